@@ -1,0 +1,114 @@
+"""What a backend offers: a flat store of immutable objects, trusted with nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+
+from keylessfs.errors import Error
+
+Bytes = bytes | bytearray | memoryview
+
+
+class BackendError(Error):
+    """The backend did not do what was asked. The message is a short cause, with no secret."""
+
+
+class Missing(BackendError):
+    """The backend answered, and has no such object or folder."""
+
+
+class Full(BackendError):
+    """The backend has no room for the object."""
+
+
+class Transient(BackendError):
+    """The same request may well work in a moment."""
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    """Where a backend is, and how to reach it: one `[[backend]]` of the config."""
+
+    url: str
+    """An absolute path, or `s3://bucket/prefix`, in normal form."""
+    name: str
+    mountpoint: bool = False
+    timeout: float = 10.0
+    endpoint: str | None = None
+    region: str | None = None
+    profile: str | None = None
+    access_key_env: str | None = None
+    secret_key_env: str | None = None
+    ca_file: str | None = None
+    instance_metadata: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Space:
+    total: int
+    free: int
+    device: int
+    """Equal for backends that draw on the same space."""
+
+
+class Backend(ABC):
+    """Objects are called `folder/name`, both of lower-case letters and digits.
+
+    Every call can be cancelled at once, even if the storage hangs; the request may then still
+    take effect later. Failures are `BackendError`s, and only `Missing` means "is not there".
+    """
+
+    location: Location
+
+    @abstractmethod
+    async def prepare(self, folders: Sequence[str]) -> None:
+        """Make these folders ready for puts. Never creates the backend itself."""
+
+    @abstractmethod
+    async def put(self, name: str, data: Bytes) -> None:
+        """Store or replace an object, atomically and durably.
+
+        Where folders exist, one that was never prepared is refused: so nothing is written to
+        the empty mount point of a disk that has gone.
+        """
+
+    @abstractmethod
+    async def get(self, name: str, offset: int, length: int) -> Bytes:
+        """Up to `length` bytes from `offset`, fewer only where the object ends."""
+
+    @abstractmethod
+    async def size(self, name: str) -> int:
+        """The object's length."""
+
+    @abstractmethod
+    async def delete(self, names: Sequence[str]) -> None:
+        """Remove objects durably. One that is not there is no error."""
+
+    @abstractmethod
+    def list(self, folder: str) -> AsyncIterator[Sequence[str]]:
+        """The full names in a folder, in pages of at most 1,000 and in any order.
+
+        Where folders exist, one that was never prepared raises `Missing`.
+        """
+
+    def peek(self, name: str, offset: int, length: int) -> Bytes | None:
+        """As `get`, if that can be done without waiting. May give the bytes of a replaced object."""
+        return None
+
+    async def space(self) -> Space | None:
+        """How much room there is, if the backend has a limit and knows it."""
+        return None
+
+    async def tidy(self) -> None:  # noqa: B027 - most backends leave nothing behind
+        """Remove what interrupted puts left behind, sparing any put that is still under way."""
+
+    async def cautions(self) -> Sequence[str]:
+        """What a user should hear before trusting this backend with a volume."""
+        return ()
+
+    async def account(self) -> str | None:
+        """A label, and no secret, that is equal for backends reached with the same credentials."""
+        return None
+
+    def close(self) -> None:  # noqa: B027 - not every backend holds something
+        """Let go of connections and open files, without waiting."""

@@ -1,0 +1,1 @@
+"""keylessfs: a filesystem whose whole state is the shares on n backends."""
