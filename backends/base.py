@@ -92,7 +92,7 @@ class Backend(ABC):
         """
 
     def peek(self, name: str, offset: int, length: int) -> Bytes | None:
-        """As `get`, if that can be done without waiting. May give the bytes of a replaced object."""
+        """As `get`, if that can be done without waiting. May give a replaced object's bytes."""
         return None
 
     async def space(self) -> Space | None:

@@ -1,0 +1,109 @@
+"""Write a file so that a crash leaves all of it or none, and sweep up after writers that died.
+
+Only create, rename and fsync are needed, which vfat and NFS have too.
+"""
+
+import errno
+import fcntl
+import os
+import re
+import stat
+import time
+from contextlib import suppress
+
+from keylessfs.backends.base import Bytes
+
+is_temporary = re.compile(r"\.put-[0-9a-f]{16}").fullmatch
+
+_CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+_BLOCK = 4096
+_DIRECT_FROM = 256 * 1024
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS)
+_SECONDS_TO_LOCK = 60
+_SECONDS_TO_FINISH = 24 * 3600
+
+
+def write_file(folder: int, name: str, data: Bytes) -> None:
+    temporary = f".put-{os.urandom(8).hex()}"
+    file = os.open(temporary, _CREATE, 0o600, dir_fd=folder)
+    try:
+        try:
+            _lock(file, fcntl.LOCK_EX)
+            _write(file, memoryview(data).cast("B"))
+            os.fdatasync(file)
+            _rename(folder, temporary, name)
+        finally:
+            os.close(file)
+    except BaseException:
+        # The first failure is the one to report, and `sweep` gets what this can't.
+        with suppress(OSError):
+            os.unlink(temporary, dir_fd=folder)
+        raise
+    sync_folder(folder)
+
+
+def sync_folder(folder: int) -> None:
+    try:
+        os.fsync(folder)
+    except OSError as error:
+        # Some network filesystems refuse this, having changed the folder synchronously.
+        if error.errno != errno.EINVAL:
+            raise
+
+
+def sweep(folder: int, temporary: str) -> None:
+    """Remove a temporary file unless its writer, in whatever process, still holds its lock."""
+    with suppress(FileNotFoundError, BlockingIOError):
+        file = os.open(temporary, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+        try:
+            status = os.fstat(file)
+            age = time.time() - status.st_mtime
+            if _lock(file, fcntl.LOCK_SH | fcntl.LOCK_NB):
+                # A writer locks before its first byte, so an empty file may be about to be locked.
+                dead = status.st_size > 0 or age > _SECONDS_TO_LOCK
+            else:
+                dead = age > _SECONDS_TO_FINISH
+        finally:
+            os.close(file)
+        if dead and stat.S_ISREG(status.st_mode):
+            os.unlink(temporary, dir_fd=folder)
+
+
+def _lock(file: int, how: int) -> bool:
+    """False on a filesystem that has no locks."""
+    try:
+        fcntl.flock(file, how)
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return False
+    return True
+
+
+def _write(file: int, data: memoryview) -> None:
+    done = _write_direct(file, data) if len(data) >= _DIRECT_FROM else 0
+    while done < len(data):
+        done += os.write(file, data[done:])
+
+
+def _write_direct(file: int, data: memoryview) -> int:
+    """Send the whole blocks past the page cache, which spares a copy. Returns how much went."""
+    try:
+        fcntl.fcntl(file, fcntl.F_SETFL, os.O_DIRECT)
+        return os.write(file, data[: len(data) - len(data) % _BLOCK])
+    except OSError as error:
+        # The filesystem has no direct I/O, or the buffer's address is not aligned for it.
+        if error.errno != errno.EINVAL:
+            raise
+        return 0
+    finally:
+        fcntl.fcntl(file, fcntl.F_SETFL, 0)
+
+
+def _rename(folder: int, old: str, new: str) -> None:
+    try:
+        os.rename(old, new, src_dir_fd=folder, dst_dir_fd=folder)
+    except IsADirectoryError:
+        # It is not ours to delete, yet it must not stand in the way of a repair.
+        os.rename(new, f"{new}.displaced-{old[-8:]}", src_dir_fd=folder, dst_dir_fd=folder)
+        os.rename(old, new, src_dir_fd=folder, dst_dir_fd=folder)
