@@ -1,0 +1,40 @@
+"""What a config says, once it is checked and in normal form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from keylessfs.backends.base import Location
+from keylessfs.errors import Error
+
+MAX_BACKENDS = 64
+
+
+class ConfigError(Error):
+    """The config can't be read, understood or changed. The message never repeats a secret."""
+
+
+@dataclass(frozen=True, slots=True)
+class MountConfig:
+    cache_size: int = 128 * 2**20
+    """In bytes."""
+    commit_interval: float = 5.0
+    compression: bool = True
+    write_quorum: int | None = None
+    poll_interval: float = 5.0
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    path: Path
+    backends: tuple[Location, ...]
+    id: str | None = None
+    """32 lower-case hex digits."""
+    threshold: int | None = None
+    scheme: str | None = None
+    options: Mapping[str, str] = field(default_factory=dict)
+    """The scheme's options, as `schemes.create` takes them."""
+    allow_weak: bool = False
+    key_file: Path | None = None
+    public_key_file: Path | None = None
+    mount: MountConfig = field(default_factory=MountConfig)
