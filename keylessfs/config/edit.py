@@ -21,21 +21,16 @@ _HEADING = "# A keylessfs volume. This file holds no secret: any list of enough 
 def write_new(config: Config) -> None:
     """Create the file. Any other file of that name is an error, and stays as it is."""
     document = Document(_HEADING)
-    document.update_table(
-        "volume",
-        _typed(
-            {
-                "id": config.id,
-                "threshold": config.threshold,
-                "scheme": config.scheme,
-                **config.options,
-                "allow_weak": config.allow_weak or None,
-                "key_file": config.key_file and str(config.key_file.absolute()),
-                "public_key_file": config.public_key_file
-                and str(config.public_key_file.absolute()),
-            }
-        ),
-    )
+    files = {"key_file": config.key_file, "public_key_file": config.public_key_file}
+    volume: dict[str, Value] = {
+        "id": config.id,
+        "threshold": config.threshold,
+        "scheme": config.scheme,
+        **config.options,
+        "allow_weak": config.allow_weak or None,
+        **{key: str(file.absolute()) for key, file in files.items() if file},
+    }
+    document.update_table("volume", _typed(volume))
     for backend in config.backends:
         document.add_backend(_settings(backend))
     document.update_table("mount", _unlike(asdict(config.mount), asdict(MountConfig())))

@@ -1,0 +1,5 @@
+"""What a setting survives, how likely that is to be enough, and which settings are worth having."""
+
+from keylessfs.plan.region import describe, resilience
+
+__all__ = ["describe", "resilience"]
