@@ -9,7 +9,7 @@ from keylessfs.config.model import ConfigError
 
 _HINTS = {
     r"[“”„‘’«»]": 'use straight quotes, like "this"',  # noqa: RUF001
-    r"[\xa0\u2000-\u200b\u202f\u3000\ufeff]": "retype the line: it holds an invisible character",
+    r"[\u200b-\u200f\u2060\ufeff]": "retype the line: it holds an invisible character",
     r"^\s*(;|//)": "start a comment with #",
     r"^\s*\[\s*(?i:backend)\s*\]": "write [[backend]], with two brackets, above each backend",
     r"^\s*[\w-]+\s*:": "write key = value",
@@ -18,12 +18,14 @@ _HINTS = {
     r"""=\s*[^\s"'\[{]""": 'put text in quotes, as in key = "text"',
     r"=\s*$": "give a value, or remove the line",
 }
-_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*""")
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*""")
+_ODD_SPACE = re.compile(rf"({_STRING_OR_COMMENT.pattern})|[\xa0\u2000-\u200a\u202f\u3000]")
 _BARE_TRUTH = re.compile(r"(?im)^([ \t]*[\w-]+[ \t]*=[ \t]*)(true|false)(?=[ \t]*(#|$))")
 
 
 def mend(text: str) -> str:
-    """TOML wants true and false in lower case, and nobody who writes True means anything else."""
+    """Put right what TOML forbids but has only one meaning: True, and a web page's spaces."""
+    text = _ODD_SPACE.sub(lambda match: match[1] or " ", text)
     return _BARE_TRUTH.sub(lambda match: match[1] + match[2].lower(), text)
 
 

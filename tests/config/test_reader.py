@@ -84,6 +84,7 @@ def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_path(read):
     ("clean", "typed"),
     [
         ("threshold = 3", '  Threshold=" 3 "  '),
+        ("threshold = 3", "threshold\xa0=\xa03"),
         ('"binary"', '" Binary"'),
         ('"15,5,7"', "[15, 5, 7]"),
         ('"15,5,7"', '"(15, 5, 7)"'),
