@@ -12,6 +12,8 @@ from keylessfs.backends.base import (
 )
 from keylessfs.backends.directory import DirectoryBackend
 from keylessfs.backends.places import create, is_bucket, is_mount_point, overlap
+from keylessfs.backends.probe import prove
+from keylessfs.backends.retry import Retrying
 
 __all__ = [
     "Backend",
@@ -27,11 +29,15 @@ __all__ = [
     "is_bucket",
     "is_mount_point",
     "overlap",
+    "prove",
 ]
 
 
 def connect(location: Location) -> Backend:
     """The backend at a location. Nothing is asked of it until its first call."""
     if is_bucket(location):
-        raise BackendError("this build has no S3 support")
+        # Importing the S3 libraries takes longer than opening a volume on directories.
+        from keylessfs.backends.s3.bucket import S3Backend
+
+        return Retrying(S3Backend(location))
     return DirectoryBackend(location)

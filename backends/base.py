@@ -102,6 +102,9 @@ class Backend(ABC):
     async def tidy(self) -> None:  # noqa: B027 - most backends leave nothing behind
         """Remove what interrupted puts left behind, sparing any put that is still under way."""
 
+    async def unprepare(self, folders: Sequence[str]) -> None:  # noqa: B027 - if folders exist
+        """Undo `prepare` for those of these folders that are empty."""
+
     async def cautions(self) -> Sequence[str]:
         """What a user should hear before trusting this backend with a volume."""
         return ()

@@ -30,6 +30,11 @@ class DirectoryBackend(Backend):
             check_folder(folder)
         await self._threads.run(self._attempt, self._disk.prepare, folders)
 
+    async def unprepare(self, folders: Sequence[str]) -> None:
+        for folder in folders:
+            check_folder(folder)
+        await self._threads.run(self._attempt, self._disk.unprepare, folders)
+
     async def put(self, name: str, data: Bytes) -> None:
         await self._threads.run(self._attempt, self._disk.put, name, data)
 

@@ -41,6 +41,14 @@ class Disk:
         finally:
             os.close(root)
 
+    def unprepare(self, folders: Sequence[str]) -> None:
+        for folder in folders:
+            try:
+                os.rmdir(f"{self._root}/{folder}")
+            except OSError as error:
+                if error.errno not in (errno.ENOENT, errno.ENOTEMPTY, errno.EEXIST):
+                    raise
+
     def put(self, name: str, data: Bytes) -> None:
         folder, leaf = split(name)
         descriptor = self._open_folder(folder, _subfolder(folder, leaf), create=True)

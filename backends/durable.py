@@ -1,6 +1,7 @@
 """Write a file so that a crash leaves all of it or none, and sweep up after writers that died.
 
-Only create, rename and fsync are needed, which vfat and NFS have too.
+A nameless file that is linked into place is the faster way. The other needs only create, rename and
+fsync, which vfat and NFS have too.
 """
 
 import errno
@@ -18,18 +19,50 @@ is_temporary = re.compile(r"\.put-[0-9a-f]{16}").fullmatch
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _BLOCK = 4096
 _DIRECT_FROM = 256 * 1024
+_NO_LINK = (errno.EEXIST, errno.EOPNOTSUPP, errno.EISDIR, errno.EINVAL, errno.EPERM, errno.ENOENT)
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS)
 _SECONDS_TO_LOCK = 60
 _SECONDS_TO_FINISH = 24 * 3600
 
 
 def write_file(folder: int, name: str, data: Bytes) -> None:
+    content = memoryview(data).cast("B")
+    if not _write_and_link(folder, name, content):
+        _write_and_rename(folder, name, content)
+    sync_folder(folder)
+
+
+def _write_and_link(folder: int, name: str, data: memoryview) -> bool:
+    """False, with nothing changed, if the name is taken or the filesystem can't do this."""
+    try:
+        file = os.open(".", os.O_TMPFILE | os.O_WRONLY, 0o600, dir_fd=folder)
+    except OSError as error:
+        if error.errno not in _NO_LINK:
+            raise
+        return False
+    try:
+        _write(file, data)
+        os.fdatasync(file)
+        try:
+            os.link(f"/proc/self/fd/{file}", name, dst_dir_fd=folder, follow_symlinks=True)
+        except OSError as error:
+            if error.errno not in _NO_LINK:
+                raise
+            return False
+        # Without a journal, syncing the folder would leave the file's link count at zero.
+        os.fsync(file)
+        return True
+    finally:
+        os.close(file)
+
+
+def _write_and_rename(folder: int, name: str, data: memoryview) -> None:
     temporary = f".put-{os.urandom(8).hex()}"
     file = os.open(temporary, _CREATE, 0o600, dir_fd=folder)
     try:
         try:
             _lock(file, fcntl.LOCK_EX)
-            _write(file, memoryview(data).cast("B"))
+            _write(file, data)
             os.fdatasync(file)
             _rename(folder, temporary, name)
         finally:
@@ -39,7 +72,6 @@ def write_file(folder: int, name: str, data: Bytes) -> None:
         with suppress(OSError):
             os.unlink(temporary, dir_fd=folder)
         raise
-    sync_folder(folder)
 
 
 def sync_folder(folder: int) -> None:

@@ -39,6 +39,10 @@ class Faulty(Backend):
         await self._suffer()
         await self.backend.prepare(folders)
 
+    async def unprepare(self, folders: Sequence[str]) -> None:
+        await self._suffer()
+        await self.backend.unprepare(folders)
+
     async def put(self, name: str, data: Bytes) -> None:
         await self._suffer()
         if self.full:

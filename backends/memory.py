@@ -24,6 +24,10 @@ class MemoryBackend(Backend):
             check_folder(folder)
         self.folders.update(folders)
 
+    async def unprepare(self, folders: Sequence[str]) -> None:
+        await checkpoint()
+        self.folders.difference_update(folders)
+
     async def put(self, name: str, data: Bytes) -> None:
         await checkpoint()
         folder, _ = split(name)

@@ -1,0 +1,57 @@
+"""One bucket's credentials and connections, set up by the first request. These calls block."""
+
+import threading
+
+from keylessfs.backends.base import BackendError, Location
+from keylessfs.backends.s3.address import resolve
+from keylessfs.backends.s3.credentials import Keys
+from keylessfs.backends.s3.refusals import Refusal, refusal
+from keylessfs.backends.s3.wire import Reply, Request, Wire
+
+
+class Client:
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self._lock = threading.Lock()
+        self._ready: tuple[Keys, Wire] | None = None
+
+    def open(self) -> tuple[Keys, Wire]:
+        with self._lock:
+            if self._ready is None:
+                keys = Keys(self._location)
+                self._ready = keys, Wire(self._location, resolve(self._location, keys.profile))
+            return self._ready
+
+    def ask(self, request: Request) -> Reply | Refusal:
+        keys, wire = self.open()
+        answer = _judge(wire.send(request, keys.current()))
+        if isinstance(answer, Refusal) and answer.region and not self._location.region:
+            # A config with nothing but the url must open the volume, so take the server's word.
+            address = resolve(self._location, keys.profile, answer.region)
+            if address != wire.address:
+                with self._lock:
+                    if self._ready is None or self._ready[1].address != address:
+                        self._ready = keys, Wire(self._location, address)
+                    _, wire = self._ready
+                return _judge(wire.send(request, keys.current()))
+        return answer
+
+    def explain(self, refused: Refusal) -> BackendError:
+        keys, wire = self.open()
+        return refused.explain(self._location.url, wire.address.region, keys.source)
+
+    def require(self, request: Request) -> Reply:
+        answer = self.ask(request)
+        if isinstance(answer, Refusal):
+            raise self.explain(answer)
+        return answer
+
+    def close(self) -> None:
+        """Does not wait, not even for the lock."""
+        ready, self._ready = self._ready, None
+        if ready is not None:
+            ready[1].close()
+
+
+def _judge(reply: Reply) -> Reply | Refusal:
+    return reply if 200 <= reply.status < 300 else refusal(reply)

@@ -1,0 +1,54 @@
+import itertools
+import os
+
+import pytest
+
+from keylessfs.backends import connect
+from tests.s3.proxy import Proxy
+from tests.s3.server import ENVIRONMENT, Server
+
+_prefixes = (f"test{number}" for number in itertools.count())
+
+
+@pytest.fixture(autouse=True)
+def environment(monkeypatch, tmp_path_factory):
+    """None of the user's own credentials, endpoints or proxies."""
+    for name in list(os.environ):
+        if name.startswith(("AWS_", "BOTO_")) or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    for name, value in ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("HOME", str(tmp_path_factory.mktemp("home")))
+    monkeypatch.setenv("BOTO_CONFIG", os.devnull)
+
+
+@pytest.fixture(scope="package")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("seaweedfs"), ["vault", "versioned"]) as server:
+        yield server
+
+
+@pytest.fixture
+def proxy(server):
+    with Proxy(server.port) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def open_bucket(server, proxy):
+    """Connects through the proxy, to a prefix that no other test uses."""
+    opened = []
+    fresh = next(_prefixes)
+
+    def open_bucket(bucket="vault", prefix="", **settings):
+        settings = {"endpoint": proxy.endpoint, **settings}
+        opened.append(connect(server.location(bucket, f"{fresh}/{prefix}", **settings)))
+        return opened[-1]
+
+    yield open_bucket
+    for backend in opened:
+        backend.close()
+
+
+async def listed(backend, folder):
+    return sorted([name async for page in backend.list(folder) for name in page])

@@ -1,0 +1,195 @@
+"""A real server behind a proxy that misbehaves."""
+
+import random
+from email.utils import formatdate
+
+import pytest
+import trio
+
+from keylessfs.backends import BackendError, Full, Missing, Transient, connect, prove
+from tests.backends.conftest import listed
+from tests.s3.proxy import ProxyProcess
+from tests.s3.server import Server
+
+CONTENT = random.Random(3).randbytes(300_000)
+
+
+def calls(backend):
+    return [
+        lambda: backend.put("data/a", CONTENT),
+        lambda: backend.get("data/a", 0, len(CONTENT)),
+        lambda: backend.size("data/a"),
+        lambda: listed(backend, "data"),
+        lambda: backend.delete(["data/b", "data/c"]),
+    ]
+
+
+async def refused(call, message, kind=BackendError):
+    with pytest.raises(BackendError, match=message) as caught:
+        await call()
+    assert type(caught.value) is kind
+
+
+@pytest.mark.parametrize(
+    "fault", [(429, ""), (500, "InternalError"), (503, "SlowDown"), (400, "RequestTimeout"), "cut"]
+)
+async def test_a_passing_fault_costs_one_more_request(open_bucket, proxy, fault):
+    results = []
+    for call in calls(open_bucket()):
+        proxy.cut() if fault == "cut" else proxy.fail(*fault)
+        results.append(await call())
+    assert results == [None, CONTENT, len(CONTENT), ["data/a"], None]
+    assert len(proxy.requests()) == 10
+
+
+async def test_a_server_that_stays_busy_is_given_up(open_bucket, proxy):
+    proxy.fail(503, "SlowDown", times=1000)
+    await refused(lambda: open_bucket(timeout=0.5).size("data/a"), "503 SlowDown", Transient)
+    assert len(proxy.requests()) <= 8
+
+
+async def test_a_missing_bucket_is_named_and_is_never_a_missing_object(open_bucket, proxy):
+    backend = open_bucket("absent")
+    for call in [*calls(backend), lambda: backend.prepare(["data"]), backend.cautions]:
+        await refused(call, "no such bucket")
+    assert len(proxy.requests()) == 7
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "headers", "message", "kind"),
+    [
+        (404, "", {}, "HTTP 404", BackendError),
+        (403, "AccessDenied", {}, "access denied", BackendError),
+        (403, "RequestTimeTooSkewed", {}, "clock", BackendError),
+        (403, "AccessDenied", {"Date": formatdate(1e9, usegmt=True)}, "clock", BackendError),
+        (301, "", {"x-amz-bucket-region": "eu-west-1"}, 'set region = "eu-west-1"', BackendError),
+        (307, "", {"Location": "/vault/elsewhere"}, "wrong region", BackendError),
+        (403, "QuotaExceeded", {}, "no space", Full),
+        (507, "XMinioStorageFull", {}, "no space", Full),
+    ],
+)
+async def test_a_refusal_is_named_at_once(open_bucket, proxy, status, code, headers, message, kind):
+    proxy.fail(status, code, times=1000, headers=headers)
+    for call in calls(open_bucket(region="us-west-2")):
+        await refused(call, message, kind)
+    assert len(proxy.requests()) == 5
+
+
+async def test_without_a_region_the_servers_is_learnt_once(open_bucket, proxy):
+    body = "<Error><Code>AuthorizationHeaderMalformed</Code><Region>eu-north-1</Region></Error>"
+    proxy.fail(400, body=body, match="/us-east-1/s3/", times=1000)
+    backend = open_bucket()
+    await backend.put("data/a", b"x")
+    assert await backend.size("data/a") == 1
+    assert len(proxy.requests()) == 3
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "<html>Sign in to this network</html>",
+        "<ListBucketResult><IsTruncated>false</IsTruncated><Contents>",
+        "<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>",
+        "<ListBucketResult/>",
+        "<ListBucketResult><IsTruncated>true</IsTruncated>"
+        "<NextContinuationToken>same</NextContinuationToken></ListBucketResult>",
+        '<!DOCTYPE a [<!ENTITY no "false">]>'
+        "<ListBucketResult><IsTruncated>&no;</IsTruncated></ListBucketResult>",
+    ],
+)
+async def test_nonsense_is_not_taken_for_an_empty_folder_or_a_success(open_bucket, proxy, body):
+    backend = open_bucket().backend
+    proxy.fail(200, body=body, times=1000)
+    put, _, _, list_, delete = calls(backend)
+    for call in (put, list_, delete):
+        with pytest.raises(BackendError) as caught:
+            await call()
+        assert not isinstance(caught.value, Missing)
+
+
+async def test_a_range_is_checked_and_may_be_ignored_by_the_server(open_bucket, proxy):
+    backend = open_bucket()
+    proxy.fail(200, body="0123456789")
+    assert await backend.get("data/a", 2, 3) == b"234"
+    for sent in ("bytes 0-2/10", "bytes 2-3/10"):
+        proxy.fail(206, body="012", headers={"Content-Range": sent})
+        await refused(lambda: backend.get("data/a", 2, 3), "another range")
+
+
+async def test_a_batch_delete_that_fails_for_one_key_fails(open_bucket, proxy):
+    backend = open_bucket()
+    result = "<DeleteResult><Error><Key>k</Key><Code>{}</Code></Error></DeleteResult>"
+    proxy.fail(200, body=result.format("InternalError"))
+    proxy.fail(200, body=result.format("AccessDenied"))
+    await refused(lambda: backend.delete(["data/a", "data/b"]), "access denied")
+    assert len(proxy.requests()) == 2
+
+
+async def test_a_store_without_batch_deletes_gets_single_ones(open_bucket, proxy):
+    backend = open_bucket()
+    for name in "abcde":
+        await backend.put(f"data/{name}", b"x")
+    proxy.fail(501, "NotImplemented", match="POST ", times=1000)
+    await backend.delete(["data/a", "data/b", "data/z"])
+    await backend.delete(["data/c", "data/d"])
+    assert await listed(backend, "data") == ["data/e"]
+    assert [request.method for request in proxy.requests()].count("POST") == 1
+
+
+async def test_an_awkward_prefix_works_and_foreign_keys_are_ignored(open_bucket, server):
+    backend = open_bucket(prefix="a b+c&d=é%20<e>")
+    for name in ("data/a", "data/b", "data/c"):
+        await backend.put(name, b"x")
+    await backend.delete(["data/b", "data/c"])
+    path = backend.location.url.split("/")[3] + "/a%20b%2Bc%26d%3D%C3%A9%2520%3Ce%3E/data"
+    assert server.request("GET", f"/vault/{path}/a") == (200, b"x")
+    for foreign in ("README.txt", "nested/a"):
+        assert server.request("PUT", f"/vault/{path}/{foreign}", b"x")[0] == 200
+    assert await listed(backend, "data") == ["data/a"]
+
+
+async def test_requests_run_side_by_side_on_a_bounded_pool(open_bucket, server):
+    with ProxyProcess(server.port) as proxy:
+        backend = open_bucket(endpoint=proxy.endpoint)
+        await backend.put("data/a", CONTENT)
+        for call in calls(backend):
+            await call()
+        assert len({request.connection for request in proxy.requests()}) == 1
+        proxy.set_delay(0.2)
+        async with trio.open_nursery() as nursery:
+            for _ in range(80):
+                nursery.start_soon(backend.size, "data/a")
+        assert 8 < len({request.connection for request in proxy.requests()}) <= 32
+
+
+async def test_a_versioned_bucket_earns_a_caution(open_bucket, server, proxy):
+    setting = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
+    assert server.request("PUT", "/versioned?versioning=", setting)[0] == 200
+    [caution] = await open_bucket("versioned").cautions()
+    assert "the bucket is versioned, so" in caution
+    proxy.fail(403, "AccessDenied")
+    [caution] = await open_bucket().cautions()
+    assert "cannot tell" in caution
+    proxy.fail(501, "NotImplemented")
+    assert not await open_bucket().cautions()
+
+
+async def test_the_proof_names_the_permission_that_is_lacking(open_bucket, proxy):
+    proxy.fail(403, "AccessDenied", match="DELETE ")
+    backend = open_bucket()
+    await refused(lambda: prove(backend), "cannot delete: .*access denied")
+    assert await listed(backend, "keylessprobe") == []
+
+
+async def test_a_server_that_hangs_or_dies_is_used_again_on_its_return(tmp_path):
+    with Server(tmp_path) as server:
+        backend = connect(server.location("vault", timeout=30))
+        await backend.put("data/a", CONTENT)
+        server.pause()
+        impatient = connect(server.location("vault", timeout=0.2))
+        await refused(lambda: impatient.size("data/a"), "no answer", Transient)
+        server.kill()
+        await refused(lambda: backend.size("data/a"), "connection refused")
+        server.start()
+        assert await backend.get("data/a", 0, len(CONTENT)) == CONTENT
+        backend.close()
