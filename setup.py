@@ -1,9 +1,12 @@
 """Package metadata, and the build of every kernel in a baseline and an AVX2 variant."""
 
 import ast
+import os
 import platform
 import re
+import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 from pythran.dist import PythranBuildExt, PythranExtension
@@ -15,6 +18,17 @@ EXPORT = re.compile(r"^# pythran export .*(?:\n#  +.*)*", re.MULTILINE)
 VARIANTS = {"baseline": ["-O3"]}
 if platform.machine().lower() in ("x86_64", "amd64"):
     VARIANTS["avx2"] = ["-O3", "-mavx2"]
+
+# Without these, GCC moves the XOR kernel's sums from registers to memory. Clang knows neither.
+TUNING = {"xor": ["-fno-loop-unroll-and-jam", "-fno-tree-loop-distribute-patterns"]}
+
+
+def accepted(flag: str) -> bool:
+    compiler = shlex.split(os.environ.get("CXX", "c++"))
+    if shutil.which(compiler[0]) is None:
+        raise SystemExit(f"keylessfs needs a C++ compiler, and {compiler[0]} is not installed.")
+    trial = [*compiler, flag, "-Werror", "-fsyntax-only", "-xc++", os.devnull]
+    return subprocess.run(trial, capture_output=True, check=False).returncode == 0
 
 
 class StripTypes(ast.NodeTransformer):
@@ -58,14 +72,16 @@ def kernels() -> list[PythranExtension]:
         if not (exports := EXPORT.findall(text)):
             continue
         code = ast.unparse(StripTypes().visit(ast.parse(text)))
-        for variant, flags in VARIANTS.items():
+        tuning = [flag for flag in TUNING.get(path.stem, []) if accepted(flag)]
+        for variant, target in VARIANTS.items():
+            flags = [*target, *tuning]
             # Pythran writes its C++ beside the source, so each variant needs its own copy.
             copy = GENERATED / f"_{path.stem}_{variant}.py"
             content = "\n".join([f"# {' '.join(flags)}", *exports, code, ""])
             if not copy.exists() or copy.read_text() != content:
                 copy.write_text(content)
             name = f"keylessfs.kernels.{copy.stem}"
-            extensions.append(PythranExtension(name, [str(copy)], extra_compile_args=[*flags]))
+            extensions.append(PythranExtension(name, [str(copy)], extra_compile_args=flags))
     return extensions
 
 

@@ -1,0 +1,104 @@
+"""Multiply chunks by a matrix over GF(2), written as a program of XOR sums.
+
+A chunk is worked through in blocks of `planes` planes of 32 words; the last block may be
+narrower. The planes of every source are copied side by side into `slots`, where they are aligned
+and can't evict each other from the first-level cache. Each sum is then gathered in registers.
+
+Nothing here checks a bound: keylessfs.schemes.schedule does that.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    Words = NDArray[np.uint64]
+    Program = NDArray[np.uint32]
+    Places = list[tuple[int, int]]
+
+# pythran export run(uint64[:] list, (int, int) list, uint64[:] list, (int, int) list,
+#                    uint32[:], int, int, int, int, uint64[:])
+
+WIDTH = 32
+# Masking an index proves it positive, which removes Python's wrap-around from the inner loops.
+POSITIVE = 0xFFFFFFFFFFFF
+
+
+def add_up(target: Words, start: int, slots: Words, program: Program, at: int) -> int:
+    """Store the sum that begins at program[at], and return where the next one begins."""
+    z = np.uint64(0)
+    # Pythran keeps only a spelled-out list on the stack, and unrolls a `for` over a constant
+    # range into code that the C++ compiler no longer vectorises. Hence this list and `while`.
+    total = [z, z, z, z, z, z, z, z, z, z, z, z, z, z, z, z,
+             z, z, z, z, z, z, z, z, z, z, z, z, z, z, z, z]  # fmt: skip
+    first = (at & POSITIVE) + 1
+    end = first + int(program[first - 1])
+    for term in range(first, end):
+        slot = int(program[term])
+        j = 0
+        while j < WIDTH:
+            total[j] ^= slots[slot + j]
+            j += 1
+    j = 0
+    while j < WIDTH:
+        target[(start & POSITIVE) + j] = total[j]
+        j += 1
+    return end
+
+
+def copy(target: Words, to: int, source: Words, start: int, count: int) -> None:
+    j = 0
+    while j < count:
+        target[(to & POSITIVE) + j] = source[(start & POSITIVE) + j]
+        j += 1
+
+
+def run(
+    sources: list[Words],
+    source_places: Places,
+    targets: list[Words],
+    target_places: Places,
+    program: Program,
+    subsums: int,
+    planes: int,
+    rows: int,
+    words: int,
+    slots: Words,
+) -> None:
+    """Code `rows` chunks of `words` words. A place is a first word and a step from row to row.
+
+    `program` holds the shared sub-sums, then one sum for each plane of each target. A sum is its
+    number of terms, then the first word of each term's slot.
+    """
+    inputs = len(sources) * planes
+    spare = (inputs + subsums) * WIDTH
+    for row in range(rows):
+        for block in range(0, words, planes * WIDTH):
+            width = min(WIDTH, (words - block) // planes)
+            for i in range(len(sources)):
+                start = source_places[i][0] + row * source_places[i][1] + block
+                slot = i * planes * WIDTH
+                if width == WIDTH:
+                    copy(slots, slot, sources[i], start, planes * WIDTH)
+                else:
+                    for plane in range(planes):
+                        copy(slots, slot + plane * WIDTH, sources[i], start + plane * width, width)
+            at = 0
+            for subsum in range(subsums):
+                at = add_up(slots, (inputs + subsum) * WIDTH, slots, program, at)
+            for i in range(len(targets)):
+                start = target_places[i][0] + row * target_places[i][1] + block
+                target = targets[i]
+                for plane in range(planes):
+                    if width == WIDTH:
+                        at = add_up(target, start + plane * WIDTH, slots, program, at)
+                    else:
+                        at = add_up(slots, spare, slots, program, at)
+                        copy(target, start + plane * width, slots, spare, width)
+    # The slots may have held pads.
+    for j in range(spare + WIDTH):
+        slots[j] = 0
