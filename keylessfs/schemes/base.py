@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from keylessfs.errors import Error
+from keylessfs.errors import Error, UsageError
 
 Bytes = bytes | bytearray | memoryview
 Rows = NDArray[np.uint8]
@@ -125,3 +125,7 @@ class Scheme(ABC):
     def open_chunk(self, chunk: Bytes, key: bytes, stripe: int, share: int) -> bytes:
         """Check and decrypt one chunk alone: `stripe // threshold` bytes of the payload."""
         raise DecodeError(f"a share of {self.name} says nothing by itself")
+
+    def public_key(self) -> bytes:
+        """What `create` takes as `public_key`, to give a scheme that encodes and can't decode."""
+        raise UsageError(f"{self.name} has no public key: use safe, with the option noise=t")
