@@ -12,6 +12,12 @@ from keylessfs.schemes.request import Request
 # Each is a module here and a class in it, which takes a Request.
 _REGISTRY = {
     "compact": "compact:Compact",
+    "perfect": "perfect:Perfect",
+    "binary": "binary:Binary",
+    "sec": "sec:Sec",
+    "vandermonde": "vandermonde:Vandermonde",
+    "safe": "safe:Safe",
+    "svd": "svd:Svd",
 }
 
 NAMES = tuple(_REGISTRY)

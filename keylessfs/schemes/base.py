@@ -12,7 +12,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from keylessfs.errors import Error, UsageError
+from keylessfs.errors import UsageError
+from keylessfs.schemes import shamir
+from keylessfs.schemes.errors import DecodeError as DecodeError
 
 Bytes = bytes | bytearray | memoryview
 Rows = NDArray[np.uint8]
@@ -23,10 +25,6 @@ A row may be longer than a chunk, by a multiple of 8 bytes. The rest of it belon
 
 KEY_SIZE = 32
 MAX_SHARES = 64
-
-
-class DecodeError(Error):
-    """The shares are too few, or are not those of one payload under this key."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,3 +127,17 @@ class Scheme(ABC):
     def public_key(self) -> bytes:
         """What `create` takes as `public_key`, to give a scheme that encodes and can't decode."""
         raise UsageError(f"{self.name} has no public key: use safe, with the option noise=t")
+
+    # The rest serves `keylessfs.scheme`, whose shares have no store to tag them or keep their key.
+
+    def split_secret(self, secret: bytes) -> list[bytes]:
+        """Share a few bytes, such as a key, with perfect secrecy."""
+        return shamir.split(secret, self.shares, self.threshold)
+
+    def combine_secret(self, shares: Mapping[int, bytes]) -> bytes:
+        """The secret, perhaps followed by zeros, from at least `threshold` of its shares."""
+        return shamir.recover(shares, self.threshold)
+
+    def correct(self, shares: Mapping[int, Bytes]) -> Mapping[int, Bytes]:
+        """At least `threshold` shares, with such errors put right as the code can find alone."""
+        return shares

@@ -65,6 +65,12 @@ class LinearCode:
     ) -> None:
         self._derive(shares, wanted, [strip(share) for share in out], chunk)
 
+    def information(self, shares: Sequence[int], inputs: Sequence[int]) -> int:
+        """How many symbols' worth these shares say about these inputs, if all are uniform."""
+        seen = self._rows[list(shares)]
+        both = np.concatenate([seen, self._rows[[self._inputs[i] for i in inputs]]])
+        return gf256.rank(seen) + len(inputs) - gf256.rank(both)
+
     def _derive(
         self, shares: Mapping[int, Rows], wanted: Sequence[int], out: Sequence[Strip], chunk: int
     ) -> None:

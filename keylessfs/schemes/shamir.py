@@ -4,8 +4,10 @@ import functools
 import os
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from keylessfs.schemes import gf256
-from keylessfs.schemes.base import DecodeError
+from keylessfs.schemes.errors import DecodeError
 
 _TIMES = [row.tobytes() for row in gf256.PRODUCT]
 _INVERSE = gf256.INVERSE.tobytes()
@@ -32,6 +34,27 @@ def extend(shares: Mapping[int, bytes], index: int) -> bytes:
     if not 0 <= index < _POINTS:
         raise ValueError(f"there is no share {index}")
     return _interpolate(shares, index + 1)
+
+
+def recover(shares: Mapping[int, bytes], threshold: int) -> bytes:
+    """The secret, even if half of the shares beyond the threshold are wrong."""
+    some = dict(list(shares.items())[:threshold])
+    if all(extend(some, index) == share for index, share in shares.items() if index not in some):
+        return combine(some)
+    columns = zip(*shares.values(), strict=True)
+    return b"".join(_recover_byte(list(shares), bytes(column), threshold) for column in columns)
+
+
+def _recover_byte(indices: list[int], column: bytes, threshold: int) -> bytes:
+    """Berlekamp and Welch: solve for a polynomial that is zero wherever a value is wrong."""
+    wrong = (len(indices) - threshold) // 2
+    powers = gf256.vandermonde(np.array(indices, np.uint8) + 1, threshold + wrong)
+    scaled = gf256.PRODUCT[powers[: wrong + 1], np.frombuffer(column, np.uint8)]
+    solution = gf256.express(scaled[wrong:], np.concatenate([powers, scaled[:wrong]]))
+    if solution is None:
+        raise DecodeError("the shares disagree, and too many are wrong to tell which")
+    locator = gf256.multiply(solution[:, len(powers) :], powers[:wrong])[0] ^ powers[wrong]
+    return combine({indices[at]: column[at : at + 1] for at in np.flatnonzero(locator)})
 
 
 def _interpolate(shares: Mapping[int, bytes], point: int) -> bytes:

@@ -1,0 +1,97 @@
+"""The common form of the schemes in which every share is a mix of a stripe's parts and pads."""
+
+import struct
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from keylessfs.schemes import pads
+from keylessfs.schemes.base import Bytes, DecodeError, Geometry, Rows, Scheme
+from keylessfs.schemes.linear import LinearCode, count_rows, cut
+from keylessfs.schemes.schedule import parts
+
+_TAG = 16
+_nonce = struct.Struct("<Q4x").pack
+# Pads and ciphertext are made this many bytes at a time, so that they stay in the cache.
+_BATCH = 512 << 10
+
+
+class Dispersal(Scheme):
+    """A stripe, encrypted if `traits.cipher`, is cut into `_parts` chunks and joined by pads."""
+
+    _code: LinearCode
+    _parts: int
+
+    def code(self, key: bytes) -> LinearCode:
+        """The code of the object with this key. Its inputs are the parts, then the pads."""
+        return self._code
+
+    def _cipher(self, key: bytes) -> AESGCM:
+        return AESGCM(key)
+
+    def geometry(self, size: int) -> Geometry:
+        return cut(size, self._parts, stripe_tag=_TAG if self.traits.cipher else 0)
+
+    def encode_stripes(self, payload: Bytes, geometry: Geometry, key: bytes, out: Rows) -> None:
+        code, chunk, stripe = self.code(key), geometry.chunk, geometry.stripe
+        inputs = code.generator.shape[1]
+        padded = inputs - self._parts
+        batch = max(1, _BATCH // (inputs * chunk))
+        for first in range(0, geometry.stripes, batch):
+            count = min(batch, geometry.stripes - first)
+            data = memoryview(payload)[first * stripe : (first + count) * stripe]
+            if self.traits.cipher:
+                data = self._encrypt(data, stripe, key, first)
+            with pads.fresh(count * padded * chunk) as noise:
+                strips = parts(data, self._parts, chunk) + parts(noise, padded, chunk)
+                code.encode(strips, out[:, first : first + count], chunk)
+
+    def decode_stripes(
+        self, shares: Mapping[int, Rows], geometry: Geometry, key: bytes, first: int
+    ) -> Bytes:
+        stripes = count_rows(shares, self.shares, self.threshold)
+        code, chunk, stripe = self.code(key), geometry.chunk, geometry.stripe
+        plain = np.empty(stripes * stripe, np.uint8).data
+        if not self.traits.cipher:
+            code.decode(shares, parts(plain, self._parts, chunk), chunk)
+            return plain
+        decrypt = self._cipher(key).decrypt_into
+        batch = max(1, min(stripes, _BATCH // (stripe + _TAG)))
+        sealed = np.empty((batch, stripe + _TAG), np.uint8)
+        strips = parts(sealed, self._parts, chunk)
+        for start in range(0, stripes, batch):
+            code.decode(
+                {i: rows[start : start + batch] for i, rows in shares.items()}, strips, chunk
+            )
+            for at in range(start, min(start + batch, stripes)):
+                target = plain[at * stripe : (at + 1) * stripe]
+                try:
+                    decrypt(_nonce(first + at), sealed[at - start].data, None, target)
+                except InvalidTag:
+                    raise DecodeError(
+                        f"stripe {first + at} fails its check: "
+                        "a share is altered, or the key is wrong"
+                    ) from None
+        return plain
+
+    def repair_stripes(
+        self,
+        shares: Mapping[int, Rows],
+        wanted: Sequence[int],
+        geometry: Geometry,
+        key: bytes,
+        first: int,
+        out: Rows,
+    ) -> None:
+        sources = {i: shares[i] for i in self.repair_sources(wanted, list(shares))}
+        if wanted:
+            self.code(key).repair(sources, wanted, out, geometry.chunk)
+
+    def _encrypt(self, plain: memoryview, stripe: int, key: bytes, first: int) -> memoryview:
+        encrypt = self._cipher(key).encrypt_into
+        sealed = np.empty((len(plain) // stripe, stripe + _TAG), np.uint8)
+        for at, message in enumerate(sealed):
+            encrypt(_nonce(first + at), plain[at * stripe : (at + 1) * stripe], None, message.data)
+        return sealed.data.cast("B")
