@@ -17,7 +17,9 @@ OPTIONS: dict[str, Converter] = {
     "segments": values.whole,
     "cipher": values.boolean,
     "split": values.whole,
-    "noise": values.whole,
+    "length": values.whole,
+    "errors": values.whole,
+    "noise": values.noise,
 }
 MOUNT: dict[str, Converter] = {
     "cache_size": values.size,

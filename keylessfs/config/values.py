@@ -54,6 +54,11 @@ def whole(value: object) -> int:
     return int(match[1])
 
 
+def noise(value: object) -> int | str:
+    """A number of errors, or t for as many as the code corrects."""
+    return "t" if str(value).strip().lower() == "t" else whole(value)
+
+
 def backend_count(value: object) -> int:
     count = whole(value)
     if not 1 <= count <= MAX_BACKENDS:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from keylessfs import schemes
 from keylessfs.errors import UsageError
 from keylessfs.schemes.base import MAX_SHARES, Scheme
+from keylessfs.schemes.binary_code import GENERATORS
 
-_CODES = ("8,4,4", "15,5,7", "24,12,8")
 # The options that change what a setting survives or costs, and the values to try on n backends.
 _DIALS: dict[str, Callable[[int], Sequence[object]]] = {
     "privacy": range,
-    "code": lambda n: _CODES,
+    "code": lambda n: list(GENERATORS),
     "segments": lambda n: range(1, 8),
     "cipher": lambda n: ("true", "false"),
 }

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from keylessfs import schemes
 from keylessfs.backends.base import Location
 from keylessfs.config import Config, ConfigError, MountConfig, load, parse_options
 from keylessfs.config.reader import interpret
@@ -220,3 +221,13 @@ def test_options_from_the_command_line_take_the_same_form():
     for bad in (["privacy"], ["privcy=1"], ["privacy=1", "privacy=2"], ["privacy=x"]):
         with pytest.raises(UsageError):
             parse_options(bad)
+
+
+@pytest.mark.parametrize("name", schemes.NAMES)
+def test_every_option_of_every_scheme_is_a_key(name):
+    options = schemes.create(name, 7).options
+    assert parse_options(f"{key}={value}" for key, value in options.items()) == options
+
+
+def test_noise_may_be_t():
+    assert parse_options(["noise=T"]) == {"noise": "t"}
