@@ -54,10 +54,12 @@ def draw_nines(path: Path, chosen: Scheme, key_risk: Risk) -> None:
     risks = [Risk(chance, chance, chance) for chance in chances]
     figure, axes = _canvas(title(chosen), "chance of each fate, for each backend", "nines")
     n, m = chosen.shares, chosen.threshold
+    exposed = key_risk.read + key_risk.lying + key_risk.lost
+    keyed = f"a keyed design, its key read, altered or lost with chance {exposed * 100:g}%"
     curves = [
         ("the volume", _VOLUME, "-", [odds.failure(region(chosen), risk) for risk in risks]),
         ("its code without tags", _BARE, "--", [odds.failure(_bare(chosen), r) for r in risks]),
-        ("a keyed design", _KEYED, ":", [odds.keyed_failure(n, m, r, key_risk) for r in risks]),
+        (keyed, _KEYED, ":", [odds.keyed_failure(n, m, r, key_risk) for r in risks]),
     ]
     for label, colour, style, failures in curves:
         axes.semilogx(chances, [*map(odds.nines, failures)], style, color=colour, label=label, lw=2)

@@ -43,7 +43,7 @@ class Region:
     @property
     def trade(self) -> str:
         if not self.liars:
-            return f"d = 0, e <= {self.spare}"
+            return f"d = 0, e <= {self.spare}" if self.spare else "d = e = 0"
         bound = f"{self.liar_cost if self.liar_cost > 1 else ''}d + e <= {self.spare}"
         capped = self.liars < self.spare // self.liar_cost
         return f"{bound}, d <= {self.liars}" if capped else bound

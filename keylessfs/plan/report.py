@@ -71,11 +71,12 @@ def words(plans: Sequence[Plan], assumed: Assumptions) -> str:
     more = [f"and {len(plans) - _ROWS} more; --json lists all"] if len(plans) > _ROWS else []
     scheme, first = plans[0].scheme, figures(plans[0], assumed)
     bare, keyed, up = first["bare_code"], first["keyed"], _percent(assumed.uptime)
+    readable, writable = (_share(first[f"{use}_availability"]) for use in ("read", "write"))
     details = [
         ("survives", describe(scheme)),
         ("secrecy", scheme.traits.secrecy),
-        ("readable", f"{first['read_availability']:.9g} of the time, if each backend is up {up}"),
-        ("writable", f"{first['write_availability']:.9g}, as that takes {first['write_quorum']}"),
+        ("readable", f"{readable}, if each backend is up {up} of it"),
+        ("writable", f"{writable}, with a quorum of {first['write_quorum']}"),
         ("bare code", f"{_rated(bare)}, without a volume's tags ({bare['trade']})"),
         ("keyed design", f"{_rated(keyed)}, if its key is {_fates(assumed.key_risk, 'altered')}"),
     ]
@@ -120,6 +121,10 @@ def _rated(chances: dict[str, Any]) -> str:
 def _fates(risk: Risk, second: str) -> str:
     read, changed, lost = map(_percent, (risk.read, risk.lying, risk.lost))
     return f"read with chance {read}, {second} {changed}, lost {lost}"
+
+
+def _share(time: float) -> str:
+    return f"{'over 0.999999999' if time > 0.999999999 else format(time, '.9g')} of the time"
 
 
 def _percent(chance: float) -> str:

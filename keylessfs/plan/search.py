@@ -7,7 +7,7 @@ from typing import Literal
 
 from keylessfs import schemes
 from keylessfs.plan import odds
-from keylessfs.plan.candidates import Given, candidates, names
+from keylessfs.plan.candidates import Given, candidates, example, names
 from keylessfs.plan.odds import Risk
 from keylessfs.plan.region import Region, region
 from keylessfs.schemes.base import MAX_SHARES, Resilience, Scheme
@@ -74,7 +74,8 @@ def meeting(target: Target, backends: int, risk: Risk, given: Given) -> list[Pla
         for scheme in candidates(name, backends, thresholds, given)
         if target.met_by(region(scheme), risk)
     ]
-    if given == Given():
+    weak_scheme = given.scheme is not None and example(given.scheme).traits.weak
+    if not (weak_scheme or given.threshold or given.options):
         # A low target is no reason to recommend a setting that leaks.
         found = [scheme for scheme in found if not scheme.traits.weak]
     return sorted(worth_having(found, risk), key=lambda plan: plan.scheme.traits.overhead)

@@ -77,6 +77,7 @@ def test_a_target_of_nines_gets_the_fewest_backends_and_the_least_space():
 
 def test_a_weak_setting_shows_only_when_asked_for():
     assert "weak" not in {plan["secrecy"] for plan in plans("--nines 1")}
+    assert plans("--nines 1 --scheme perfect")[0]["secrecy"] == "perfect"
     assert "--allow-weak" in plans("--backends 5 --scheme vandermonde")[0]["init"]
 
 
