@@ -142,7 +142,7 @@ setup(
         "plot": ["matplotlib>=3.8"],
         "dev": [
             "hypothesis",
-            "import-linter",
+            "import-linter>=2.18",
             "matplotlib>=3.8",
             "mypy",
             "pytest",
