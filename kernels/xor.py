@@ -4,7 +4,7 @@ A chunk is worked through in blocks of `planes` planes of 32 words; the last blo
 narrower. The planes of every source are copied side by side into `slots`, where they are aligned
 and can't evict each other from the first-level cache. Each sum is then gathered in registers.
 
-Nothing here checks a bound: keylessfs.schemes.schedule does that.
+The bounds of sources and targets are checked here. The program and its slots are trusted.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
     Words = NDArray[np.uint64]
     Program = NDArray[np.uint32]
-    Places = list[tuple[int, int]]
+    Strips = list[tuple[Words, int, int]]
 
-# pythran export run(uint64[:] list, (int, int) list, uint64[:] list, (int, int) list,
+# pythran export run((uint64[:], int, int) list, (uint64[:], int, int) list,
 #                    uint32[:], int, int, int, int, uint64[:])
 
 WIDTH = 32
@@ -35,14 +35,18 @@ def add_up(target: Words, start: int, slots: Words, program: Program, at: int) -
     # range into code that the C++ compiler no longer vectorises. Hence this list and `while`.
     total = [z, z, z, z, z, z, z, z, z, z, z, z, z, z, z, z,
              z, z, z, z, z, z, z, z, z, z, z, z, z, z, z, z]  # fmt: skip
-    first = (at & POSITIVE) + 1
-    end = first + int(program[first - 1])
-    for term in range(first, end):
+    term = (at & POSITIVE) + 1
+    end = term + int(program[term - 1])
+    # A loop that might not run at all would make the compiler keep `total` in memory.
+    while True:
         slot = int(program[term])
         j = 0
         while j < WIDTH:
             total[j] ^= slots[slot + j]
             j += 1
+        term += 1
+        if term >= end:
+            break
     j = 0
     while j < WIDTH:
         target[(start & POSITIVE) + j] = total[j]
@@ -57,42 +61,52 @@ def copy(target: Words, to: int, source: Words, start: int, count: int) -> None:
         j += 1
 
 
+def fit(strips: Strips, rows: int, words: int) -> bool:
+    for i in range(len(strips)):
+        start, step = strips[i][1], strips[i][2]
+        if start < 0 or step < words or start + (rows - 1) * step + words > len(strips[i][0]):
+            return False
+    return True
+
+
 def run(
-    sources: list[Words],
-    source_places: Places,
-    targets: list[Words],
-    target_places: Places,
+    sources: Strips,
+    targets: Strips,
     program: Program,
     subsums: int,
     planes: int,
     rows: int,
     words: int,
     slots: Words,
-) -> None:
-    """Code `rows` chunks of `words` words. A place is a first word and a step from row to row.
+) -> bool:
+    """Code `rows` chunks of `words` words, or return False if a strip is too small for them.
 
-    `program` holds the shared sub-sums, then one sum for each plane of each target. A sum is its
-    number of terms, then the first word of each term's slot.
+    A strip is a buffer, its first word and a step from row to row. `program` holds the shared
+    sub-sums, then one sum for each plane of each target. A sum is its number of terms, at least
+    one, then the first word of each term's slot.
     """
+    if not (fit(sources, rows, words) and fit(targets, rows, words)):
+        return False
     inputs = len(sources) * planes
     spare = (inputs + subsums) * WIDTH
     for row in range(rows):
         for block in range(0, words, planes * WIDTH):
             width = min(WIDTH, (words - block) // planes)
             for i in range(len(sources)):
-                start = source_places[i][0] + row * source_places[i][1] + block
+                source = sources[i][0]
+                start = sources[i][1] + row * sources[i][2] + block
                 slot = i * planes * WIDTH
                 if width == WIDTH:
-                    copy(slots, slot, sources[i], start, planes * WIDTH)
+                    copy(slots, slot, source, start, planes * WIDTH)
                 else:
                     for plane in range(planes):
-                        copy(slots, slot + plane * WIDTH, sources[i], start + plane * width, width)
+                        copy(slots, slot + plane * WIDTH, source, start + plane * width, width)
             at = 0
             for subsum in range(subsums):
                 at = add_up(slots, (inputs + subsum) * WIDTH, slots, program, at)
             for i in range(len(targets)):
-                start = target_places[i][0] + row * target_places[i][1] + block
-                target = targets[i]
+                target = targets[i][0]
+                start = targets[i][1] + row * targets[i][2] + block
                 for plane in range(planes):
                     if width == WIDTH:
                         at = add_up(target, start + plane * WIDTH, slots, program, at)
@@ -102,3 +116,4 @@ def run(
     # The slots may have held pads.
     for j in range(spare + WIDTH):
         slots[j] = 0
+    return True

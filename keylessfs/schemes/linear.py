@@ -31,9 +31,9 @@ def count_rows(shares: Mapping[int, Rows], total: int, needed: int) -> int:
     """How many stripes the shares hold, once they prove enough and alike."""
     if len(shares) < needed:
         raise DecodeError(f"{len(shares)} shares are left, and {needed} are needed")
-    if not all(0 <= index < total for index in shares):
+    if min(shares) < 0 or max(shares) >= total:
         raise DecodeError(f"shares are numbered 0 to {total - 1}, not {sorted(shares)}")
-    counts = {len(rows) for rows in shares.values()}
+    counts = set(map(len, shares.values()))
     if len(counts) != 1:
         raise DecodeError("the shares differ in length, so they are not those of one payload")
     return counts.pop()
@@ -54,7 +54,7 @@ class LinearCode:
     def encode(self, inputs: Sequence[Strip], out: Rows, chunk: int) -> None:
         """Compute every share."""
         schedule = self._schedule(tuple(self._inputs), tuple(range(len(self.generator))))
-        schedule.run(inputs, [strip(share) for share in out], out.shape[1], chunk)
+        schedule.run(inputs, _strips(out), out.shape[1], chunk)
 
     def decode(self, shares: Mapping[int, Rows], inputs: Sequence[Strip], chunk: int) -> None:
         """Recover the first `len(inputs)` inputs."""
@@ -63,7 +63,7 @@ class LinearCode:
     def repair(
         self, shares: Mapping[int, Rows], wanted: Sequence[int], out: Rows, chunk: int
     ) -> None:
-        self._derive(shares, wanted, [strip(share) for share in out], chunk)
+        self._derive(shares, wanted, _strips(out), chunk)
 
     def information(self, shares: Sequence[int], inputs: Sequence[int]) -> int:
         """How many symbols' worth these shares say about these inputs, if all are uniform."""
@@ -87,3 +87,8 @@ class LinearCode:
         if matrix is None:
             raise DecodeError(f"the {len(known)} shares that are left are too few")
         return Schedule(matrix, reused=self._reused)
+
+
+def _strips(out: Rows) -> list[Strip]:
+    # By index, because iterating over an array ends in an exception that costs a microsecond.
+    return [strip(out[share]) for share in range(len(out))]

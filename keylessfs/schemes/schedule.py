@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keylessfs import kernels
-from keylessfs.schemes import gf256
+from keylessfs.schemes import gf256, subsums
 from keylessfs.schemes.base import Bytes, Rows
 from keylessfs.schemes.gf256 import Matrix
 
@@ -29,9 +29,10 @@ class Strip(NamedTuple):
 
 def strip(rows: Rows) -> Strip:
     """The chunks of one share."""
-    if rows.ndim != 2 or rows.shape[1] % 8:
-        raise ValueError(f"rows of shape {rows.shape} are not rows of whole words")
-    return Strip(np.frombuffer(rows.data, np.uint64), 0, rows.shape[1] // 8)
+    _, width = rows.shape
+    if width % 8 or not rows.flags.c_contiguous:
+        raise ValueError(f"rows of shape {rows.shape} are not whole words in C order")
+    return Strip(rows.ravel().view(np.uint64), 0, width // 8)
 
 
 def parts(buffer: Bytes | Rows, count: int, chunk: int) -> list[Strip]:
@@ -56,11 +57,14 @@ class Schedule:
         bits = gf256.bit_matrix(matrix) if self._planes == 8 else matrix
         inputs = bits.shape[1]
         if reused:
-            bits = _share_subsums(bits)
+            bits = subsums.share(bits)
         self._subsums = bits.shape[1] - inputs
         self._slots = bits.shape[1] + 1
-        counts = bits.sum(axis=1, dtype=np.int64)
-        terms = np.nonzero(bits)[1] * _WIDTH
+        # The kernel has no empty sum, so a row of zeros adds slot 0 to itself.
+        empty = ~bits.any(axis=1, keepdims=True)
+        rows, columns = np.nonzero(np.hstack([empty, empty, bits]))
+        counts = np.bincount(rows, minlength=len(bits))
+        terms = np.maximum(columns - 2, 0) * _WIDTH
         self._program = np.insert(terms, np.cumsum(counts) - counts, counts).astype(np.uint32)
         self._run = kernels.load("xor").run
 
@@ -75,25 +79,20 @@ class Schedule:
             )
         if chunk % (8 * self._planes):
             raise ValueError(f"a chunk of {chunk} bytes is no multiple of {8 * self._planes}")
-        words = chunk // 8
-        sources = [sources[i] for i in self._used]
-        for buffer, start, step in (*sources, *targets):
-            if start < 0 or step < words or start + (rows - 1) * step + words > len(buffer):
-                raise ValueError(f"a buffer is too small for {rows} chunks of {chunk} bytes")
-        if not all(target.words.flags.writeable for target in targets):
-            raise ValueError("a target is read-only")
-        self._run(
-            [source.words for source in sources],
-            [source[1:] for source in sources],
-            [target.words for target in targets],
-            [target[1:] for target in targets],
+        for buffer, _, _ in targets:
+            if not buffer.flags.writeable:
+                raise ValueError("a target is read-only")
+        if targets and not self._run(
+            [sources[i] for i in self._used],
+            list(targets),
             self._program,
             self._subsums,
             self._planes,
             rows,
-            words,
+            chunk // 8,
             _workspace(self._slots * _WIDTH),
-        )
+        ):
+            raise ValueError(f"a buffer is too small for {rows} chunks of {chunk} bytes")
 
 
 def _workspace(words: int) -> NDArray[np.uint64]:
@@ -103,35 +102,3 @@ def _workspace(words: int) -> NDArray[np.uint64]:
         spacious = np.zeros(words + 8, np.uint64)
         slots = _local.slots = spacious[-spacious.ctypes.data % 64 // 8 :]
     return slots
-
-
-# A sub-sum costs two loads and a store, so fewer uses than this don't repay it.
-_WORTHWHILE_USES = 5
-# More would push the sources out of the first-level cache.
-_MOST_SUBSUMS = 32
-
-
-def _share_subsums(bits: Matrix) -> Matrix:
-    """Give the pairs that most rows add a column of their own, and a row on top to compute it.
-
-    This is Paar's greedy method, from "Optimized Arithmetic for Reed-Solomon Encoders".
-    """
-    rows, columns = bits.shape
-    sums = np.zeros((rows, columns + _MOST_SUBSUMS), np.float32)
-    sums[:, :columns] = bits
-    pairs = np.zeros((_MOST_SUBSUMS, sums.shape[1]), np.float32)
-    uses = np.einsum("ri,rj->ij", sums, sums)
-    found = 0
-    while found < _MOST_SUBSUMS:
-        np.fill_diagonal(uses, 0)
-        a, b = divmod(int(uses.argmax()), len(uses))
-        if uses[a, b] < _WORTHWHILE_USES:
-            break
-        both = sums[:, a] * sums[:, b]
-        changed = [a, b, columns + found]
-        sums[:, changed] += both[:, None] * (-1, -1, 1)
-        uses[changed] = np.einsum("ri,rj->ij", sums[:, changed], sums)
-        uses[:, changed] = uses[changed].T
-        pairs[found, [a, b]] = 1
-        found += 1
-    return np.concatenate([pairs[:found], sums])[:, : columns + found].astype(np.uint8)
