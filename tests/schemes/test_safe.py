@@ -7,6 +7,7 @@ import random
 import numpy as np
 import pytest
 
+import keylessfs
 from keylessfs.errors import UsageError
 from keylessfs.schemes import create
 from keylessfs.schemes.base import DecodeError
@@ -119,6 +120,13 @@ def test_liars_are_corrected_with_no_tag_until_the_bound():
     assert np.array_equal(repair(scheme, shares, 7, 6000), honest)
     with pytest.raises(DecodeError, match="altered"):
         decode(scheme, without(shares, 0, 1, 63), 6000)
+
+
+def test_alone_it_corrects_a_share_that_is_all_garbage():
+    sharing = keylessfs.scheme("safe", 32)
+    shares = sharing.encode(data(6000))
+    shares[3] = data(len(shares[3]))
+    assert sharing.decode(shares) == data(6000)
 
 
 @pytest.mark.parametrize("noise", [0, "t"])
