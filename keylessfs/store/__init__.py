@@ -1,0 +1,1 @@
+"""One object to and from n backends: names, tags, anchors, quorum, hedged reads and health."""

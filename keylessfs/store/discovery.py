@@ -1,0 +1,175 @@
+"""From a list of backends, in any order, to the secret of the volume that they hold."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import trio
+
+from keylessfs.backends import Missing
+from keylessfs.errors import Error
+from keylessfs.store import anchor as anchors
+from keylessfs.store.anchor import Anchor, Envelope
+from keylessfs.store.calls import Calls
+from keylessfs.store.errors import Damaged, TooNew, Unavailable
+from keylessfs.store.link import Link
+from keylessfs.store.records import ANCHORS
+from keylessfs.store.secret import Secret
+
+NO_ANCHOR = "holds no anchor: empty, or not mounted"
+FOREIGN = "belongs to another volume"
+BAD_ANCHOR = "its anchor is damaged"
+_MOST_GENERATIONS = 16
+_GRACE = 2.0  # a first request has to wake a disk, or shake hands
+
+
+@dataclass(frozen=True)
+class Found:
+    """What one backend has in its anchor folder."""
+
+    names: tuple[str, ...]
+    envelopes: tuple[Envelope, ...]
+    claims: tuple[Anchor, ...]
+    too_new: TooNew | None
+
+
+async def find_anchors(link: Link) -> Found:
+    seen = 0
+
+    def few(_: str) -> bool:
+        nonlocal seen
+        seen += 1
+        return seen <= 1000
+
+    try:
+        names = sorted(await link.list(ANCHORS, few), reverse=True)
+    except Missing:
+        names = []
+    envelopes, claims, too_new = [], [], None
+    for name in names[:_MOST_GENERATIONS]:
+        try:
+            envelopes.append(Envelope.unwrap(bytes(await link.get(name, 0, anchors.MAX_SIZE))))
+            claim = envelopes[-1].read()
+        except TooNew as error:
+            too_new = error
+        except (Missing, Damaged):
+            continue  # shows as a name with no claim
+        else:
+            if claim.name == name:
+                claims.append(claim)
+    return Found(tuple(names), tuple(envelopes), tuple(claims), too_new)
+
+
+def identify(link: Link, found: Found, secret: Secret) -> None:
+    """Set on the link what its anchors prove."""
+    proven = [each.read() for each in found.envelopes if each.proves(secret)]
+    link.anchors = {anchor.generation: anchor for anchor in proven if anchor in found.claims}
+    others = [claim.volume for claim in found.claims if claim.volume != secret.volume_id]
+    link.foreign = not link.anchors and bool(others or found.too_new)
+    if link.anchors:
+        link.member, link.doubt = link.anchors[max(link.anchors)].member, None
+    elif link.foreign:
+        link.member, link.doubt = None, FOREIGN
+    else:
+        link.doubt = BAD_ANCHOR if found.names else NO_ANCHOR
+
+
+def table(rows: list[tuple[Link, str]]) -> str:
+    width = max((len(link.name) for link, _ in rows), default=0)
+    return "".join(
+        f"\n  {link.name:{width}}  {text if link.url in text else f'{link.url}: {text}'}"
+        for link, text in rows
+    )
+
+
+class _Search:
+    def __init__(self, nursery: trio.Nursery, links: list[Link], volume: bytes | None) -> None:
+        self.links = links
+        self.volume = volume
+        self.calls = Calls(nursery, find_anchors)
+
+    def volumes(self) -> dict[bytes, list[Link]]:
+        holders = defaultdict(list)
+        for link in self.links:
+            if found := self.calls.answers.get(link):
+                for volume in sorted({claim.volume for claim in found.claims}):
+                    holders[volume].append(link)
+        return holders
+
+    def claims(self, volume: bytes) -> list[Anchor]:
+        found = self.calls.answers.values()
+        return [claim for each in found for claim in each.claims if claim.volume == volume]
+
+    def secret(self) -> Secret | None:
+        for volume in [self.volume] if self.volume else self.volumes():
+            secret = anchors.recover(self.claims(volume), volume)
+            if secret and (self.volume or 2 * self._provers(secret) > len(self.links)):
+                return secret
+        return None
+
+    def _provers(self, secret: Secret) -> int:
+        found = self.calls.answers.values()
+        return sum(any(envelope.proves(secret) for envelope in each.envelopes) for each in found)
+
+    def mixed(self) -> Error:
+        rows = [(x, f"volume {v.hex()}") for v, links in self.volumes().items() for x in links]
+        return Error(
+            f"these backends belong to different volumes{table(rows)}\n"
+            "Remove the strangers from the config, or set `id` under [volume] to the one you mean."
+        )
+
+    def failure(self) -> Error:
+        for found in self.calls.answers.values():
+            if found.too_new and not found.claims:
+                return found.too_new
+        volumes = self.volumes()
+        volume = self.volume or next(iter(volumes), b"")
+        holders = volumes.get(volume, [])
+        rows = table([(x, x.state) for x in self.links if x not in holders])
+        if not holders:
+            what = f"volume {volume.hex()}" if volume else "a volume"
+            return Unavailable(
+                f"none of the {len(self.links)} backends holds {what}{rows}\n"
+                "Check the config, reconnect the backends, or make a volume with `keylessfs init`."
+            )
+        claims = self.claims(volume)
+        if anchors.recover(claims, volume):
+            return Unavailable(
+                f"only {len(holders)} of the {len(self.links)} listed backends prove the volume, "
+                f"and without an id that takes a majority{rows}\n"
+                f'If these are yours, set id = "{volume.hex()}" under [volume].'
+            )
+        newest = max(claims, key=lambda claim: claim.generation)
+        have = len({claim.member for claim in claims if claim.generation == newest.generation})
+        for link in holders:
+            if all(c.generation != newest.generation for c in self.calls.answers[link].claims):
+                rows += table([(link, "holds only a sharing that has been replaced")])
+        layout = newest.layout
+        return Unavailable(
+            f"{have} of {len(layout.members)} backends answer, and {layout.threshold} are needed"
+            f"{rows}\nReconnect {max(layout.threshold - have, 1)} more, or add "
+            "the missing ones to the config, and try again."
+        )
+
+    def trouble(self, link: Link) -> str | None:
+        """What can be said of a backend that answered, without the secret."""
+        found = self.calls.answers[link]
+        if not found.claims:
+            return BAD_ANCHOR if found.names else NO_ANCHOR
+        claimed = found.claims[0].volume
+        return f"{FOREIGN}, {claimed.hex()}" if self.volume not in (None, claimed) else None
+
+
+async def discover(nursery: trio.Nursery, links: list[Link], volume: bytes | None) -> Secret:
+    """Recover the secret and identify the links that answered. The rest are left to probes."""
+    search = _Search(nursery, links, volume)
+    await search.calls.gather(links, lambda: search.secret() is not None, _GRACE)
+    for link in search.calls.answers:
+        link.doubt = search.trouble(link)
+    if volume is None and len(search.volumes()) > 1:
+        raise search.mixed()
+    secret = search.secret()
+    if secret is None:
+        raise search.failure()
+    for link, found in search.calls.answers.items():
+        identify(link, found, secret)
+    return secret

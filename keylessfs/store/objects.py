@@ -1,0 +1,181 @@
+"""Put an object on a quorum of backends, and read ranges of it from the best of them."""
+
+from collections.abc import Callable, Sequence
+
+from keylessfs.backends import Bytes, Missing
+from keylessfs.schemes.base import DecodeError, Rows
+from keylessfs.store.calls import Calls
+from keylessfs.store.codec import TAG_SIZE, Checked, Codec, UserKeys
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.host import Host
+from keylessfs.store.link import Link
+from keylessfs.store.records import NONCE_SIZE, Kind, Layout, ObjectId, ObjectRef, padded_size
+from keylessfs.store.roster import Roster
+
+_FEW = 2  # chunks that are cheaper to read one by one than as stripes
+_DECODING_COST = 0.005  # seconds by which a parity share must be nearer to be worth using
+
+
+class Store:
+    def __init__(self, roster: Roster, host: Host, user: UserKeys) -> None:
+        self.roster = roster
+        self.secret = roster.secret
+        self.host = host
+        self.user = user
+        self.codecs: dict[int, Codec] = {}
+        """By layout id, as the newest commit has them."""
+        self.on_damage: Callable[[ObjectRef], None] = lambda _: None
+        self._made: dict[tuple[Layout, bytes], Codec] = {}
+
+    def codec(self, layout: Layout, shared_key: bytes = b"") -> Codec:
+        if (layout, shared_key) not in self._made:
+            self._made[layout, shared_key] = Codec(self.secret, layout, self.user, shared_key)
+        return self._made[layout, shared_key]
+
+    def codec_of(self, ref: ObjectRef) -> Codec:
+        try:
+            return self.codecs[ref.layout]
+        except KeyError:
+            raise Unreadable(f"{ref} was stored under a layout that has gone") from None
+
+    def new_id(self, kind: Kind, epoch: int, number: int) -> ObjectId:
+        return ObjectId(kind, epoch, number, self.host.random(NONCE_SIZE))
+
+    def new_ref(self, codec: Codec, object_id: ObjectId, length: int) -> ObjectRef:
+        key = self.host.random(codec.key_size)
+        return ObjectRef(object_id, codec.layout.id, padded_size(length), key)
+
+    def holders(self, codec: Codec, object_id: ObjectId) -> dict[Link, int]:
+        """The share index that each known backend should hold."""
+        held = self.roster.holders
+        return {held[m]: index for index, m in enumerate(codec.members(object_id)) if m in held}
+
+    async def encode(self, codec: Codec, ref: ObjectRef, payload: Bytes) -> Sequence[Bytes]:
+        return await self.host.compute(lambda: codec.encode(ref, payload), ref.size)
+
+    async def put(self, codec: Codec, object_id: ObjectId, shares: Sequence[Bytes]) -> set[int]:
+        """Store shares on a write quorum at least, and say which members are owed theirs."""
+        names, members = codec.names(object_id), codec.members(object_id)
+
+        async def put_share(link: Link) -> int | None:
+            if link.member not in members:
+                raise Missing("it changed its identity")
+            index = members.index(link.member)
+            await link.put(names[index], shares[index])
+            return members[index]
+
+        stored = await self.roster.ask_quorum([codec.layout], put_share)
+        return set(members).difference(stored.values())
+
+    def peek(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
+        """A small range, if it can be had without waiting."""
+        codec = self.codec_of(ref)
+        width = codec.row_size(ref.size)
+        parts = []
+        for stripe, index, low, high in codec.spans(ref, start, end, _FEW):
+            link = self.roster.holders.get(codec.members(ref.id)[index])
+            if link is None or link.fault or link.slow:
+                return None
+            chunk = link.peek(codec.names(ref.id)[index], stripe * width, width - TAG_SIZE)
+            if chunk is None or len(chunk) != width - TAG_SIZE:
+                return None
+            try:
+                parts.append(codec.scheme.open_chunk(chunk, ref.key, stripe, index)[low:high])
+            except DecodeError:
+                return None  # the full read finds out who is to blame
+        return b"".join(parts) or None
+
+    async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
+        """A verified range of the payload."""
+        codec = self.codec_of(ref)
+        if not 0 <= start < end <= codec.payload_size(ref.size):
+            raise Damaged(f"a pointer reaches outside {ref}")
+        if (direct := await self._read_chunks(ref, start, end)) is not None:
+            return direct
+        return await self._read_stripes(ref, start, end)
+
+    async def _read_chunks(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
+        """The cheapest way: each chunk from the one backend that holds it, if that is well."""
+        codec = self.codec_of(ref)
+        if not (spans := codec.spans(ref, start, end, _FEW)):
+            return None
+        holders, names = self.holders(codec, ref.id), codec.names(ref.id)
+        width = codec.row_size(ref.size)
+        stripes = {index: stripe for stripe, index, _, _ in spans}
+        best = self._ranked(codec, holders)[: codec.threshold]
+        links = [x for x in best if holders[x] in stripes and not x.slow and x.fault is None]
+        if len(links) < len(spans):
+            return None
+        calls = Calls(
+            self.roster.nursery,
+            lambda x: x.get(names[holders[x]], stripes[holders[x]] * width, width - TAG_SIZE),
+        )
+        if not await calls.hedge(links, len(spans), patient=False):
+            return None
+        chunks = {holders[link]: chunk for link, chunk in calls.answers.items()}
+        if any(len(chunk) != width - TAG_SIZE for chunk in chunks.values()):
+            return None
+        try:
+            return b"".join(
+                codec.scheme.open_chunk(chunks[index], ref.key, stripe, index)[low:high]
+                for stripe, index, low, high in spans
+            )
+        except DecodeError:
+            return None  # the full read finds out who is to blame
+
+    def _ranked(self, codec: Codec, holders: dict[Link, int]) -> list[Link]:
+        def cost(link: Link) -> tuple[bool, bool, float]:
+            parity = codec.traits.systematic and holders[link] >= codec.threshold
+            latency = 2 * link.latency + _DECODING_COST if parity else link.latency
+            return link.fault is not None, link.slow, latency
+
+        return sorted(holders, key=cost)
+
+    async def _read_stripes(self, ref: ObjectRef, start: int, end: int) -> Bytes:
+        codec = self.codec_of(ref)
+        stripe = codec.geometry(ref.size).stripe
+        first = start // stripe
+        count = (end - 1) // stripe + 1 - first
+        holders, names = self.holders(codec, ref.id), codec.names(ref.id)
+        width = codec.row_size(ref.size)
+
+        async def fetch(link: Link) -> Rows:
+            data = await link.get(names[holders[link]], first * width, count * width)
+            return codec.rows(ref.size, data, count)
+
+        calls = Calls(self.roster.nursery, fetch)
+        spare = self._ranked(codec, holders)
+        checked: dict[int, Checked] = {}
+
+        def decode(rows: dict[int, Rows]) -> Bytes | None:
+            if codec.traits.cipher and not checked:
+                try:
+                    # The cipher's own tag vouches for the result, so the shares' need no check.
+                    chosen = dict(sorted(rows.items())[: codec.threshold])
+                    geometry = codec.geometry(ref.size)
+                    return codec.scheme.decode_stripes(chosen, geometry, ref.key, first)
+                except DecodeError:
+                    pass  # the tags, below, tell which share is to blame
+            for index in rows.keys() - checked.keys():
+                checked[index] = codec.check(ref, index, rows[index], first)
+            return codec.decode(ref, checked, first) if codec.margin(checked) >= 0 else None
+
+        wanted, payload = codec.threshold, None
+        while payload is None and await calls.hedge(spare, wanted):
+            rows = {holders[link]: answer for link, answer in calls.answers.items()}
+            wanted = len(rows) + 1
+            try:
+                payload = await self.host.compute(
+                    lambda: decode(rows),  # noqa: B023 - awaited within this turn of the loop
+                    count * width * codec.threshold,
+                )
+            except DecodeError as error:
+                raise Damaged(f"{ref} does not decode though its tags are right") from error
+        if payload is None:
+            answers = calls.answers.items()
+            shares = {holders[x]: codec.check(ref, holders[x], rows, first) for x, rows in answers}
+            return codec.salvage(ref, shares, start, end)
+        missing = any(isinstance(error, Missing) for error in calls.failures.values())
+        if missing or not all(all(share.good) for share in checked.values()):
+            self.on_damage(ref)
+        return memoryview(payload)[start - first * stripe : end - first * stripe]

@@ -1,0 +1,183 @@
+"""Objects that are found by listing, and so must say for themselves how to decode them.
+
+Each share of a parcel starts with a header that holds the layout and a Shamir share of the
+parcel's keys. Commits are parcels, which is why there is no key to keep.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from hmac import compare_digest
+
+import msgspec
+from blake3 import blake3
+
+from keylessfs.backends import Bytes, Missing
+from keylessfs.schemes import shamir
+from keylessfs.schemes.base import KEY_SIZE, DecodeError
+from keylessfs.store.codec import TAG_SIZE, Codec
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.link import Link
+from keylessfs.store.objects import Store
+from keylessfs.store.records import Layout, ObjectId, ObjectRef, decode, encode
+from keylessfs.store.roster import Roster
+from keylessfs.store.secret import Secret, pack_id
+from keylessfs.store.survey import Survey, Verdict, check_all
+
+_FIRST_READ = 256 << 10
+_LENGTH = 4
+
+
+class Header(msgspec.Struct, frozen=True, array_like=True):
+    layout: Layout
+    size: int
+    chunks: int
+    """How many bytes follow the header."""
+    key_share: bytes
+
+
+@dataclass
+class Listing:
+    """Who holds which share of which object, in one folder."""
+
+    answered: list[Link] = field(default_factory=list)
+    objects: dict[ObjectId, dict[Link, int]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, secret: Secret, names: Mapping[Link, Iterable[str]]) -> "Listing":
+        listing = cls(sorted(names, key=lambda link: link.name))
+        for link in listing.answered:
+            for object_id, index in filter(None, map(secret.parse, names[link])):
+                listing.objects.setdefault(object_id, {})[link] = index
+        return listing
+
+
+async def list_folder(roster: Roster, folder: str, needed: int) -> Listing:
+    """List wherever shares may be, and wait for `needed` proven backends at least."""
+    links = [link for link in roster.links if link.fault is None and not link.foreign]
+    calls = await roster.ask(
+        links,
+        lambda link: link.list(folder, roster.secret.parse),
+        lambda answers: sum(link.usable for link in answers) >= needed,
+    )
+    return Listing.of(roster.secret, calls.answers)
+
+
+def _header_tag(secret: Secret, object_id: ObjectId, index: int, body: Bytes) -> bytes:
+    context = b"header" + pack_id(object_id) + bytes([index])
+    return blake3(context + body, key=secret.tag_key).digest(TAG_SIZE)
+
+
+def _frame(codec: Codec, ref: ObjectRef, index: int, key_share: bytes) -> bytes:
+    body = encode(Header(codec.layout, ref.size, codec.share_size(ref.size), key_share))
+    return len(body).to_bytes(_LENGTH) + body + _header_tag(codec.secret, ref.id, index, body)
+
+
+def split_share(
+    secret: Secret, object_id: ObjectId, index: int, share: Bytes
+) -> tuple[Header, int]:
+    """A share's header, checked, and where its chunks start."""
+    end = _LENGTH + int.from_bytes(share[:_LENGTH])
+    body, tag = share[_LENGTH:end], bytes(share[end : end + TAG_SIZE])
+    if not compare_digest(_header_tag(secret, object_id, index, body), tag):
+        raise Damaged("a share's header is damaged")
+    return decode(body, Header), end + TAG_SIZE
+
+
+async def put_parcel(store: Store, codec: Codec, object_id: ObjectId, content: Bytes) -> set[int]:
+    payload = len(content).to_bytes(_LENGTH) + content
+    ref = store.new_ref(codec, object_id, len(payload))
+    keys = ref.key + codec.shared_key
+    key_shares = shamir.split(keys, codec.shares, codec.threshold) if keys else [b""] * codec.shares
+    chunks = await store.encode(codec, ref, payload)
+    shares = [_frame(codec, ref, i, key_shares[i]) + chunks[i] for i in range(codec.shares)]
+    return await store.put(codec, object_id, shares)
+
+
+@dataclass(repr=False)
+class Parcel:
+    """A parcel's shares, as far as they could be fetched."""
+
+    id: ObjectId
+    verdicts: dict[Link, Verdict]
+    layout: Layout | None = None
+    survey: Survey | None = None
+    """Present if enough headers are whole."""
+
+    def content(self) -> bytes:
+        survey = self.survey
+        if survey is None or survey.margin < 0:
+            raise Unreadable(
+                f"{self.id.kind.name.lower()} {self.id.number} has too few good shares"
+            )
+        try:
+            payload = survey.codec.decode(survey.ref, survey.shares, 0)
+        except DecodeError as error:
+            raise Damaged(f"{survey.ref} does not decode though its tags are right") from error
+        return bytes(payload[_LENGTH : _LENGTH + int.from_bytes(payload[:_LENGTH])])
+
+
+async def get_parcel(
+    store: Store, object_id: ObjectId, listing: Listing, *, thorough: bool = False
+) -> Parcel:
+    """Fetch a listed parcel. Unless `thorough`, a backend that isn't needed isn't waited for."""
+    holders = listing.objects.get(object_id, {})
+
+    async def fetch(link: Link) -> tuple[Header, Bytes, bool] | None:
+        index = holders[link]
+        name = store.secret.names(object_id, index + 1)[index]
+        share = await link.get(name, 0, _FIRST_READ)
+        try:
+            header, start = split_share(store.secret, object_id, index, share)
+        except Damaged:
+            return None
+        if len(share) == _FIRST_READ <= start + header.chunks:
+            share = await link.get(name, 0, start + header.chunks + 1)
+        chunks = bytes(share[start:])
+        return header, chunks, len(chunks) == header.chunks
+
+    def assemble(answers: Mapping[Link, tuple[Header, Bytes, bool] | None]) -> Parcel:
+        whole = {link: answer for link, answer in answers.items() if answer}
+        parcel = Parcel(object_id, dict.fromkeys(answers, Verdict.CORRUPT))
+        parcel.verdicts.update((x, Verdict.GOOD) for x, (_, _, exact) in whole.items() if exact)
+        headers = {holders[link]: header for link, (header, _, _) in whole.items()}
+        if headers:
+            parcel.layout = next(iter(headers.values())).layout
+            if len(headers) >= parcel.layout.threshold:
+                parcel.survey = _survey(store, object_id, headers)
+                check_all(parcel.survey, {holders[x]: data for x, (_, data, _) in whole.items()})
+        return parcel
+
+    def readable(answers: Mapping[Link, tuple[Header, Bytes, bool] | None]) -> bool:
+        survey = None if thorough else assemble(answers).survey
+        return survey is not None and survey.margin >= 0
+
+    calls = await store.roster.ask(holders, fetch, readable)
+    parcel = assemble(calls.answers)
+    for link in listing.answered:
+        if link not in holders or isinstance(calls.failures.get(link), Missing):
+            parcel.verdicts[link] = Verdict.MISSING
+    if survey := parcel.survey:
+        for link, index in store.holders(survey.codec, object_id).items():
+            verdict = parcel.verdicts.get(link, Verdict.AWAY)
+            if verdict is Verdict.GOOD and holders[link] != index:
+                verdict = Verdict.MISSING
+            if survey.verdicts[index] is not Verdict.CORRUPT:
+                survey.verdicts[index] = verdict
+            parcel.verdicts[link] = survey.verdicts[index]
+    return parcel
+
+
+def _survey(store: Store, object_id: ObjectId, headers: Mapping[int, Header]) -> Survey:
+    header = next(iter(headers.values()))
+    points = {i: each.key_share for i, each in list(headers.items())[: header.layout.threshold]}
+    keys = shamir.combine(points) if header.key_share else b""
+    plain = store.codec(header.layout)
+    shared_key = keys[plain.key_size :][:KEY_SIZE]
+    codec = store.codec(header.layout, shared_key)
+    ref = ObjectRef(object_id, header.layout.id, header.size, keys[: plain.key_size])
+    return Survey(
+        codec,
+        ref,
+        dict.fromkeys(range(codec.shares), Verdict.AWAY),
+        header=lambda i: _frame(codec, ref, i, shamir.extend(points, i) if keys else b""),
+    )

@@ -1,0 +1,77 @@
+"""The stored records that say which object is meant, and how it was coded."""
+
+from enum import IntEnum
+from typing import TypeVar
+
+import msgspec
+
+from keylessfs.backends import Bytes
+from keylessfs.store.errors import Damaged
+
+T = TypeVar("T")
+
+ANCHORS, LEASES, COMMITS, DATA, INBOX = FOLDERS = ("anchors", "leases", "commits", "data", "inbox")
+NONCE_SIZE = 16
+_SMALLEST = 4096
+_STEP = 128 << 10
+
+
+class Kind(IntEnum):
+    PACK = 1
+    NODE = 2
+    COMMIT = 3
+    LEASE = 4
+    INBOX = 5
+
+    @property
+    def folder(self) -> str:
+        return {Kind.COMMIT: COMMITS, Kind.LEASE: LEASES, Kind.INBOX: INBOX}.get(self, DATA)
+
+
+class ObjectId(msgspec.Struct, frozen=True, array_like=True, order=True, gc=False):
+    kind: Kind
+    epoch: int
+    number: int
+    nonce: bytes
+
+
+class ObjectRef(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """All that it takes to read an object."""
+
+    id: ObjectId
+    layout: int
+    size: int
+    key: bytes
+
+    def __repr__(self) -> str:
+        return f"<{self.id.kind.name.lower()} {self.id.number}>"
+
+
+class Layout(msgspec.Struct, frozen=True, array_like=True):
+    """A scheme, and the backends that hold its shares. Nothing here is secret."""
+
+    id: int
+    scheme: str
+    threshold: int
+    options: tuple[tuple[str, str], ...]
+    members: tuple[int, ...]
+    key_check: bytes = b""
+    """The fingerprint of the user's key file, if there is one."""
+
+
+encode = msgspec.msgpack.Encoder().encode
+
+
+def decode(data: Bytes, record: type[T]) -> T:
+    try:
+        return msgspec.msgpack.decode(data, type=record)
+    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+        # The library's message may quote stored bytes, which must never reach a log.
+        raise Damaged(f"a stored record is malformed ({type(error).__name__})") from None
+
+
+def padded_size(length: int) -> int:
+    """The size class of a payload: a power of two up to 128 KiB, then multiples of that."""
+    if length > _STEP:
+        return -(-length // _STEP) * _STEP
+    return max(_SMALLEST, 1 << (length - 1).bit_length())
