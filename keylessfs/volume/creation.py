@@ -1,0 +1,109 @@
+"""Make a new volume on empty backends."""
+
+from collections.abc import Iterable, Sequence
+
+from keylessfs.backends import Backend, Missing
+from keylessfs.errors import Error
+from keylessfs.schemes.base import KEY_SIZE, Scheme
+from keylessfs.store import anchor as anchors
+from keylessfs.store.anchor import Anchor
+from keylessfs.store.calls import Calls
+from keylessfs.store.codec import UserKeys, fingerprint
+from keylessfs.store.discovery import table
+from keylessfs.store.host import Host
+from keylessfs.store.link import Link
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import put_parcel
+from keylessfs.store.records import ANCHORS, DATA, Kind, Layout, encode
+from keylessfs.store.roster import Roster
+from keylessfs.store.secret import SECRET_SIZE, Secret
+from keylessfs.store.survey import put_verified
+from keylessfs.volume import compression
+from keylessfs.volume.node import EMPTY, Node
+from keylessfs.volume.opening import tasks
+from keylessfs.volume.records import Coding, Commit, Shape, Tail, Usage
+from keylessfs.volume.settings import Settings
+
+
+def new_coding(
+    scheme: Scheme,
+    layout_id: int,
+    members: Iterable[int],
+    generation: bytes,
+    keys: UserKeys,
+    host: Host,
+) -> Coding:
+    layout = Layout(
+        layout_id,
+        scheme.name,
+        scheme.threshold,
+        tuple(sorted(scheme.options.items())),
+        tuple(members),
+        fingerprint(keys.key) if keys.key else b"",
+    )
+    shared = scheme.traits.master_key and not keys.key
+    return Coding(layout, generation, host.random(KEY_SIZE) if shared else b"")
+
+
+async def put_anchor(roster: Roster, link: Link, anchor: Anchor) -> None:
+    await roster.prepare(link)
+    await put_verified(link, anchor.name, anchor.stored(roster.secret))
+    link.anchors[anchor.generation] = anchor
+
+
+async def _is_blank(link: Link) -> bool:
+    """Whether it holds no anchor, nor data that has lost its anchor."""
+    for folder in (ANCHORS, DATA):
+        try:
+            async for page in link.pages(folder):
+                if page:
+                    return False
+        except Missing:
+            continue  # a folder that was never made holds nothing
+    return True
+
+
+async def require_blank(links: Sequence[Link]) -> None:
+    async with tasks() as nursery:
+        calls = Calls(nursery, _is_blank)
+        await calls.gather(links, lambda: False)
+    _require_all(calls.failures.items())
+    if taken := [(link, "holds a volume") for link in links if not calls.answers[link]]:
+        raise Error(
+            f"init never overwrites a volume{table(taken)}\n"
+            "Mount that volume, or choose empty backends."
+        )
+
+
+async def create_volume(
+    backends: Sequence[Backend], scheme: Scheme, files: Node, usage: Usage, settings: Settings
+) -> bytes:
+    """Store a first commit with this file tree, then the anchors. Gives the volume's id."""
+    host, links = settings.host, [Link(backend) for backend in backends]
+    await require_blank(links)
+    secret = Secret(host.random(SECRET_SIZE))
+    coding = new_coding(scheme, 1, range(len(links)), anchors.generation(0, 1), settings.keys, host)
+    dealt = anchors.deal(secret, coding.layout, coding.generation)
+    for member, link in enumerate(links):
+        link.member, link.doubt = member, None
+    shape = Shape((coding,), {member: link.url for member, link in enumerate(links)})
+    roots = files.stored(compress=False), EMPTY.stored(compress=False)
+    commit = Commit(1, host.now(), shape, usage, {}, Tail(1), roots)
+    content = compression.wrap(encode(commit), allowed=scheme.traits.compression != "never")
+
+    async with tasks() as nursery:
+        roster = Roster(nursery, secret, links, len(links))
+        store = Store(roster, host, settings.keys)
+        _require_all((await roster.ask(links, roster.prepare)).failures.items())
+        commit_id = store.new_id(Kind.COMMIT, 0, 1)
+        await put_parcel(store, store.codec(coding.layout, coding.shared_key), commit_id, content)
+        calls = await roster.ask(links, lambda x: put_anchor(roster, x, dealt[links.index(x)]))
+        if calls.failures:
+            await roster.ask(links, lambda link: link.delete([dealt[0].name]))
+        _require_all(calls.failures.items())
+    return secret.volume_id
+
+
+def _require_all(failures: Iterable[tuple[Link, Exception]]) -> None:
+    if rows := [(link, str(error)) for link, error in failures]:
+        raise Error(f"a new volume needs every backend{table(rows)}\nMend those and try again.")

@@ -1,0 +1,67 @@
+"""Fold sorted changes into an immutable B-tree, which gives a new root."""
+
+from bisect import bisect_left
+from collections.abc import Awaitable, Callable, Sequence
+from operator import itemgetter
+
+from keylessfs.volume.node import EMPTY, Node
+from keylessfs.volume.nodes import Nodes
+
+Change = tuple[bytes, bytes | None]
+Save = Callable[[Node], Awaitable[bytes]]
+
+
+class Fold:
+    def __init__(self, nodes: Nodes, save: Save, node_size: int) -> None:
+        self._nodes = nodes
+        self._save = save
+        self._size = node_size
+
+    async def apply(self, root: Node, changes: Sequence[Change]) -> Node:
+        root = await self._changed(root, changes)
+        while len(pieces := root.split(self._size)) > 1:
+            root = Node(root.level + 1, [], [])
+            await self._adopt(root, pieces)
+        while root.level and len(root.keys) == 1:
+            root = await self._nodes.load(root.values[0])
+        return root if root.keys else EMPTY
+
+    async def _adopt(self, parent: Node, children: Sequence[Node]) -> None:
+        for child in children:
+            pointer = await self._save(child)
+            self._nodes.remember(pointer, child)
+            parent.keys.append(child.keys[0])
+            parent.values.append(pointer)
+
+    async def _changed(self, node: Node, changes: Sequence[Change]) -> Node:
+        """The node with the changes in it: unsaved, and of any size."""
+        if not changes:
+            return node
+        if node.level == 0:
+            entries: dict[bytes, bytes | None] = dict(zip(node.keys, node.values, strict=True))
+            entries.update(changes)
+            kept = sorted(item for item in entries.items() if item[1] is not None)
+            return Node(0, [key for key, _ in kept], [value or b"" for _, value in kept])
+
+        cuts = [bisect_left(changes, key, key=itemgetter(0)) for key in node.keys[1:]]
+        result = Node(node.level, [], [])
+        # Rewritten neighbours are pooled and cut anew, which both splits and merges them.
+        pool = nothing = Node(node.level - 1, [], [])
+        for key, pointer, start, end in zip(
+            node.keys, node.values, [0, *cuts], [*cuts, len(changes)], strict=True
+        ):
+            if start < end or (pool.keys and pool.size < self._size // 4):
+                child = await self._nodes.load(pointer)
+                pool = pool.joined(await self._changed(child, changes[start:end]))
+                *done, pool = pool.split(self._size) or [nothing]
+                await self._adopt(result, done)
+            else:
+                await self._adopt(result, [pool] if pool.keys else [])
+                pool = nothing
+                result.keys.append(key)
+                result.values.append(pointer)
+        if pool.keys and pool.size < self._size // 4 and result.keys:
+            result.keys.pop()
+            pool = (await self._nodes.load(result.values.pop())).joined(pool)
+        await self._adopt(result, pool.split(self._size))
+        return result

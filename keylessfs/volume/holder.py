@@ -1,0 +1,77 @@
+"""Who holds the lease, and whether that process is known to be gone."""
+
+import os
+import socket
+from pathlib import Path
+
+import msgspec
+
+
+class Holder(msgspec.Struct, frozen=True):
+    host: str
+    pid: int
+    machine: str = ""
+    boot: str = ""
+    namespace: str = ""
+    started: str = ""
+    control: str = ""
+    """The address of its control socket."""
+    until: int = 0
+    """By its own clock. Only ever decides who may try: epochs decide who wins."""
+
+
+def _fact(path: str) -> str:
+    try:
+        return Path(path).read_text(errors="replace").strip()
+    except OSError:
+        return ""  # not every system has it; the lease's end then decides
+
+
+def _start_time(pid: int) -> str:
+    fields = _fact(f"/proc/{pid}/stat").rpartition(")")[2].split()
+    return fields[19] if fields else ""
+
+
+def _running(holder: Holder) -> bool:
+    try:
+        os.kill(holder.pid, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass  # another user's process
+    fields = _fact(f"/proc/{holder.pid}/stat").rpartition(")")[2].split()
+    if not fields:
+        return True
+    exiting = fields[0] in "ZX" or int(fields[6]) & 0x4  # PF_EXITING
+    return fields[19] == holder.started and not exiting
+
+
+class Process:
+    """This process, as leases see it."""
+
+    def __init__(self, control: str = "") -> None:
+        self.control = control
+
+    def describe(self) -> Holder:
+        namespace = "/proc/self/ns/pid"
+        return Holder(
+            host=socket.gethostname(),
+            pid=os.getpid(),
+            machine=_fact("/etc/machine-id"),
+            boot=_fact("/proc/sys/kernel/random/boot_id"),
+            namespace=os.readlink(namespace) if os.path.islink(namespace) else "",
+            started=_start_time(os.getpid()),
+            control=self.control,
+        )
+
+    def is_neighbour(self, holder: Holder) -> bool:
+        """Whether the holder was started on this system since it booted."""
+        me = self.describe()
+        same = (holder.host, holder.boot, holder.namespace) == (me.host, me.boot, me.namespace)
+        return same and holder.machine == me.machine
+
+    def outlived(self, holder: Holder) -> bool:
+        if self.is_neighbour(holder):
+            return not _running(holder)
+        me = self.describe()
+        return (holder.host, holder.machine) == (me.host, me.machine) and holder.boot != me.boot

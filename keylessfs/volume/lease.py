@@ -1,0 +1,160 @@
+"""The writer's lease. Its epoch fences every earlier writer, whatever the clocks say."""
+
+import logging
+from collections.abc import Iterable, Sequence
+
+import msgspec
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from keylessfs.backends import Bytes
+from keylessfs.errors import Error
+from keylessfs.store.errors import Damaged
+from keylessfs.store.link import Link
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import Listing
+from keylessfs.store.records import LEASES, Kind, Layout, ObjectId, decode, encode
+from keylessfs.store.secret import Secret, pack_id
+from keylessfs.volume.holder import Holder, Process
+
+log = logging.getLogger(__name__)
+
+RENEWAL = 15 * 60
+DURATION = 35 * 60
+_SIZE = 1024
+_NONCE = 12
+
+
+class Busy(Error):
+    """Another writer holds the lease."""
+
+    def __init__(self, holder: Holder | None, now: int) -> None:
+        self.holder = holder
+        who, wait = "a process whose lease can't be read", ""
+        if holder:
+            who = f"process {holder.pid} on {holder.host}"
+            wait = f" wait {max(1, (holder.until - now) // 60_000_000_000 + 1)} minutes or"
+        super().__init__(
+            f"the volume is open for writing by {who}.\n"
+            f"Unmount it there, or mount with --read-only. If that machine is dead,{wait} "
+            "mount with --steal."
+        )
+
+
+class Fenced(Error):
+    def __init__(self) -> None:
+        super().__init__("another writer has taken the volume over. Mount it again to go on.")
+
+
+def next_epoch(after: int, random: bytes) -> int:
+    """A count, and below it 32 random bits, so that two who start at once still differ."""
+    return ((after >> 32) + 1) << 32 | int.from_bytes(random[:4])
+
+
+def is_released(lease: ObjectId) -> bool:
+    return lease.number % 2 == 1
+
+
+def parse_holder(secret: Secret, lease: ObjectId, stored: Bytes) -> Holder:
+    try:
+        plain = AESGCM(secret.lease_key).decrypt(stored[:_NONCE], stored[_NONCE:], pack_id(lease))
+    except (InvalidTag, ValueError):
+        raise Damaged("a lease is damaged") from None
+    return decode(plain[2 : 2 + int.from_bytes(plain[:2])], Holder)
+
+
+async def read_holder(store: Store, leases: Listing) -> Holder | None:
+    """Who holds the newest lease, if any copy of it can be read."""
+    lease = max(leases.objects)
+    copies = leases.objects[lease]
+
+    async def read(link: Link) -> Holder | None:
+        stored = await link.get(store.secret.names(lease, copies[link] + 1)[-1], 0, 2 * _SIZE)
+        try:
+            return parse_holder(store.secret, lease, stored)
+        except Damaged:
+            return None
+
+    calls = await store.roster.ask(copies, read, lambda answers: any(answers.values()))
+    return next(filter(None, calls.answers.values()), None)
+
+
+class Lease:
+    def __init__(self, store: Store, process: Process, epoch: int) -> None:
+        self.epoch = epoch
+        self.lost = False
+        self._store = store
+        self._roster = store.roster
+        self._holder = process.describe()
+        self._number = 0
+        self._seen: dict[Link, Sequence[str]] = {}
+        self._nonces: set[bytes] = set()
+
+    def _next(self, *, released: bool) -> ObjectId:
+        self._number += 2
+        lease = self._store.new_id(Kind.LEASE, self.epoch, self._number + released)
+        self._nonces.add(lease.nonce)
+        return lease
+
+    async def _put(self, link: Link, lease: ObjectId) -> None:
+        host, secret = self._store.host, self._store.secret
+        until = host.now() + DURATION * 1_000_000_000
+        record = encode(msgspec.structs.replace(self._holder, until=until))
+        plain = (len(record).to_bytes(2) + record).ljust(_SIZE, b"\0")
+        nonce = host.random(_NONCE)
+        stored = nonce + AESGCM(secret.lease_key).encrypt(nonce, plain, pack_id(lease))
+        # Any index will do that differs between backends, so that the names differ too.
+        name = secret.names(lease, (link.member or 0) % 256 + 1)[-1]
+        await link.put(name, stored)
+        self._seen[link] = [*self._seen.get(link, ()), name]
+
+    async def announce(self, layouts: Sequence[Layout]) -> list[Link]:
+        """Store the lease wherever possible, and say where. The caller judges if that suffices."""
+        lease = self._next(released=False)
+        calls = await self._roster.ask(
+            self._roster.usable(),
+            lambda link: self._put(link, lease),
+            lambda answers: self._roster.quorate(layouts, answers),
+        )
+        return list(calls.answers)
+
+    async def look(self, link: Link) -> Sequence[str]:
+        names = self._seen[link] = await link.list(LEASES, self._store.secret.parse)
+        if any(x.epoch >= self.epoch and x.nonce not in self._nonces for x in self._ids(names)):
+            self.lost = True
+        return names
+
+    def _ids(self, names: Iterable[str]) -> list[ObjectId]:
+        return [parsed[0] for parsed in map(self._store.secret.parse, names) if parsed]
+
+    async def check(self, layouts: Sequence[Layout]) -> None:
+        """Prove that all stored before now will be seen by any later writer."""
+        if not self.lost:
+            await self._roster.ask_quorum(layouts, self.look)
+        if self.lost:
+            raise Fenced
+
+    async def renew(self, layouts: Sequence[Layout], *, released: bool = False) -> None:
+        """Store a newer lease and drop the older. The last one stays for ever, to fence."""
+        if self.lost:
+            raise Fenced
+        lease = self._next(released=released)
+        stored = await self._roster.ask_quorum(layouts, lambda link: self._put(link, lease))
+
+        async def drop_older(link: Link) -> None:
+            names = self._seen[link]
+            older = [x for x, each in zip(names, self._ids(names), strict=True) if each < lease]
+            await link.delete(older)
+            self._seen[link] = [name for name in self._seen[link] if name not in older]
+
+        await self._roster.ask(stored, drop_older, lambda done: self._roster.quorate(layouts, done))
+
+    async def withdraw(self) -> None:
+        """Take back a lease under which nothing was written."""
+
+        async def delete(link: Link) -> None:
+            names = self._seen.get(link, ())
+            ids = zip(names, self._ids(names), strict=True)
+            await link.delete([name for name, lease in ids if lease.nonce in self._nonces])
+
+        await self._roster.ask(self._roster.usable(), delete, lambda _: True)

@@ -1,0 +1,61 @@
+"""One node of a B-tree."""
+
+import msgspec
+
+from keylessfs.backends import Bytes
+from keylessfs.store.errors import Damaged
+from keylessfs.store.records import decode, encode
+from keylessfs.volume import compression
+
+_ENTRY_OVERHEAD = 4
+_LARGEST = 4 << 20
+
+
+class Node(msgspec.Struct, frozen=True, array_like=True, weakref=True):
+    """Sorted keys. A leaf (level 0) has their values; others have pointers to children.
+
+    A child holds the keys from its own up to the next child's.
+    """
+
+    level: int
+    keys: list[bytes]
+    values: list[bytes]
+
+    def __repr__(self) -> str:
+        return f"<node of level {self.level}>"
+
+    @property
+    def size(self) -> int:
+        lengths = sum(map(len, self.keys)) + sum(map(len, self.values))
+        return lengths + _ENTRY_OVERHEAD * len(self.keys)
+
+    def joined(self, right: "Node") -> "Node":
+        return Node(self.level, self.keys + right.keys, self.values + right.values)
+
+    def split(self, target: int) -> list["Node"]:
+        """Pieces of about equal size, near `target`."""
+        size = self.size
+        if size <= target * 3 // 2:
+            return [self] if self.keys else []
+        each = size // round(size / target)
+        pieces, start, filled = [], 0, 0
+        for at, (key, value) in enumerate(zip(self.keys, self.values, strict=True), 1):
+            filled += len(key) + len(value) + _ENTRY_OVERHEAD
+            # With one child a piece, the level above would be no smaller than this one.
+            if (filled >= each and (at - start > 1 or not self.level)) or at == len(self.keys):
+                pieces.append(Node(self.level, self.keys[start:at], self.values[start:at]))
+                start, filled = at, 0
+        return pieces
+
+    def stored(self, *, compress: bool) -> bytes:
+        return compression.wrap(encode(self), allowed=compress)
+
+    @classmethod
+    def parse(cls, data: Bytes) -> "Node":
+        node = decode(compression.unwrap(data, _LARGEST), cls)
+        if len(node.keys) != len(node.values) or node.level < 0 or (node.level and not node.keys):
+            raise Damaged("a tree node contradicts itself")
+        return node
+
+
+EMPTY = Node(0, [], [])

@@ -1,0 +1,245 @@
+"""Open a volume: prove the backends, take the lease, find the head, and close it all again."""
+
+import logging
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+import trio
+
+from keylessfs.backends import Backend
+from keylessfs.errors import Error
+from keylessfs.store.discovery import discover
+from keylessfs.store.errors import Unavailable, Unreadable
+from keylessfs.store.link import Link
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import Listing, list_folder
+from keylessfs.store.records import COMMITS, LEASES, Layout
+from keylessfs.store.roster import Roster
+from keylessfs.volume.history import History, read_history
+from keylessfs.volume.lease import Busy, Lease, is_released, next_epoch, read_holder
+from keylessfs.volume.note import Note
+from keylessfs.volume.records import Debt
+from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Volume
+
+log = logging.getLogger(__name__)
+
+
+class RolledBack(Error):
+    def __init__(self, seen: int, found: int) -> None:
+        super().__init__(
+            f"this machine has seen commit {seen}, but the newest on the backends is {found}.\n"
+            "If some backends are missing, reconnect them. If all were restored from a backup "
+            "on purpose, mount with --accept-rollback."
+        )
+
+
+@asynccontextmanager
+async def tasks() -> AsyncIterator[trio.Nursery]:
+    """A nursery that ends with its block, and lets a lone error through as itself."""
+    try:
+        async with trio.open_nursery() as nursery:
+            yield nursery
+            nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        if len(group.exceptions) > 1:
+            raise
+        error = group.exceptions[0]
+        raise error from error.__cause__
+
+
+@asynccontextmanager
+async def open_store(links: list[Link], settings: Settings) -> AsyncIterator[Store]:
+    try:
+        async with tasks() as nursery:
+            secret = await discover(nursery, links, settings.volume_id)
+            roster = Roster(nursery, secret, links, settings.write_quorum)
+            links = roster.links
+            yield Store(roster, settings.host, settings.keys)
+    finally:
+        for link in links:
+            link.backend.close()
+
+
+@asynccontextmanager
+async def open_volume(backends: Sequence[Backend], settings: Settings) -> AsyncIterator[Volume]:
+    links = [Link(backend) for backend in backends]
+    async with open_store(links, settings) as store, attach(store, settings) as volume:
+        yield volume
+
+
+@asynccontextmanager
+async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
+    """A volume that was wanted for writing may come read-only: see `why_read_only`.
+
+    Leaving the block commits, even on an error. Only cancellation, like a crash, does not.
+    """
+    volume = await _Opening(store, settings).volume()
+    if volume.pace is None:
+        yield volume
+        return
+    try:
+        async with tasks() as nursery:
+            nursery.start_soon(volume.pace.run)
+            yield volume
+    except Exception:
+        try:
+            await volume.pace.finish()
+        except Error as error:
+            log.error("the last changes could not be stored: %s", error)
+        raise
+    await volume.pace.finish()
+
+
+def anchored_layout(roster: Roster) -> Layout:
+    """The newest layout that an anchor tells of: a guide until a commit has been read."""
+    anchors = [anchor for link in roster.links for anchor in link.anchors.values()]
+    if not anchors:
+        raise Unavailable("no backend holds an anchor any more. Reconnect them and try again.")
+    return max(anchors, key=lambda anchor: anchor.generation).layout
+
+
+class _Opening:
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self.store = store
+        self.roster = store.roster
+        self.settings = settings
+        self.note = Note(settings.notes, store.secret.volume_id)
+        self.layout = anchored_layout(self.roster)
+        self.tidy = True
+        """Whether the last writer left in good order."""
+
+    async def volume(self) -> Volume:
+        why = None
+        if self.settings.write:
+            try:
+                if volume := await self._for_writing():
+                    return volume
+            except Unavailable as error:
+                why = str(error)
+        history = await self._newest()
+        volume = self._checked(history)
+        volume.why_read_only = _explain(history) or why
+        if self.settings.snapshot is not None:
+            await volume.enter_snapshot(self.settings.snapshot)
+        return volume
+
+    async def _newest(self) -> History:
+        """A writer elsewhere may be storing or pruning, so trouble counts only if it stays."""
+        previous = None
+        for attempt in range(5, 0, -1):
+            listing = await list_folder(self.roster, COMMITS, self.roster.quorum(self.layout))
+            settled, previous = listing.objects == previous or attempt == 1, listing.objects
+            try:
+                history = await read_history(self.store, listing)
+            except Unreadable:
+                if settled:
+                    raise
+            else:
+                if settled or not history.doubts:
+                    return history
+            await self.roster.revive()
+        raise AssertionError("the last attempt returns or raises")
+
+    def _checked(self, history: History) -> Volume:
+        head = history.head
+        newest = max([head, *(doubt.id for doubt in history.doubts)])
+        if (newest.epoch, newest.number) < self.note.seen and not self.settings.accept_rollback:
+            raise RolledBack(self.note.seen[1], head.number)
+        whole = [x for x in history.listing.objects[head] if x.usable and x not in history.lacking]
+        if len(whole) == history.codec.shares:
+            self.note.advance(head.epoch, head.number)
+        return Volume(self.store, history, self.note, self.settings)
+
+    async def _for_writing(self) -> Volume | None:
+        self.roster.writing = True
+        if not self.roster.quorate([self.layout], self.roster.usable()):
+            await self.roster.revive()
+        await self.roster.ask(self.roster.usable(), self.roster.prepare, lambda _: True)
+        leases = await self._free_leases()
+        after = max([self.note.seen[0], *(each.epoch for each in leases.objects)])
+        while True:
+            lease = Lease(self.store, self.settings.process, next_epoch(after, self._random()))
+            try:
+                history = await self._fence(lease, leases)
+                after = max(each.epoch for each in history.listing.objects)
+                if history.doubts and not self.settings.accept_rollback:
+                    await lease.withdraw()
+                    return None
+                if after < lease.epoch:
+                    return self._start(self._checked(history), lease)
+            except Error:
+                await lease.withdraw()
+                raise
+            await lease.withdraw()  # the leases were lost, and the commits know of a later epoch
+
+    def _random(self) -> bytes:
+        return self.settings.host.random(4)
+
+    async def _free_leases(self) -> Listing:
+        leases = await list_folder(self.roster, LEASES, self.roster.quorum(self.layout))
+        if leases.objects and not is_released(max(leases.objects)):
+            self.tidy = False
+            if not self.settings.steal:
+                holder, now = await read_holder(self.store, leases), self.settings.host.now()
+                if holder and holder.until > now and not self.settings.process.outlived(holder):
+                    raise Busy(holder, now)
+        return leases
+
+    async def _fence(self, lease: Lease, before: Listing) -> History:
+        """Store the lease, and only then list: an earlier writer is now either seen or fenced."""
+        roster = self.roster
+        leased = await lease.announce([self.layout])
+        leases: dict[Link, Sequence[str]] = {}
+
+        async def look(link: Link) -> None:
+            leases[link] = await lease.look(link)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(roster.ask, leased, look, lambda x: roster.quorate([self.layout], x))
+            listing = await list_folder(roster, COMMITS, roster.quorum(self.layout))
+        now = Listing.of(self.store.secret, leases)
+        floor = max((each.epoch for each in before.objects), default=0)
+        rivals = {x: at for x, at in now.objects.items() if floor < x.epoch != lease.epoch}
+        if lease.lost or (rivals and not is_released(max(rivals)) and not self.settings.steal):
+            holder = await read_holder(self.store, Listing([], rivals)) if rivals else None
+            raise Busy(holder, self.settings.host.now())
+        history = await read_history(self.store, listing)
+        fenced = [link for link in leased if link in listing.answered and link.doubt is None]
+        for layout in history.layouts:
+            if not roster.quorate([layout], fenced):
+                raise roster.shortfall(layout, fenced, {})
+        return history
+
+    def _start(self, volume: Volume, lease: Lease) -> Volume:
+        history = volume.history
+        writer = volume.start_writing(lease)
+        behind = sorted({x.member for x in history.lacking if x.member in writer.shape.places})
+        writer.debts.add(behind, Debt(1, volume.view.tail.pack, history.head.number - 1))
+        # Whoever is absent now is looked over on its return, though nothing is known to be owed.
+        absent = set(writer.shape.places) - {link.member for link in history.listing.answered}
+        writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
+        if not self.tidy:
+            volume.view.usage.garbage += (
+                self.settings.sizes.garbage // 2
+            )  # packs that were in flight
+        # A checkpoint of our own settles the head: it may be on less than a quorum, or have rivals.
+        rolled_back = (history.head.epoch, history.head.number) < self.note.seen
+        if behind or history.passed_over or rolled_back or len(history.ids) > 1 or not self.tidy:
+            writer.touch()
+        return volume
+
+
+def _explain(history: History) -> str | None:
+    if not history.doubts:
+        return None
+    doubt = history.doubts[0]
+    fix = (
+        "`keylessfs fsck --repair` gives it up and makes the volume writable."
+        if all(each.hopeless for each in history.doubts)
+        else "Reconnect the missing backends, or mount with --accept-rollback to give it up."
+    )
+    return (
+        f"commit {doubt.id.number} can't be read, so this is the volume as of commit "
+        f"{history.head.number}.\n{fix}"
+    )

@@ -1,0 +1,143 @@
+"""The stored records of a volume: commits, and what the catalog holds."""
+
+import struct
+from functools import lru_cache
+
+import msgspec
+
+from keylessfs.store.errors import Damaged
+from keylessfs.store.records import Layout, ObjectRef, decode
+
+GRANULE = 1024
+"""gc keeps or drops a pack's bytes in runs of this many."""
+PACKS = b"p", b"q"
+SNAPSHOTS = b"s", b"t"
+NODE_POINTER = struct.Struct(">QII")
+"""A node of the file tree: pack, offset, length."""
+
+
+class Coding(msgspec.Struct, frozen=True, array_like=True):
+    """A layout that the volume has objects in."""
+
+    layout: Layout
+    generation: bytes
+    """Of the anchors that its members hold."""
+    shared_key: bytes = b""
+
+    def __repr__(self) -> str:
+        return f"<layout {self.layout.id}>"
+
+
+class Debt(msgspec.Struct, frozen=True, array_like=True):
+    """What one member is owed."""
+
+    shares: int
+    first_pack: int
+    last_commit: int
+    """A member that has lost this commit has lost more than the debt says."""
+
+    def plus(self, other: "Debt | None") -> "Debt":
+        if other is None:
+            return self
+        return Debt(
+            self.shares + other.shares,
+            min(self.first_pack, other.first_pack),
+            min(self.last_commit, other.last_commit),
+        )
+
+
+class Usage(msgspec.Struct, array_like=True):
+    """Counts that the file tree keeps, so that `df` needs no scan."""
+
+    next_inode: int = 1
+    inodes: int = 0
+    bytes: int = 0
+    garbage: int = 0
+    """About how much has died since the last gc."""
+
+
+class Shape(msgspec.Struct, frozen=True, array_like=True):
+    """Where the volume lives."""
+
+    codings: tuple[Coding, ...]
+    """New objects go to the last. There are more only during a reshape."""
+    places: dict[int, str]
+
+    @property
+    def floors(self) -> dict[int, bytes]:
+        """The oldest generation of anchor that each member should hold."""
+        return {x: each.generation for each in self.codings[::-1] for x in each.layout.members}
+
+
+class Tail(msgspec.Struct, frozen=True, array_like=True):
+    """Bytes of the open pack, which no object holds yet."""
+
+    pack: int
+    offset: int = 0
+    data: bytes = b""
+
+
+class Commit(msgspec.Struct, frozen=True, array_like=True):
+    """A checkpoint, which has the roots, or changes to the commit numbered one less."""
+
+    base: int
+    """The number of the checkpoint that it builds on, or its own."""
+    time: int
+    shape: Shape
+    usage: Usage
+    owed: dict[int, Debt]
+    tail: Tail
+    roots: tuple[bytes, bytes] | None = None
+    files: list[tuple[bytes, bytes | None]] = []
+    catalog: list[tuple[bytes, bytes | None]] = []
+
+    def __repr__(self) -> str:
+        return "<commit>"
+
+
+class Pack(msgspec.Struct, frozen=True, array_like=True):
+    """Where a pack is. Pointers name it by number, so moving it rewrites none of them."""
+
+    ref: ObjectRef
+    length: int
+    kept: bytes = b""
+    """After gc, a little-endian bitmap of the granules that are left, stored end to end."""
+
+    def position(self, offset: int, length: int) -> int:
+        if self.kept:
+            first, last = offset // GRANULE, (offset + length - 1) // GRANULE
+            kept, run = (
+                int.from_bytes(self.kept, "little"),
+                granules(0, (last - first + 1) * GRANULE),
+            )
+            if kept >> first & run != run:
+                raise Damaged(f"a pointer leads to a part of {self.ref} that was collected")
+            offset += ((kept & (1 << first) - 1).bit_count() - first) * GRANULE
+        if offset + length > self.length:
+            raise Damaged(f"a pointer reaches outside {self.ref}")
+        return offset
+
+
+class Snapshot(msgspec.Struct, frozen=True, array_like=True):
+    time: int
+    root: bytes
+    inodes: int
+    bytes: int
+
+
+def granules(offset: int, length: int) -> int:
+    """A bitmap of the granules that a range touches."""
+    return (1 << (offset + length + GRANULE - 1) // GRANULE) - (1 << offset // GRANULE)
+
+
+def pack_key(number: int) -> bytes:
+    return PACKS[0] + number.to_bytes(8)
+
+
+def snapshot_key(name: str) -> bytes:
+    return SNAPSHOTS[0] + name.encode(errors="surrogateescape")
+
+
+@lru_cache(1024)
+def parse_pack(value: bytes) -> Pack:
+    return decode(value, Pack)

@@ -1,0 +1,47 @@
+"""What a user, or the simulation, may choose about an open volume."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.host import Host
+from keylessfs.volume.holder import Process
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """None of these is part of the format. Tests shrink them to reach every case quickly."""
+
+    pack: int = 8 << 20
+    block: int = 2 << 20
+    node: int = 16 << 10
+    inline: int = 1 << 20
+    """The most file data that one commit carries itself."""
+    chain: int = 64
+    """The most commits, and below the most bytes, that a mount has to replay."""
+    journal: int = 4 << 20
+    changes: int = 6 << 20
+    """Memory for changes to a tree, above which they are folded in."""
+    garbage: int = 64 << 20
+    """The least that is worth a gc in the background."""
+    packs_a_pass: int = 1 << 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    volume_id: bytes | None = None
+    write: bool = False
+    steal: bool = False
+    accept_rollback: bool = False
+    snapshot: str | None = None
+    keys: UserKeys = field(default_factory=UserKeys)
+    cache_size: int = 128 << 20
+    commit_interval: float = 5.0
+    poll_interval: float = 5.0
+    compression: bool = True
+    write_quorum: int | None = None
+    notes: Path | None = None
+    """The folder for the note of the newest commit seen."""
+    process: Process = field(default_factory=Process)
+    host: Host = field(default_factory=Host)
+    sizes: Sizes = field(default_factory=Sizes)

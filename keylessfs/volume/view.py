@@ -1,0 +1,101 @@
+"""The volume's contents at one commit, and any changes since: two trees, and the packs."""
+
+from typing import NamedTuple
+
+import msgspec
+
+from keylessfs.backends import Bytes
+from keylessfs.errors import Error
+from keylessfs.store.errors import Damaged
+from keylessfs.store.objects import Store
+from keylessfs.store.records import ObjectRef, decode
+from keylessfs.volume.blocked import settle
+from keylessfs.volume.blocks import Blocks
+from keylessfs.volume.history import History
+from keylessfs.volume.node import Node
+from keylessfs.volume.nodes import Nodes
+from keylessfs.volume.packer import Packer
+from keylessfs.volume.records import (
+    NODE_POINTER,
+    Snapshot,
+    Tail,
+    pack_key,
+    parse_pack,
+    snapshot_key,
+)
+from keylessfs.volume.tree import Tree
+
+
+class Range(NamedTuple):
+    ref: ObjectRef
+    start: int
+    end: int
+
+
+class NoSnapshot(Error):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"there is no snapshot {name!r}. `keylessfs snapshot list` shows them.")
+
+
+def _tail(history: History) -> Tail:
+    pack, data = -1, bytearray()
+    for commit in history.commits:
+        if commit.tail.pack != pack:
+            pack, data = commit.tail.pack, bytearray()
+        if commit.tail.offset != len(data):
+            raise Damaged("the journal has a gap")
+        data += commit.tail.data
+    return Tail(pack, 0, bytes(data))
+
+
+class View:
+    def __init__(self, store: Store, blocks: Blocks, history: History, node_cache: int) -> None:
+        self.store = store
+        self.blocks = blocks
+        self.packer: Packer | None = None
+        self.tail = _tail(history)
+        self.usage = msgspec.structs.replace(history.commits[-1].usage)
+        roots = history.commits[0].roots
+        if roots is None:
+            raise Damaged("a journal builds on no checkpoint")
+        self.files = Tree(Node.parse(roots[0]), Nodes(self._read_node, node_cache * 7 // 8))
+        self.catalog = Tree(Node.parse(roots[1]), Nodes(self._read_catalog, node_cache // 8))
+        for commit in history.commits:
+            self.files.replay(commit.files)
+            self.catalog.replay(commit.catalog)
+
+    async def _read_catalog(self, pointer: bytes) -> Bytes:
+        ref = decode(pointer, ObjectRef)
+        payload = await self.store.read(ref, 0, ref.size)
+        return payload[4 : 4 + int.from_bytes(payload[:4])]
+
+    async def _read_node(self, pointer: bytes) -> Bytes:
+        if len(pointer) != NODE_POINTER.size:
+            raise Damaged("a pointer to a node is malformed")
+        place = await settle(self.locate, *NODE_POINTER.unpack(pointer))
+        if not isinstance(place, Range):
+            return place
+        return self.blocks.peek(*place) or await self.blocks.read(*place)
+
+    def locate(self, pack: int, offset: int, length: int) -> Range | bytes:
+        """Where a range of a pack is stored, or its bytes if it is only in memory."""
+        if self.packer:
+            if (data := self.packer.read(pack, offset, length)) is not None:
+                return data
+        elif pack == self.tail.pack and offset + length <= len(self.tail.data):
+            return self.tail.data[offset : offset + length]
+        value = self.catalog.get(pack_key(pack))
+        if value is None:
+            raise Damaged(f"pack {pack} is not in the catalog")
+        entry = parse_pack(value)
+        start = entry.position(offset, length)
+        return Range(entry.ref, start, start + length)
+
+    def snapshot(self, name: str) -> Snapshot:
+        value = self.catalog.get(snapshot_key(name))
+        if value is None:
+            raise NoSnapshot(name)
+        return decode(value, Snapshot)
+
+    def tree_of(self, snapshot: Snapshot) -> Tree:
+        return Tree(Node.parse(snapshot.root), self.files.nodes)

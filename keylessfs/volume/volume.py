@@ -1,0 +1,199 @@
+"""An open volume: a writer's, or a reader's that follows the writer's commits."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import TypeVar, TypeVarTuple
+
+import trio
+
+from keylessfs.errors import Error
+from keylessfs.store.codec import Codec
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import list_folder
+from keylessfs.store.records import COMMITS, ObjectId
+from keylessfs.volume.blocked import Blocked, settle
+from keylessfs.volume.blocks import Blocks
+from keylessfs.volume.history import History, read_history
+from keylessfs.volume.lease import Lease
+from keylessfs.volume.note import Note
+from keylessfs.volume.pace import Pace
+from keylessfs.volume.records import Shape
+from keylessfs.volume.room import Room
+from keylessfs.volume.settings import Settings
+from keylessfs.volume.view import NoSnapshot, View
+from keylessfs.volume.writer import Writer
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+log = logging.getLogger(__name__)
+
+
+class ReadOnly(Error):
+    """The volume is not open for writing."""
+
+
+class Stale(Error):
+    """What a reader had open is no longer part of the volume."""
+
+
+class Volume:
+    def __init__(self, store: Store, history: History, note: Note, settings: Settings) -> None:
+        self.store = store
+        self.roster = store.roster
+        self.settings = settings
+        self.note = note
+        self.blocks = Blocks(store, settings.cache_size // 2, settings.sizes.block)
+        self.room = Room(self.roster)
+        self.writer: Writer | None = None
+        self.pace: Pace | None = None
+        self.why_read_only: str | None = None
+        self.upkeep = trio.Lock()
+        """Held by whatever deletes or moves objects, or needs them to stay."""
+        self.moves = 0
+        """Counts the times that objects may have gone from under a read."""
+        self.on_change: Callable[[], None] = lambda: None
+        self.polled = trio.current_time()
+        self._polling = trio.Lock()
+        self._snapshot_gone = False
+        self.history = history
+        self.view = self._view(history)
+        self.files = self.view.files
+
+    def _view(self, history: History) -> View:
+        codings = history.commits[-1].shape.codings
+        self.store.codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in codings}
+        return View(self.store, self.blocks, history, self.settings.cache_size // 2)
+
+    async def enter_snapshot(self, name: str) -> None:
+        self._snapshot = await settle(self.view.snapshot, name)
+        self.files = self.view.tree_of(self._snapshot)
+
+    def start_writing(self, lease: Lease) -> Writer:
+        self.writer = Writer(self.view, self.history, lease, self.note, self.settings)
+        self.pace = Pace(self.writer, self.room, self.settings.commit_interval)
+        self.store.on_damage = self.writer.debts.report
+        return self.writer
+
+    @property
+    def shape(self) -> Shape:
+        return self.writer.shape if self.writer else self.history.commits[-1].shape
+
+    @property
+    def codec(self) -> Codec:
+        """What new objects are coded with."""
+        return self.store.codecs[self.shape.codings[-1].layout.id]
+
+    @property
+    def chain(self) -> list[ObjectId]:
+        """The commits that a mount would read now."""
+        return list(self.writer.chain if self.writer else self.history.ids)
+
+    def touch(self) -> None:
+        """Have a commit made soon, though no file has changed."""
+        self.writing().touch()
+        if self.pace:
+            self.pace.stir()
+
+    def writing(self) -> Writer:
+        if self.writer is None:
+            raise ReadOnly(self.why_read_only or "the volume is open for reading only")
+        return self.writer
+
+    def admit(self, size: int = 0, *, frees: bool = False) -> Writer:
+        """Ask leave to change the file tree and store `size` bytes. May raise `Blocked`."""
+        if self.pace is None or self.writer is None:
+            return self.writing()
+        self.pace.admit(size, frees=frees)
+        return self.writer
+
+    async def sync(self) -> None:
+        if self.writer:
+            await self.writer.sync()
+
+    async def free_space(self) -> int:
+        if self.room.stale:
+            await (self.pace.measure() if self.pace else self.room.measure(self.codec))
+        return max(0, self.room.free)
+
+    async def run(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        """Do work on the trees as one step, fetching whatever it turns out to need."""
+        awaited = []
+        while True:
+            if self.writer is None:
+                await self.follow()
+            files, moves = self.files, self.moves
+            version = files.version
+            try:
+                return work(*arguments)
+            except Blocked as blocked:
+                if files.version != version:
+                    raise AssertionError("an operation blocked after it began to write") from None
+                wait = blocked.wait
+            try:
+                awaited.append(await wait())
+            except (Unreadable, Damaged):
+                if not await self.moved_since(moves):
+                    raise
+
+    async def moved_since(self, moves: int) -> bool:
+        """After a failed read: whether it may just have been overtaken by gc."""
+        if self.writer is None and self.moves == moves:
+            self.polled = -math.inf
+            await self.follow()
+        return self.moves != moves
+
+    @property
+    def fresh_for(self) -> float:
+        """Seconds for which a reader's view will stay as it is."""
+        return self.polled + self.settings.poll_interval - trio.current_time()
+
+    async def follow(self) -> None:
+        """Move a reader to the newest commit, if it is time to look."""
+        if self.fresh_for <= 0:
+            async with self._polling:
+                if self.fresh_for <= 0:
+                    await self._poll()
+        if self._snapshot_gone:
+            raise Stale(f"snapshot {self.settings.snapshot!r} has been deleted")
+
+    async def _poll(self) -> None:
+        started = trio.current_time()
+        try:
+            # The writer may prune what was listed before it is fetched; then there is a newer one.
+            for _ in range(3):
+                if await self._advance():
+                    break
+        except Error as error:
+            log.warning("could not look for newer commits: %s", error)
+        # Backends slower than the interval must still leave time for reading.
+        self.polled = max(started, trio.current_time() - self.settings.poll_interval / 2)
+
+    async def _advance(self) -> bool:
+        known = self.history
+        listing = await list_folder(self.roster, COMMITS, self.roster.quorum(self.codec.layout))
+        if max(listing.objects, default=known.head) <= known.head:
+            return True
+        try:
+            history = await read_history(self.store, listing, known)
+        except Unreadable:
+            return False
+        if history.head > known.head:
+            await self._adopt(history)
+        return not history.doubts
+
+    async def _adopt(self, history: History) -> None:
+        codecs = self.store.codecs
+        view = self._view(history)
+        files = view.files
+        if name := self.settings.snapshot:
+            self.store.codecs = {**codecs, **self.store.codecs}  # until the switch, below
+            try:
+                self._snapshot_gone |= await settle(view.snapshot, name) != self._snapshot
+            except NoSnapshot:
+                self._snapshot_gone = True
+            files = view.tree_of(self._snapshot)
+        self.history, self.view, self.files = history, view, files
+        self.moves += 1
+        self.on_change()

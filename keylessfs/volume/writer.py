@@ -1,0 +1,245 @@
+"""Commits: children before parents, the commit last, and the lease checked before it counts."""
+
+import logging
+from collections.abc import Callable
+
+import msgspec
+import trio
+
+from keylessfs.errors import Error
+from keylessfs.store.link import Link
+from keylessfs.store.parcels import put_parcel
+from keylessfs.store.records import COMMITS, Kind, Layout, ObjectId, ObjectRef, encode
+from keylessfs.volume import compression
+from keylessfs.volume.debts import Debts
+from keylessfs.volume.history import History
+from keylessfs.volume.lease import Fenced, Lease
+from keylessfs.volume.node import Node
+from keylessfs.volume.note import Note
+from keylessfs.volume.packer import Packer
+from keylessfs.volume.records import NODE_POINTER, Commit, Debt, Shape, Tail
+from keylessfs.volume.settings import Settings
+from keylessfs.volume.view import View
+
+log = logging.getLogger(__name__)
+
+
+class Writer:
+    def __init__(
+        self, view: View, history: History, lease: Lease, note: Note, settings: Settings
+    ) -> None:
+        self.view = view
+        self.store = view.store
+        self.lease = lease
+        self.note = note
+        self.sizes = settings.sizes
+        self.shape = history.commits[-1].shape
+        self.debts = Debts(history.commits[-1].owed)
+        self.packer = view.packer = Packer(
+            self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.owe
+        )
+        self.packer.use(self.store.codecs[self.shape.codings[-1].layout.id])
+        self.lock = trio.Lock()
+        """Held for the whole of a commit."""
+        self.chain = list(history.ids)
+        """The acknowledged commits from the last checkpoint on."""
+        self.chain_bytes = sum(len(commit.tail.data) for commit in history.commits)
+        self.failure: Error | None = None
+        self.commit_codec = history.codec
+        """A change of layout counts only once a commit in the old one has announced it."""
+        self.on_checkpoint: Callable[[], None] = lambda: None
+        self._compression = settings.compression
+        self._number = history.head.number
+        self._must_checkpoint = True  # so that a journal never spans epochs
+        self._touched = self._serial = 0
+        self._committed = self._version()
+        self._saved_files = view.files.version
+        self._attempts = 0
+        self._previous = history.ids[0]
+        self._pruning = trio.Lock()
+        self.last = history.commits[-1]
+        """The newest acknowledged commit."""
+
+    @property
+    def compresses(self) -> bool:
+        wish = self.packer.codec.traits.compression
+        return wish == "always" or (wish == "optional" and self._compression)
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return list(dict.fromkeys([self.commit_codec.layout, self.packer.codec.layout]))
+
+    def _version(self) -> int:
+        return self.view.files.version + self.view.catalog.version + self._touched
+
+    @property
+    def dirty(self) -> bool:
+        return self._committed < self._version()
+
+    @property
+    def unsaved(self) -> bool:
+        """Whether changes to files would be lost now."""
+        return self._saved_files < self.view.files.version
+
+    def touch(self, *, checkpoint: bool = False) -> None:
+        """Make the next commit happen, though neither tree has changed."""
+        self._touched += 1
+        self._must_checkpoint |= checkpoint
+
+    def fresh_number(self) -> int:
+        """A number that this writer has not given out before."""
+        self._serial += 1
+        return self._serial
+
+    def reshape(self, shape: Shape) -> None:
+        """Change where the volume lives, with the next commit. Needs the lock."""
+        self.shape = shape
+        codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in shape.codings}
+        self.store.codecs = codecs
+        self.store.roster.enrol(shape.places, shape.floors)
+        self.debts.keep_only(shape.places)
+        self.packer.use(codecs[shape.codings[-1].layout.id])
+        self.touch(checkpoint=True)
+
+    def owe(self, what: ObjectRef | ObjectId, members: set[int]) -> None:
+        if members:
+            object_id = what.id if isinstance(what, ObjectRef) else what
+            first = object_id.number if object_id.kind is Kind.PACK else self.packer.number
+            self.debts.add(sorted(members), Debt(1, first, self.chain[-1].number))
+
+    async def sync(self) -> None:
+        """Return once every change so far is safe. Callers that wait together share a commit."""
+        wanted, attempts = self._version(), self._attempts
+        if self._committed >= wanted:
+            return
+        async with self.lock:
+            if self._committed >= wanted:
+                return
+            if self.failure and self._attempts > attempts:
+                raise self.failure
+            await self.commit()
+
+    async def checkpoint(self) -> None:
+        async with self.lock:
+            await self.commit(checkpoint=True)
+
+    async def commit(self, *, checkpoint: bool = False) -> None:
+        """Needs the lock."""
+        if self.lease.lost:
+            self.failure = Fenced()
+            raise self.failure
+        files, sizes = self.view.files, self.sizes
+        checkpoint = (
+            checkpoint
+            or self._must_checkpoint
+            or len(self.chain) >= sizes.chain
+            or self.chain_bytes >= sizes.journal
+            or files.weight + self.view.catalog.weight >= sizes.changes // 2
+        )
+        # Until this one is acknowledged, nobody knows what a next journal would build on.
+        self._must_checkpoint = True
+        self._attempts += 1
+        self._number += 1
+        try:
+            if self.packer.failure:
+                await self.packer.drain(self.packer.number)  # rather than pile more on them
+            files_version = files.version
+            commit, version = await (self._fold() if checkpoint else self._journal())
+            await self._store(commit)
+        except Error as error:
+            self.failure = error
+            self.touch()
+            raise
+        self.failure, self._must_checkpoint, self._committed = None, False, version
+        self._saved_files = files_version
+        if checkpoint:
+            self.on_checkpoint()
+
+    async def _journal(self) -> tuple[Commit, int]:
+        view, packer = self.view, self.packer
+        if packer.unjournalled > self.sizes.inline:
+            packer.seal()
+        version, tail, usage = (
+            self._version(),
+            packer.take_tail(),
+            msgspec.structs.replace(view.usage),
+        )
+        files, catalog = view.files.take_journal(), view.catalog.take_journal()
+        # Packs first: a commit that outran its data would survive a crash and point at nothing.
+        await packer.drain(tail.pack)
+        base, now, owed = self.chain[0].number, self.store.host.now(), self.debts.recorded()
+        return Commit(base, now, self.shape, usage, owed, tail, None, files, catalog), version
+
+    async def _fold(self) -> tuple[Commit, int]:
+        view, packer = self.view, self.packer
+        version, usage = self._version() - view.catalog.version, msgspec.structs.replace(view.usage)
+        view.files.begin_fold()
+        files = await view.files.finish_fold(self._save_file_node, self.sizes.node)
+        packer.seal()
+        version, tail = version + view.catalog.version, Tail(packer.number)
+        view.catalog.begin_fold()
+        catalog = await view.catalog.finish_fold(self._save_catalog_node, self.sizes.node)
+        await packer.drain(tail.pack)
+        roots = files.stored(compress=False), catalog.stored(compress=False)
+        now, owed = self.store.host.now(), self.debts.recorded()
+        return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
+
+    async def _save_file_node(self, node: Node) -> bytes:
+        await trio.lowlevel.checkpoint()
+        await self.packer.make_way()
+        data = node.stored(compress=self.packer.codec.traits.compression != "never")
+        self.view.usage.garbage += len(data)  # most nodes replace one of their own size
+        return NODE_POINTER.pack(*self.packer.append(data), len(data))
+
+    async def _save_catalog_node(self, node: Node) -> bytes:
+        codec = self.packer.codec
+        data = node.stored(compress=codec.traits.compression != "never")
+        object_id = self.store.new_id(Kind.NODE, self.lease.epoch, self._number)
+        ref = self.store.new_ref(codec, object_id, 4 + len(data))
+        shares = await self.store.encode(codec, ref, len(data).to_bytes(4) + data)
+        self.owe(ref, await self.store.put(codec, object_id, shares))
+        self.view.usage.garbage += ref.size
+        return encode(ref)
+
+    async def _store(self, commit: Commit) -> None:
+        codec = self.commit_codec
+        commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
+        plain = encode(commit)
+        content = compression.wrap(plain, allowed=codec.traits.compression != "never")
+        self.owe(commit_id, await put_parcel(self.store, codec, commit_id, content))
+        await self.lease.check(self.layouts)
+        self.commit_codec, self.last = self.packer.codec, commit
+        if commit.roots:
+            self._previous, self.chain, self.chain_bytes = self.chain[0], [], 0
+        else:
+            self.chain_bytes += len(plain)
+        self.chain.append(commit_id)
+
+    def take_note(self) -> None:
+        if self.chain[-1].epoch == self.lease.epoch:
+            self.note.advance(self.lease.epoch, self.chain[-1].number)
+
+    async def prune(self) -> None:
+        """Delete the commits before the checkpoint before the last."""
+        if self.chain[0].epoch != self.lease.epoch:
+            return
+        roster, parse = self.store.roster, self.store.secret.parse
+
+        async def prune_on(link: Link) -> None:
+            newest, oldest = self.chain[0], self._previous
+            names = await link.list(COMMITS, parse)
+            ids = {name: parsed[0] for name in names if (parsed := parse(name))}
+            # A backend must keep showing the newest that it has seen, or a quorum could miss it.
+            if newest in ids.values():
+                await link.delete([name for name, each in ids.items() if each < oldest])
+            if oldest not in ids.values() and oldest.epoch == self.lease.epoch:
+                self._suspect_rollback(link)
+
+        async with self._pruning:
+            links = [link for link in roster.usable() if not link.slow]
+            await roster.ask(links, prune_on, lambda done: roster.quorate(self.layouts, done))
+
+    def _suspect_rollback(self, link: Link) -> None:
+        known = link.member in self.debts.all() or len(self.shape.codings) > 1
+        if not known and link.member in self.commit_codec.layout.members:
+            self.debts.add([link.member], Debt(1, 0, 0))
