@@ -1,0 +1,1 @@
+"""Inodes, directories, extents and extended attributes: a filesystem that needs no kernel."""

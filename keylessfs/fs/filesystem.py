@@ -1,0 +1,170 @@
+"""The filesystem's operations, by inode number. Refusals are `OSError`s with the usual errno.
+
+Permissions are the caller's to check, as the kernel does for a mount.
+"""
+
+import errno
+import logging
+import stat
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+from keylessfs.backends import Backend, Bytes
+from keylessfs.errors import Error
+from keylessfs.fs import attributes
+from keylessfs.fs.attributes import Change
+from keylessfs.fs.directories import Directories
+from keylessfs.fs.extents import Extents
+from keylessfs.fs.inodes import Inodes
+from keylessfs.fs.reading import OpenFile, Reading
+from keylessfs.fs.reaper import Reaper
+from keylessfs.fs.records import INODE, ROOT, Caller, Inode, key, refusal
+from keylessfs.fs.xattrs import Xattrs
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.records import encode
+from keylessfs.volume.creation import create_volume
+from keylessfs.volume.node import Node
+from keylessfs.volume.opening import open_volume, tasks
+from keylessfs.volume.records import Usage
+from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Volume
+
+log = logging.getLogger(__name__)
+
+_WRITE_STEP = 1 << 20
+
+
+class Filesystem:
+    def __init__(self, volume: Volume) -> None:
+        self.volume = volume
+        self.inodes = Inodes(volume)
+        self.directories = Directories(self.inodes)
+        self.extents = Extents(self.inodes)
+        self.xattrs = Xattrs(self.inodes)
+        self.reaper = Reaper(self.inodes, self.extents)
+        self.run = volume.run
+        self.read = Reading(self.inodes, self.extents).read
+        self.sync = volume.sync
+
+    async def stat(self, number: int) -> Inode:
+        return await self.run(self.inodes.get, number)
+
+    async def lookup(self, parent: int, name: bytes) -> tuple[int, Inode] | None:
+        return await self.run(self.directories.lookup, parent, name)
+
+    async def resolve(self, path: bytes) -> tuple[int, Inode]:
+        """Follow a path from the root. Symlinks are not followed."""
+        number, inode = ROOT, await self.stat(ROOT)
+        for name in filter(None, path.split(b"/")):
+            if not stat.S_ISDIR(inode.mode):
+                raise refusal(errno.ENOTDIR)
+            found = await self.lookup(number, name)
+            if found is None:
+                raise refusal(errno.ENOENT)
+            number, inode = found
+        return number, inode
+
+    async def entries(self, parent: int) -> AsyncIterator[tuple[bytes, int]]:
+        """(name, inode number) of all in a directory, oldest first."""
+        cookie = 0
+        while page := await self.run(self.directories.names, parent, cookie, 512):
+            for _, number, name in page:
+                yield name, number
+            cookie = page[-1][0]
+
+    async def create(
+        self,
+        parent: int,
+        name: bytes,
+        mode: int,
+        caller: Caller,
+        device: int = 0,
+        target: bytes = b"",
+    ) -> tuple[int, Inode]:
+        """Make an inode of the kind that `mode` says."""
+        return await self.run(self.directories.create, parent, name, mode, caller, device, target)
+
+    async def link(self, number: int, parent: int, name: bytes) -> Inode:
+        return await self.run(self.directories.link, number, parent, name)
+
+    async def unlink(self, parent: int, name: bytes) -> None:
+        await self.run(self.directories.remove, parent, name, False)
+
+    async def rmdir(self, parent: int, name: bytes) -> None:
+        await self.run(self.directories.remove, parent, name, True)
+
+    async def rename(self, parent: int, name: bytes, to: int, new: bytes, flags: int = 0) -> None:
+        await self.run(self.directories.rename, parent, name, to, new, flags)
+
+    async def change(self, number: int, change: Change) -> Inode:
+        return await self.run(attributes.apply, self.inodes, self.extents, number, change)
+
+    async def open(self, number: int) -> OpenFile:
+        """The file lives on, even unlinked, until it is closed."""
+        return self.hold(number, await self.stat(number))
+
+    def hold(self, number: int, inode: Inode) -> OpenFile:
+        self.inodes.pin(number)
+        return OpenFile(number, inode.generation)
+
+    def close(self, file: OpenFile) -> None:
+        self.inodes.unpin(file.number)
+
+    async def write(self, number: int, offset: int, data: Bytes) -> int:
+        """Gives the length written, which is short only if an error met the rest."""
+        view, done = memoryview(data), 0
+        while done < len(view):
+            try:
+                part = view[done : done + _WRITE_STEP]
+                done += await self.run(self.extents.write, number, offset + done, part)
+            except (Error, OSError):
+                if not done:
+                    raise
+                break
+        return done
+
+    async def get_xattr(self, number: int, name: bytes) -> bytes | None:
+        return await self.run(self.xattrs.get, number, name)
+
+    async def list_xattrs(self, number: int) -> list[bytes]:
+        return await self.run(self.xattrs.names, number)
+
+    async def set_xattr(
+        self, number: int, name: bytes, value: bytes | None, *, keep_setgid: bool = True
+    ) -> None:
+        await self.run(self.xattrs.set, number, name, value, keep_setgid)
+
+
+async def create_filesystem(
+    backends: Sequence[Backend], scheme: Scheme, owner: Caller, settings: Settings
+) -> bytes:
+    """Make a volume that holds an empty root directory, and give its id."""
+    now = settings.host.now()
+    root = Inode(stat.S_IFDIR | 0o755, owner.uid, owner.gid, 2, 0, now, now, now, parent=ROOT)
+    tree = Node(0, [key(ROOT, INODE)], [encode(root)])
+    return await create_volume(backends, scheme, tree, Usage(ROOT + 1, 1), settings)
+
+
+@asynccontextmanager
+async def run_filesystem(volume: Volume) -> AsyncIterator[Filesystem]:
+    filesystem = Filesystem(volume)
+    if volume.writer is None:
+        yield filesystem
+        return
+    async with tasks() as nursery:
+        nursery.start_soon(filesystem.reaper.run)
+        yield filesystem
+    filesystem.inodes.pins.clear()
+    try:
+        await filesystem.reaper.drain()
+    except Error as error:
+        log.warning("the space of deleted files is left for the next mount to free: %s", error)
+
+
+@asynccontextmanager
+async def open_filesystem(
+    backends: Sequence[Backend], settings: Settings
+) -> AsyncIterator[Filesystem]:
+    """Leaving the block commits everything, or raises."""
+    async with open_volume(backends, settings) as volume, run_filesystem(volume) as filesystem:
+        yield filesystem

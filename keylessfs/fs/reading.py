@@ -1,0 +1,169 @@
+"""Read an open file, and read ahead of one that is read in order."""
+
+import contextlib
+import errno
+from dataclasses import dataclass
+
+import trio
+
+from keylessfs.backends import Bytes
+from keylessfs.errors import Error
+from keylessfs.fs.extents import Extents
+from keylessfs.fs.inodes import Inodes
+from keylessfs.fs.records import FRAME, Extent, refusal
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.records import ObjectRef
+from keylessfs.volume import compression
+from keylessfs.volume.view import Range
+
+_IN_ORDER = 1 << 20  # the kernel sends its own readahead slightly out of order
+_LEAST_WINDOW = 8 << 20
+_BYTES_A_SECOND = 1 << 30
+_AT_ONCE = 32
+
+
+@dataclass(slots=True)
+class OpenFile:
+    number: int
+    generation: int
+    position: int = 0
+    run: int = 0
+    """How many bytes were just read in order."""
+    ahead: int = 0
+    looking_ahead: bool = False
+
+
+@dataclass(slots=True)
+class _Piece:
+    start: int
+    extent: Extent
+    source: Range | Bytes
+
+
+class Reading:
+    def __init__(self, inodes: Inodes, extents: Extents) -> None:
+        self._inodes = inodes
+        self._extents = extents
+        self._volume = inodes.volume
+        self._blocks = inodes.volume.blocks
+
+    def _plan(self, file: OpenFile, start: int, end: int) -> tuple[list[_Piece], int, int]:
+        """The pieces of a range, up to where they are complete, and the file's size."""
+        inode = self._inodes.get(file.number)
+        if inode.generation != file.generation:
+            raise refusal(errno.ESTALE)
+        end = min(end, inode.size)
+        if start >= end:
+            return [], start, inode.size
+        extents, end = self._extents.within(file.number, start, end)
+        locate, pieces = self._volume.view.locate, []
+        for stop, extent in extents:
+            first = stop - extent.length
+            if first < start or stop > end:
+                extent = extent.part(max(start - first, 0), min(end, stop) - first)
+            source = locate(extent.pack, extent.offset, extent.stored or extent.length)
+            pieces.append(_Piece(max(first, start), extent, source))
+        return pieces, end, inode.size
+
+    async def read(self, file: OpenFile, start: int, length: int) -> Bytes:
+        """Fewer bytes than `length` only at the end of the file."""
+        volume, at, end = self._volume, start, start + length
+        parts: list[Bytes] = []
+        view = volume.view
+        while at < end:
+            pieces, stop, size = await volume.run(self._plan, file, at, end)
+            if volume.view is not view:
+                view = volume.view
+                if parts:  # a reader has moved on, and one read must not mix two commits
+                    parts, at = [], start
+                    continue
+            moves, end = volume.moves, min(start + length, size)
+            self._look_ahead(file, at, stop, size)
+            try:
+                if missing := [piece for piece in pieces if not self._at_hand(piece)]:
+                    await self._fetch(missing)
+            except (Unreadable, Damaged):
+                if not await volume.moved_since(moves):
+                    raise
+                continue
+            for piece in pieces:
+                if piece.start > at:
+                    parts.append(bytes(piece.start - at))
+                parts.append(_content(piece))
+                at = piece.start + piece.extent.length
+            if stop > at:
+                parts.append(bytes(stop - at))
+            at = stop
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def _at_hand(self, piece: _Piece) -> bool:
+        if isinstance(piece.source, Range):
+            data = self._blocks.peek(*piece.source)
+            if data is None:
+                return False
+            piece.source = data
+        return True
+
+    async def _fetch(self, pieces: list[_Piece]) -> None:
+        errors: list[Error] = []
+
+        async def work() -> None:
+            while pieces and not errors:
+                piece = pieces.pop()
+                assert isinstance(piece.source, Range)
+                try:
+                    piece.source = await self._blocks.read(*piece.source)
+                except Error as error:
+                    errors.append(error)
+
+        if len(pieces) == 1:
+            await work()
+        else:
+            async with trio.open_nursery() as nursery:
+                for _ in range(min(len(pieces), _AT_ONCE)):
+                    nursery.start_soon(work)
+        if errors:
+            raise errors[0]
+
+    def _look_ahead(self, file: OpenFile, start: int, end: int, size: int) -> None:
+        if abs(start - file.position) > min(_IN_ORDER, 4 * (end - start) + file.run):
+            file.run = file.ahead = 0
+        file.run += end - start
+        file.position = end
+        if file.run < FRAME or file.looking_ahead or max(end, file.ahead) >= size:
+            return
+        if file.ahead - end > min(16 * file.run, self._blocks.capacity // 2):
+            return
+        # The window must cover what could have been read while one request is on its way.
+        window = _LEAST_WINDOW + int(self._blocks.latency * _BYTES_A_SECOND)
+        goal = min(end + min(window, 16 * file.run, self._blocks.capacity // 2), size)
+        if goal - file.ahead >= _IN_ORDER or goal == size:
+            file.looking_ahead = True
+            self._volume.roster.nursery.start_soon(self._prefetch, file, max(end, file.ahead), goal)
+
+    async def _prefetch(self, file: OpenFile, start: int, end: int) -> None:
+        pieces: list[_Piece] = []
+        # A read that needs these bytes meets the same error, and reports it.
+        with contextlib.suppress(Error, OSError):
+            pieces, end, _ = await self._volume.run(self._plan, file, start, end)
+        file.ahead, file.looking_ahead = end, False
+        wanted: dict[ObjectRef, tuple[int, int, int]] = {}
+        for piece in pieces:
+            if isinstance(piece.source, Range):
+                ref, first, last = piece.source
+                low, high, total = wanted.get(ref, (first, last, 0))
+                wanted[ref] = min(low, first), max(high, last), total + last - first
+        for ref, (low, high, total) in wanted.items():
+            if total >= FRAME // 4 and total * 8 >= high - low:
+                with contextlib.suppress(Error):
+                    self._blocks.prefetch(ref, low, high)
+
+
+def _content(piece: _Piece) -> Bytes:
+    extent, data = piece.extent, piece.source
+    assert not isinstance(data, Range)
+    if extent.stored:
+        data = memoryview(compression.expand(data, FRAME))[extent.skip :][: extent.length]
+    if len(data) != extent.length:
+        raise Damaged("an extent is longer than its data")
+    return data
