@@ -1,0 +1,1 @@
+"""Work on a whole volume: heal, fsck, gc, snapshots, replace, reshape, refresh."""

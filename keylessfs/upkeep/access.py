@@ -1,0 +1,39 @@
+"""From a config to what opening its volume takes."""
+
+import os
+from pathlib import Path
+
+from keylessfs.backends import Backend, connect
+from keylessfs.config import Config
+from keylessfs.store.codec import UserKeys
+from keylessfs.upkeep import keyfiles
+from keylessfs.volume.settings import Settings
+
+
+def backends_of(config: Config) -> list[Backend]:
+    return [connect(location) for location in config.backends]
+
+
+def keys_of(config: Config) -> UserKeys:
+    if config.key_file:
+        return UserKeys(key=keyfiles.read_key(config.key_file))
+    if config.public_key_file:
+        return UserKeys(public_key=keyfiles.read(config.public_key_file, "public key file"))
+    return UserKeys()
+
+
+def settings_of(config: Config) -> Settings:
+    """For reading. Callers replace what they need otherwise."""
+    state = os.environ.get("XDG_STATE_HOME", "")
+    if not os.path.isabs(state):
+        state = os.path.expanduser("~/.local/state")
+    return Settings(
+        volume_id=bytes.fromhex(config.id) if config.id else None,
+        keys=keys_of(config),
+        cache_size=config.mount.cache_size,
+        commit_interval=config.mount.commit_interval,
+        poll_interval=config.mount.poll_interval,
+        compression=config.mount.compression,
+        write_quorum=config.mount.write_quorum,
+        notes=Path(state, "keylessfs") if os.path.isabs(state) else None,
+    )

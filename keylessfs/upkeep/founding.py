@@ -1,0 +1,89 @@
+"""`init`: from a config to a new volume."""
+
+import os
+from dataclasses import dataclass, replace
+
+from keylessfs import config as configs
+from keylessfs import schemes
+from keylessfs.config import Config
+from keylessfs.errors import Error, UsageError
+from keylessfs.fs.filesystem import create_filesystem
+from keylessfs.fs.records import Caller
+from keylessfs.schemes.base import KEY_SIZE, Scheme
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.link import Link
+from keylessfs.upkeep import access, keyfiles, vetting
+from keylessfs.volume.creation import require_blank
+from keylessfs.volume.settings import Settings
+
+
+@dataclass(frozen=True)
+class Founded:
+    id: str
+    scheme: Scheme
+    warnings: list[str]
+
+
+def key_for(config: Config) -> bytes | None:
+    """The config's key: read from its file, or drawn now if that is still to be written."""
+    if config.key_file is None:
+        if config.public_key_file:
+            raise UsageError("public_key_file needs key_file too, for the private key")
+        return None
+    return keyfiles.read_key(config.key_file) if config.key_file.exists() else os.urandom(KEY_SIZE)
+
+
+def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
+    if key is None or config.key_file is None:
+        return []
+    public = config.public_key_file and scheme.public_key()
+    if not config.key_file.exists():
+        keyfiles.write_new(config.key_file, key.hex().encode() + b"\n")
+    if public and config.public_key_file:
+        if not config.public_key_file.exists():
+            keyfiles.write_new(config.public_key_file, public)
+        elif keyfiles.read(config.public_key_file, "public key file") != public:
+            raise UsageError(f"{config.public_key_file} belongs to another key. Name a new file.")
+    return [f"without {config.key_file}, nothing can open this volume. Keep copies of it."]
+
+
+async def found(config: Config, *, write_config: bool) -> Founded:
+    if config.id:
+        raise Error(
+            f"{config.path} already belongs to volume {config.id}, and init never overwrites one. "
+            "For a new volume, use a config without that `id`."
+        )
+    key = key_for(config)
+    name, count = config.scheme or schemes.DEFAULT, len(config.backends)
+    scheme = vetting.choose_scheme(
+        name, count, config.threshold, config.options, key, allow_weak=config.allow_weak
+    )
+    vetting.check_apart(config.backends, config.backends)
+    if not os.access(config.path.absolute().parent, os.W_OK) and write_config:
+        raise Error(f"can't write {config.path}: its folder is missing or read-only")
+    listed = config.backends
+    config = replace(config, backends=tuple(map(vetting.noting_mount_point, listed)))
+    backends = access.backends_of(config)
+    try:
+        links = [Link(backend) for backend in backends]
+        warnings = await vetting.prove(links, scheme.threshold)
+        await require_blank(links)
+        warnings += save_keys(config, scheme, key)
+        if write_config:
+            # First, so that a volume is never left without the list of its backends.
+            configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
+        owner = Caller(os.getuid(), os.getgid())
+        volume = await create_filesystem(backends, scheme, owner, Settings(keys=UserKeys(key)))
+    finally:
+        for backend in backends:
+            backend.close()
+    try:
+        configs.update_volume(config.path, {"id": volume.hex()})
+        for before, after in zip(listed, config.backends, strict=True):
+            if before != after and not write_config:
+                configs.replace_backend(config.path, before, after)
+    except configs.ConfigError as error:
+        warnings.append(f'{error}\nAdd id = "{volume.hex()}" under [volume] yourself.')
+    if scheme.threshold == count:
+        warnings.append("this volume survives the loss of no backend")
+    return Founded(volume.hex(), scheme, warnings)

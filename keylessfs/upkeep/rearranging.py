@@ -1,0 +1,154 @@
+"""replace and reshape as a user asks for them: by URL, with the config kept in step."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from keylessfs import config as configs
+from keylessfs.backends import Location, connect
+from keylessfs.config import Config, ConfigError
+from keylessfs.errors import Error, UsageError
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.discovery import find_anchors
+from keylessfs.store.link import Link
+from keylessfs.upkeep import replace, reshape, vetting
+from keylessfs.upkeep.progress import Progress
+from keylessfs.volume.volume import Volume
+
+
+def _link(volume: Volume, location: Location) -> Link | None:
+    return next((link for link in volume.roster.links if link.url == location.url), None)
+
+
+def _listed(volume: Volume, location: Location) -> Link:
+    link = _link(volume, location)
+    if link is None:
+        raise Error(
+            f"the running mount does not know {location.url}. Mount again with this config first."
+        )
+    return link
+
+
+def _new_location(config: Config, url: str, base: Path, others: Sequence[Location]) -> Location:
+    """A backend that an interrupted run has listed already keeps its entry."""
+    place = configs.locate(url, base).url
+    known = next((each for each in config.backends if each.url == place), None)
+    taken = [each.name for each in (*config.backends, *others)]
+    return known or vetting.noting_mount_point(configs.locate(url, base, taken))
+
+
+async def _vet(volume: Volume, links: list[Link], threshold: int) -> list[str]:
+    warnings = await vetting.prove(links, threshold, volume.roster.links)
+    for link in links:
+        found = await find_anchors(link)
+        if not all(each.proves(volume.store.secret) for each in found.envelopes):
+            raise Error(f"{link.url} holds another volume. Choose an empty place.")
+    return warnings
+
+
+async def replace_backend(
+    volume: Volume, config: Config, which: str, url: str, base: Path, progress: Progress
+) -> list[str]:
+    """Gives notes. The caller then retires the old backend, which needs a writer."""
+    new = _new_location(config, url, base, [])
+    try:
+        old = configs.find(config, which)
+    except ConfigError:
+        if new in config.backends:
+            return []  # an earlier run got this far
+        raise
+    if new in config.backends:
+        raise UsageError(
+            f"{new.url} is listed already. Choose a new place, or to refill a backend where it "
+            "is, run `keylessfs fsck --repair`."
+        )
+    vetting.check_apart([*config.backends, new], [new])
+    link = Link(connect(new))
+    try:
+        notes = await _vet(volume, [link], volume.codec.threshold)
+        lost = await replace.replace(
+            volume,
+            _listed(volume, old),
+            link,
+            lambda: configs.replace_backend(config.path, old, new),
+            progress,
+        )
+    finally:
+        if link not in volume.roster.links:
+            link.backend.close()
+    if lost:
+        notes.append(f"{lost} objects were past repair. `keylessfs fsck` names the files.")
+    return notes
+
+
+@dataclasses.dataclass(frozen=True)
+class Wishes:
+    add: tuple[str, ...]
+    remove: list[str]
+    threshold: int | None
+    scheme: str | None
+    options: dict[str, str]
+    allow_weak: bool
+
+
+def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tuple[Scheme, UserKeys]:
+    """What is not wished for stays as it is, as far as the scheme lets it."""
+    now = volume.codec
+    name = wishes.scheme or now.layout.scheme
+    same = name == now.layout.scheme
+    # Options that merely follow from the old threshold must follow the new one.
+    plain = _defaults(now.layout.scheme, now.shares, now.threshold)
+    kept = {k: v for k, v in now.layout.options if plain.get(k) != v} if same else {}
+    key = volume.store.user.key if now.layout.key_check else None
+    weak = wishes.allow_weak or config.allow_weak
+
+    def choose(threshold: int | None) -> Scheme:
+        options = kept | dict(wishes.options)
+        return vetting.choose_scheme(name, shares, threshold, options, key, allow_weak=weak)
+
+    try:
+        return choose(wishes.threshold or now.threshold), UserKeys(key)
+    except UsageError:
+        if wishes.threshold or (same and now.threshold > shares):
+            raise
+        return choose(None), UserKeys(key)
+
+
+def _defaults(name: str, shares: int, threshold: int) -> Mapping[str, str]:
+    try:
+        return vetting.choose_scheme(name, shares, threshold, {}, None, allow_weak=True).options
+    except UsageError:
+        return {}  # its options are what make it possible at all
+
+
+async def reshape_volume(
+    volume: Volume, config: Config, wishes: Wishes, base: Path, progress: Progress
+) -> list[str]:
+    roster = volume.roster
+    await roster.revive()
+    removed = [configs.find(config, which) for which in wishes.remove]
+    leaving = list(dict.fromkeys(_listed(volume, location) for location in removed))
+    added: list[Location] = []
+    for url in wishes.add:
+        added.append(_new_location(config, url, base, added))
+    if both := set(added) & set(removed):
+        raise UsageError(f"{both.pop().url} is both added and removed")
+    vetting.check_apart([*(x for x in config.backends if x not in added), *added], added)
+    staying = reshape.staying_members(volume, leaving)
+    joining = [_link(volume, each) or Link(connect(each)) for each in added]
+    newcomers = [link for link in joining if link.member not in staying]
+    scheme, keys = _scheme(volume, config, wishes, len(staying) + len(newcomers))
+    notes = await _vet(volume, newcomers, scheme.threshold)
+    for link in newcomers:
+        # Listed first: from the next commit on, the volume can't be opened without them.
+        configs.add_backend(config.path, link.backend.location)
+        if link not in roster.links:
+            roster.add(link)
+    notes += await reshape.reshape(volume, scheme, keys, newcomers, leaving, progress)
+    values: dict[str, str | int | bool | None] = dict.fromkeys(config.options)
+    values |= {"threshold": scheme.threshold, "scheme": scheme.name, **scheme.options}
+    configs.update_volume(config.path, values | ({"allow_weak": True} if wishes.allow_weak else {}))
+    for location in removed:
+        configs.remove_backend(config.path, location)
+    return notes

@@ -1,0 +1,100 @@
+"""Rebuild one member at a new place. Like repair, this needs only a threshold of backends."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+
+from keylessfs.errors import Error
+from keylessfs.store import anchor as anchors
+from keylessfs.store.errors import Unreadable
+from keylessfs.store.link import Link
+from keylessfs.store.records import ObjectRef
+from keylessfs.upkeep import heal, inventory, members, sharing
+from keylessfs.upkeep.progress import Progress, for_each, silent
+from keylessfs.volume.creation import put_anchor
+from keylessfs.volume.records import Debt, Shape
+from keylessfs.volume.volume import Volume
+
+
+async def _member_of(volume: Volume, old: Link) -> int:
+    await volume.roster.revive()
+    await members.place_strays(volume)
+    if old.member in volume.shape.places and volume.roster.holders[old.member] is old:
+        return old.member
+    if (member := members.by_its_place(volume, old)) is not None:
+        return member
+    others = {members.by_its_place(volume, link) for link in volume.roster.links}
+    vacant = [member for member in members.vacancies(volume) if member not in others]
+    if len(vacant) != 1:
+        raise Error(
+            f"can't tell which shares {old.name} held: {len(vacant)} members are unaccounted for. "
+            "List and reconnect the volume's other backends, and run this again."
+        )
+    return vacant[0]
+
+
+async def replace(
+    volume: Volume, old: Link, new: Link, switch: Callable[[], None], progress: Progress = silent
+) -> int:
+    """Fill `new`, call `switch` to record it, and use it. Gives how many objects were past repair.
+
+    `old` is left as it is. Run again, this skips the shares that `new` has.
+    """
+    store, roster, writer = volume.store, volume.roster, volume.writer
+    async with volume.upkeep:
+        member = await _member_of(volume, old)
+        await roster.prepare(new)
+        await volume.sync()
+        catalog, commit = volume.view.catalog.frozen(), volume.chain[-1].number
+        horizon = writer.last.tail.pack if writer else 0
+        total, done, lost = await inventory.count(volume, catalog), 0, 0
+
+        async def copy(ref: ObjectRef) -> None:
+            nonlocal done, lost
+            try:
+                await heal.supply(store, ref, member, new, trust=False)
+            except Unreadable:
+                if any(link.fault for link in roster.links if link is not old) or old.usable:
+                    raise  # what is away may hold the rest, or the old backend the last copy
+                lost += 1
+            done += 1
+            progress("rebuilding shares", done, total)
+
+        await for_each(inventory.objects(volume, catalog), copy, inventory.width(volume))
+        async with AsyncExitStack() as still:
+            if writer:
+                await still.enter_async_context(writer.lock)
+                recent = inventory.objects(volume, volume.view.catalog.frozen(), horizon)
+                await for_each(recent, copy, inventory.width(volume))
+            await heal.supply_commits(volume, member, new)
+            await _anchor(volume, member, new)
+            switch()
+            roster.remove(old)
+            new.member, new.doubt = member, None
+            roster.add(new)
+            if writer:
+                # Packs on their way just now may have gone to the old place.
+                writer.debts.add([member], Debt(1, horizon, commit))
+                writer.reshape(Shape(writer.shape.codings, writer.shape.places | {member: new.url}))
+                await writer.commit()
+        if writer:
+            await writer.lease.renew(writer.layouts)
+            await heal.pay(volume, member)
+    return lost
+
+
+async def _anchor(volume: Volume, member: int, link: Link) -> None:
+    for coding in volume.shape.codings:
+        if member in coding.layout.members:
+            held = (each.anchors.get(coding.generation) for each in volume.roster.links)
+            anchor = anchors.rebuild([each for each in held if each], member)
+            if anchor is None:
+                raise Error(
+                    "too few anchors answer. Run `keylessfs fsck --repair`, then this again."
+                )
+            await put_anchor(volume.roster, link, anchor)
+
+
+async def retire(volume: Volume) -> None:
+    """Make the keys' shares on replaced backends useless."""
+    async with volume.upkeep:
+        await sharing.renew(volume)

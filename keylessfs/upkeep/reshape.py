@@ -1,0 +1,167 @@
+"""Move a volume, in use, to other backends, another threshold or another scheme; or refresh it."""
+
+from collections.abc import Mapping, Sequence
+
+from keylessfs.backends import BackendError
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.errors import NoRoom, Unavailable
+from keylessfs.store.link import Link
+from keylessfs.store.records import ObjectId
+from keylessfs.upkeep import inventory, sharing
+from keylessfs.upkeep.heal import pay
+from keylessfs.upkeep.moving import move
+from keylessfs.upkeep.progress import Progress, for_each, silent
+from keylessfs.upkeep.sweep import sweep
+from keylessfs.volume import room
+from keylessfs.volume.blocked import settle
+from keylessfs.volume.creation import new_coding
+from keylessfs.volume.records import Coding, Pack, Shape
+from keylessfs.volume.volume import Volume
+
+
+async def reshape(
+    volume: Volume,
+    scheme: Scheme,
+    keys: UserKeys,
+    joining: Sequence[Link] = (),
+    leaving: Sequence[Link] = (),
+    progress: Progress = silent,
+) -> list[str]:
+    """Gives notes for the user. Run again with the same wishes, it goes on where it stopped.
+
+    Both `joining` and `leaving` are in the roster already.
+    """
+    async with volume.upkeep:
+        now = volume.shape.codings[-1]
+        staying = staying_members(volume, leaving)
+        newcomers = [link for link in joining if link.member not in staying or not link.usable]
+        first = max(volume.shape.places) + 1
+        members = [*staying, *range(first, first + len(newcomers))]
+        coding = _coding(volume, scheme, members, keys)
+        if not _alike(coding, now):
+            links = await sharing.everyone(volume, tuple(staying), "reshape")
+            await _begin(volume, coding, links | dict(enumerate(newcomers, first)))
+        await _complete(volume, progress)
+        return [note for link in leaving if (note := await _dismiss(volume, link))]
+
+
+def staying_members(volume: Volume, leaving: Sequence[Link]) -> list[int]:
+    shape = volume.shape
+    gone = {link.member for link in leaving}
+    gone |= {x for link in leaving for x, url in shape.places.items() if url == link.url}
+    return [member for member in shape.codings[-1].layout.members if member not in gone]
+
+
+async def refresh(volume: Volume, progress: Progress = silent) -> None:
+    """Make shares copied before now useless together with shares copied after."""
+    async with volume.upkeep:
+        *earlier, now = volume.shape.codings
+        links = await sharing.everyone(volume, now.layout.members, "refresh")
+        resumed = bool(earlier) and _alike(earlier[-1], now)
+        if not volume.codec.traits.cipher and not resumed:
+            # With no cipher the shares themselves are the secret, so all are dealt again.
+            keys = volume.store.user if now.layout.key_check else UserKeys()
+            await _begin(volume, _coding(volume, volume.codec.scheme, list(links), keys), links)
+        if len(volume.shape.codings) > 1:
+            await _complete(volume, progress)
+        await sharing.renew(volume)
+
+
+def _coding(volume: Volume, scheme: Scheme, members: list[int], keys: UserKeys) -> Coding:
+    layout_id, generation = volume.codec.layout.id + 1, sharing.next_generation(volume)
+    return new_coding(scheme, layout_id, members, generation, keys, volume.settings.host)
+
+
+def _alike(one: Coding, other: Coding) -> bool:
+    a, b = one.layout, other.layout
+    return (a.scheme, a.threshold, a.options, a.members, a.key_check) == (
+        (b.scheme, b.threshold, b.options, b.members, b.key_check)
+    )
+
+
+async def _check_room(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> None:
+    codec = volume.store.codec(coding.layout, coding.shared_key)
+    needed = sum([pack.ref.size async for pack in inventory.packs(volume.view.catalog.frozen())])
+    calls = await volume.roster.ask(links.values(), lambda link: link.call(link.backend.space))
+    spaces = {link: space for link, space in calls.answers.items() if space}
+    for link, free in zip(spaces, room.share_room(list(spaces.values())), strict=True):
+        if room.payload(codec, free) < needed:
+            each = needed * codec.traits.overhead / codec.shares
+            raise NoRoom(
+                f"{link.name} has {free / 2**20:,.0f} MiB to spare, and the new shares need "
+                f"{each / 2**20:,.0f} MiB there before the old ones go. Nothing was changed. "
+                "Make room, or run `keylessfs gc`, and try again."
+            )
+
+
+async def _begin(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> None:
+    """Announce the new layout. From here on, new objects go there."""
+    writer, roster = volume.writing(), volume.roster
+    await _check_room(volume, coding, links)
+    await sharing.deal(volume, coding, links)
+    async with writer.lock:
+        if len(writer.layouts) > 1:
+            await writer.commit()  # each layout must be announced in the one before it
+        places = writer.shape.places | {member: link.url for member, link in links.items()}
+        writer.packer.seal()
+        writer.reshape(Shape((*writer.shape.codings, coding), places))
+        for member, link in links.items():
+            link.member, link.doubt = member, None
+            roster.vouch(link, member)
+        await writer.commit()
+    await writer.lease.renew(writer.layouts)
+
+
+async def _complete(volume: Volume, progress: Progress) -> None:
+    """Move every object to the last layout, then forget the others and delete their objects."""
+    writer, catalog = volume.writing(), volume.view.catalog
+    coding = writer.shape.codings[-1]
+    await sharing.everyone(volume, coding.layout.members, "reshape")
+    await writer.checkpoint()
+    frozen, done = catalog.frozen(), 0
+    total = await inventory.count(volume, frozen)
+
+    async def convert(pack: Pack) -> None:
+        nonlocal done
+        if pack.ref.layout != coding.layout.id:
+            await move(volume, pack)
+        done += 1
+        progress("moving packs", done, total)
+
+    await for_each(inventory.packs(frozen), convert, inventory.width(volume))
+    async for ref, key in inventory.nodes(catalog.frozen()):
+        if ref.layout != coding.layout.id:
+            catalog.put(key, await settle(catalog.get, key))  # so that the node is written again
+    first = await _forget_old_layouts(volume, coding)
+    if skipped := (await sweep(volume, progress)).skipped:
+        raise Unavailable(f"{', '.join(skipped)} may still hold old shares. Run this again.")
+    await sharing.destroy_old(volume, first)
+
+
+async def _forget_old_layouts(volume: Volume, coding: Coding) -> ObjectId:
+    writer = volume.writing()
+    await writer.checkpoint()
+    for member in coding.layout.members:
+        await pay(volume, member)  # the old copies go only once every member has the new
+    async with writer.lock:
+        refs = inventory.objects(volume, volume.view.catalog.stored())
+        if any([ref.layout != coding.layout.id async for ref in refs]):
+            raise AssertionError("an object was left in an old layout")
+        places = {member: writer.shape.places[member] for member in coding.layout.members}
+        volume.moves += 1
+        writer.reshape(Shape((coding,), places))
+        await writer.commit()
+        return writer.chain[0]
+
+
+async def _dismiss(volume: Volume, link: Link) -> str | None:
+    try:
+        await sharing.wipe(volume, link)
+    except BackendError as error:
+        return (
+            f"{link.name} has left the volume, but still holds its old shares ({error}): erase it"
+        )
+    finally:
+        volume.roster.remove(link)
+    return None

@@ -1,0 +1,109 @@
+"""Deal the volume secret anew, and make sure that the old sharing is gone."""
+
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from keylessfs.backends import Missing
+from keylessfs.errors import Error
+from keylessfs.store import anchor as anchors
+from keylessfs.store.discovery import table
+from keylessfs.store.errors import Unavailable
+from keylessfs.store.link import Link
+from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, ObjectId
+from keylessfs.upkeep.heal import supply_commits
+from keylessfs.volume.creation import put_anchor
+from keylessfs.volume.records import Coding, Shape
+from keylessfs.volume.volume import Volume
+
+
+def next_generation(volume: Volume) -> bytes:
+    writer = volume.writing()
+    return anchors.generation(writer.lease.epoch, writer.fresh_number())
+
+
+async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict[int, Link]:
+    """The backends of all these members, each of which must be well."""
+    roster = volume.roster
+    await roster.ask(roster.links, roster.probe)
+    if absent := [member for member in members if not roster.usable([member])]:
+        rows = table([(link, link.state) for link in roster.links if not link.usable])
+        raise Unavailable(
+            f"{doing} needs every backend, and lacks {', '.join(map(roster.label, absent))}{rows}\n"
+            "Reconnect, repair or replace it, and run this again."
+        )
+    return {member: roster.holders[member] for member in members}
+
+
+async def deal(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> None:
+    """Store and verify a new generation of anchors on every member, beside the old."""
+    dealt = anchors.deal(volume.store.secret, coding.layout, coding.generation)
+    members = {link: member for member, link in links.items()}
+    calls = await volume.roster.ask(
+        members, lambda link: put_anchor(volume.roster, link, dealt[members[link]])
+    )
+    if calls.failures:
+        rows = table([(link, str(error)) for link, error in calls.failures.items()])
+        raise Unavailable(
+            f"the new anchors could not be stored{rows}\nMend that, and run this again."
+        )
+
+
+async def renew(volume: Volume) -> None:
+    """New anchors and new commits for the one layout there is. Needs the upkeep lock."""
+    writer = volume.writing()
+    (coding,) = writer.shape.codings
+    links = await everyone(volume, coding.layout.members, "sharing the keys anew")
+    coding = replace(coding, generation=next_generation(volume))
+    await deal(volume, coding, links)
+    async with writer.lock:
+        writer.reshape(Shape((coding,), {member: link.url for member, link in links.items()}))
+        await writer.commit()
+        first = writer.chain[0]
+    await writer.checkpoint()
+    await destroy_old(volume, first)
+
+
+async def destroy_old(volume: Volume, first: ObjectId) -> None:
+    """Delete other anchors, and commits before `first`. Fails while any member holds one."""
+    (coding,) = volume.shape.codings
+    links = await everyone(volume, coding.layout.members, "deleting the old sharing")
+    members, parse = {link: member for member, link in links.items()}, volume.store.secret.parse
+
+    def is_old_commit(name: str) -> bool:
+        return (parsed := parse(name)) is not None and parsed[0] < first
+
+    async def old_names(link: Link) -> list[str]:
+        current = link.anchors[coding.generation].name
+        others = await link.list(ANCHORS, lambda name: name != current)
+        return [*others, *await link.list(COMMITS, is_old_commit)]
+
+    for member, link in links.items():
+        await supply_commits(volume, member, link)  # before it loses the commits that it has
+
+    async def destroy_on(link: Link) -> str | None:
+        if coding.generation not in link.anchors:
+            return "lacks the new anchor"
+        await link.delete(await old_names(link))
+        await link.call(link.backend.tidy, 1 << 20)
+        return "does not delete what it is told to" if await old_names(link) else None
+
+    calls = await volume.roster.ask(members, destroy_on)
+    left = [(link, str(why)) for link, why in (calls.answers | calls.failures).items() if why]
+    if left:
+        raise Error(f"the old sharing is not gone yet{table(left)}\nMend that, and run this again.")
+    await volume.roster.ask(members, volume.roster.probe)
+
+
+async def wipe(volume: Volume, link: Link) -> None:
+    """Delete all of this volume, and nothing else, from a backend that has left it."""
+    parse = volume.store.secret.parse
+    await volume.roster.probe(link)
+    # The anchors first: without them, what is left can't pass for a member's.
+    await link.delete([anchor.name for anchor in link.anchors.values()])
+    for folder in FOLDERS:
+        try:
+            async for page in link.pages(folder):
+                await link.delete([name for name in page if parse(name)])
+        except Missing:
+            continue  # a folder that isn't there holds nothing

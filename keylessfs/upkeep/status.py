@@ -1,0 +1,124 @@
+"""A volume's health at a glance."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from keylessfs import plan
+from keylessfs.store.link import Link
+from keylessfs.volume.volume import Volume
+
+
+class BackendStatus(msgspec.Struct):
+    name: str
+    url: str
+    state: str
+    latency: float = 0.0
+    """In seconds."""
+    owed: int = 0
+    """Shares, at least."""
+    requests: int = 0
+    sent: int = 0
+    received: int = 0
+
+
+class Status(msgspec.Struct, kw_only=True):
+    state: str
+    scheme: str | None = None
+    threshold: int | None = None
+    shares: int | None = None
+    options: dict[str, str] = {}
+    id: str | None = None
+    secrecy: str | None = None
+    resilience: str | None = None
+    write_quorum: int | None = None
+    margin: int | None = None
+    """How many more backends may be lost with nothing lost."""
+    commit: int | None = None
+    files: int | None = None
+    bytes: int | None = None
+    writer: str | None = None
+    backends: list[BackendStatus] = []
+    notes: list[str] = []
+
+
+def _row(link: Link, owed: int = 0) -> BackendStatus:
+    state = "behind" if owed and link.state == "ok" else link.state
+    counts = link.requests, link.sent, link.received
+    return BackendStatus(link.name, link.url, state, round(link.latency, 6), owed, *counts)
+
+
+def unavailable(links: Sequence[Link], why: str) -> Status:
+    anchors = [anchor for link in links for anchor in link.anchors.values()]
+    layout = max(anchors, key=lambda anchor: anchor.generation).layout if anchors else None
+    return Status(
+        state="unavailable",
+        scheme=layout.scheme if layout else None,
+        threshold=layout.threshold if layout else None,
+        backends=[_row(link) for link in links],
+        notes=[why],
+    )
+
+
+async def status(volume: Volume) -> Status:
+    roster, writer, shape, codec = volume.roster, volume.writer, volume.shape, volume.codec
+    await roster.ask(roster.links, roster.probe)
+    debts = writer.debts.recorded() if writer else volume.history.commits[-1].owed
+    owed = {member: debt.shares for member, debt in debts.items()}
+    if not writer:
+        for link in volume.history.lacking:
+            if link.member is not None:
+                owed.setdefault(link.member, 1)
+    rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.links]
+    listed = {link.url for link in roster.links}
+    absent = [x for member, x in shape.places.items() if member not in roster.holders]
+    if len(roster.links) < len(shape.places):
+        rows += [BackendStatus(x, x, "not in the config") for x in absent if x not in listed]
+
+    layouts = [coding.layout for coding in shape.codings]
+    present = {x for x, link in roster.holders.items() if link.fault is None and link.anchors}
+    reach = min(len(present.intersection(x.members)) - x.threshold for x in layouts)
+    whole = present - owed.keys()
+    margin = min(len(whole.intersection(x.members)) - x.threshold for x in layouts)
+    notes = _notes(volume, owed)
+    takers = [link for link in roster.usable() if not link.full]
+    stuck = writer.failure if writer else volume.history.doubts
+    if reach < 0:
+        state = "unavailable"
+    elif stuck or not roster.quorate(layouts[-1:], takers):
+        state = "read-only"
+    else:
+        state = "healthy" if all(row.state == "ok" for row in rows) and not absent else "degraded"
+    return Status(
+        state=state,
+        scheme=codec.layout.scheme,
+        threshold=codec.threshold,
+        shares=codec.shares,
+        options=dict(codec.layout.options),
+        id=volume.store.secret.volume_id.hex(),
+        secrecy=codec.traits.secrecy,
+        resilience=plan.describe(codec.scheme),
+        write_quorum=roster.quorum(codec.layout),
+        margin=max(margin, min(reach, 0)),
+        commit=volume.chain[-1].number,
+        files=volume.view.usage.inodes,
+        bytes=volume.view.usage.bytes,
+        backends=rows,
+        notes=notes,
+    )
+
+
+def _notes(volume: Volume, owed: dict[int, int]) -> list[str]:
+    notes, writer = [], volume.writer
+    if writer and writer.failure:
+        notes.append(f"changes are held in memory, since they can't be stored: {writer.failure}")
+    if volume.why_read_only and volume.history.doubts:
+        notes.append(volume.why_read_only)
+    if owed:
+        notes.append(
+            "what was written while a backend was away survives fewer losses until it is healed. "
+            "A mount heals it once the backend is back, and so does `keylessfs fsck --repair`."
+        )
+    if len(volume.shape.codings) > 1:
+        notes.append("a reshape or refresh is unfinished. Unless it is running, run it again.")
+    return notes

@@ -1,0 +1,84 @@
+"""Checks on backends and schemes before a volume is put on them."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import trio
+
+from keylessfs import backends, schemes
+from keylessfs.backends import BackendError, Location
+from keylessfs.errors import Error, UsageError
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.calls import Calls
+from keylessfs.store.discovery import table
+from keylessfs.store.link import Link
+from keylessfs.volume.opening import tasks
+
+
+def choose_scheme(
+    name: str,
+    shares: int,
+    threshold: int | None,
+    options: Mapping[str, str],
+    key: bytes | None,
+    *,
+    allow_weak: bool,
+) -> Scheme:
+    scheme = schemes.create(name, shares, threshold, options, key)
+    if scheme.traits.weak and not allow_weak:
+        raise UsageError(
+            f"{name} with threshold {scheme.threshold} of {shares} is weak. "
+            f"{scheme.traits.secrecy}\nChoose another setting, or accept that with --allow-weak."
+        )
+    return scheme
+
+
+def check_apart(locations: Sequence[Location], new: Sequence[Location]) -> None:
+    for one, other in combinations(locations, 2):
+        if (one in new or other in new) and backends.overlap(one, other):
+            raise UsageError(
+                f"{one.url} and {other.url} are one place, or one lies inside the other. "
+                "Each backend needs a place of its own."
+            )
+
+
+def noting_mount_point(location: Location) -> Location:
+    if backends.is_bucket(location) or not backends.is_mount_point(location.url):
+        return location
+    return replace(location, mountpoint=True)
+
+
+async def prove(links: Sequence[Link], threshold: int, others: Sequence[Link] = ()) -> list[str]:
+    """Create the directories, and show that each backend works. Gives warnings."""
+    accounts: dict[str | None, list[str]] = defaultdict(list)
+
+    async def examine(link: Link) -> list[str]:
+        backend = link.backend
+        if link in links:
+            await link.call(
+                lambda: trio.to_thread.run_sync(
+                    backends.create, backend.location, abandon_on_cancel=True
+                )
+            )
+            await backends.prove(backend)
+        accounts[await link.call(backend.account)].append(link.name)
+        try:
+            cautions = await link.call(backend.cautions) if link in links else ()
+        except BackendError as error:
+            cautions = [f"its settings could not be checked: {error}"]
+        return [f"{link.name}: {caution}" for caution in cautions]
+
+    async with tasks() as nursery:
+        calls = Calls(nursery, examine)
+        await calls.gather([*links, *(link for link in others if link.usable)], lambda: False)
+    if rows := [(link, str(calls.failures[link])) for link in links if link in calls.failures]:
+        raise Error(f"not every backend can be used{table(rows)}\nMend that, and try again.")
+    warnings = [text for link in links for text in calls.answers[link]]
+    return warnings + [
+        f"one set of credentials reaches {', '.join(sorted(names))}: whoever has it can read "
+        "the volume. Give each backend its own."
+        for account, names in accounts.items()
+        if account is not None and len(names) >= threshold
+    ]
