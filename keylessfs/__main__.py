@@ -1,0 +1,5 @@
+"""`python -m keylessfs`."""
+
+from keylessfs.cli import main
+
+main()

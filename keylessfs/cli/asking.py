@@ -1,0 +1,24 @@
+"""Have a request done on a config's volume, with a progress bar."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from keylessfs.cli.terminal import progress_bar
+
+if TYPE_CHECKING:
+    from keylessfs.upkeep.requests import AnyRequest
+
+T = TypeVar("T")
+
+
+def ask(path: Path, request: "AnyRequest", result: type[T], *, accept_rollback: bool = False) -> T:
+    import trio
+
+    from keylessfs.config import load
+    from keylessfs.mount.dispatch import dispatch
+
+    config = load(path)
+    with progress_bar() as progress:
+        return trio.run(
+            lambda: dispatch(config, request, result, progress, accept_rollback=accept_rollback)
+        )

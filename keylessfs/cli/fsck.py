@@ -1,0 +1,78 @@
+"""`keylessfs fsck`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from keylessfs.cli.asking import ask
+from keylessfs.cli.terminal import CONFIG, JSON, printable, say, say_json, say_table, warn
+from keylessfs.errors import Error
+
+if TYPE_CHECKING:
+    from keylessfs.upkeep.report import Report
+
+FAILED, MISUSED = 8, 16
+_EXAMPLES = """\b
+Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check, 16 wrong usage.
+
+\b
+Examples:
+  keylessfs fsck vault.toml --quick
+  keylessfs fsck vault.toml --repair
+"""
+_SHOWN_AT_RISK = 10
+
+
+@click.command("fsck", epilog=_EXAMPLES)
+@CONFIG
+@click.option("--repair", is_flag=True, help="Rebuild missing and corrupt shares.")
+@click.option("--quick", is_flag=True, help="Check only that shares exist and have their size.")
+@JSON
+def command(config: Path, repair: bool, quick: bool, as_json: bool) -> int:
+    """Check every share and the file tree. Changes nothing without --repair."""
+    from keylessfs.upkeep.requests import Check, Checked, Done, Settle
+
+    checked = ask(config, Check(repair, quick), Checked)
+    report = checked.report
+    if repair and (checked.hopeless_commits or checked.debts_on_record):
+        try:
+            ask(config, Settle(), Done, accept_rollback=checked.hopeless_commits)
+        except Error as error:
+            warn([f"the repair could not be recorded in a commit: {error}"])
+        else:
+            report.mended += [f"{text}, for good" for text in report.unreadable_commits]
+            report.unreadable_commits = []
+    if as_json:
+        say_json(report)
+    else:
+        _show(report, repair)
+    return report.outcome
+
+
+def _show(report: "Report", repair: bool) -> None:
+    from keylessfs.upkeep.report import CLEAN, REPAIRED
+
+    rows = [(x.name, x.url, x.missing, x.corrupt, x.repaired, x.state) for x in report.backends]
+    say_table([("backend", "place", "missing", "corrupt", "repaired", "state"), *rows], "")
+    for text in (*report.problems, *report.unreadable_commits, *report.mended):
+        say(text)
+    for path in report.lost:
+        say(f"lost: {printable(path)}", "red")
+    worst = sorted(report.at_risk.items(), key=lambda each: each[1])
+    for path, left in worst[:_SHOWN_AT_RISK]:
+        say(f"margin {left}: {printable(path)}")
+    if len(worst) > _SHOWN_AT_RISK:
+        say("... and more files with less than the full margin")
+    margin = f"{report.margin} more backends may be lost." if report.margin >= 0 else ""
+    if report.outcome == CLEAN:
+        say(f"Clean: {report.objects:,} objects checked. {margin}", "green")
+    elif report.outcome == REPAIRED:
+        say(f"Repaired {report.repaired:,} shares. {margin}", "green")
+    else:
+        advice = "Reconnect or replace what is away." if repair else "Run this with --repair."
+        lost = f"{len(report.lost):,} files can't be read whole; `keylessfs get` rescues the rest. "
+        say(
+            f"Damage is left. {lost if report.lost else ''}{margin} {advice}".replace("  ", " "),
+            "red",
+        )

@@ -1,0 +1,93 @@
+"""`keylessfs init`."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import click
+
+from keylessfs.cli.terminal import CONFIG, say, warn
+from keylessfs.errors import Error, UsageError
+
+_EXAMPLES = """\b
+Examples:
+  keylessfs init vault.toml --backend ~/a --backend /media/usb --backend /mnt/nas/vault
+  keylessfs init vault.toml --scheme perfect --threshold 2 --backend a --backend b --backend c
+  keylessfs init vault.toml        (on the backends of a config that you wrote)
+"""
+_KEY_FILES = ("key_file", "public_key_file")
+
+THRESHOLD = click.option(
+    "--threshold", type=click.IntRange(1), metavar="M", help="How many backends give all back."
+)
+SCHEME = click.option("--scheme", metavar="NAME", help="See `keylessfs schemes`.")
+OPTIONS = click.option(
+    "--option", "options", multiple=True, metavar="KEY=VALUE", help="An option of the scheme."
+)
+ALLOW_WEAK = click.option("--allow-weak", is_flag=True, help="Accept a setting that leaks.")
+
+
+@click.command("init", epilog=_EXAMPLES)
+@CONFIG
+@click.option("--backend", "urls", multiple=True, metavar="URL", help="A directory or s3:// URL.")
+@THRESHOLD
+@SCHEME
+@OPTIONS
+@ALLOW_WEAK
+def command(
+    config: Path,
+    urls: tuple[str, ...],
+    threshold: int | None,
+    scheme: str | None,
+    options: tuple[str, ...],
+    allow_weak: bool,
+) -> None:
+    """Make a new volume.
+
+    With --backend, writes CONFIG and creates the directories. The default threshold is a majority.
+    """
+    import trio
+
+    from keylessfs import config as configs
+    from keylessfs import plan
+    from keylessfs.upkeep.founding import found
+
+    if not urls and not config.exists():
+        raise UsageError(f"there is no {config}. Name the backends with --backend, or write it.")
+    if urls and os.path.lexists(config):
+        raise Error(f"{config} exists. Leave out --backend to use it, or choose another name.")
+    if len(urls) > configs.MAX_BACKENDS:
+        raise UsageError(f"a volume has at most {configs.MAX_BACKENDS} backends, not {len(urls)}")
+    listed = configs.load(config) if not urls else configs.Config(config, ())
+    locations = list(listed.backends)
+    files = {k: Path(v).expanduser().absolute() for k, v in _pairs(options) if k in _KEY_FILES}
+    try:
+        for url in urls:
+            locations.append(configs.locate(url, Path.cwd(), [each.name for each in locations]))
+        chosen = configs.parse_options(x for x in options if _pairs((x,))[0][0] not in _KEY_FILES)
+    except configs.ConfigError as error:
+        raise UsageError(str(error)) from None
+    wanted = dataclasses.replace(
+        listed,
+        backends=tuple(locations),
+        threshold=threshold or listed.threshold,
+        scheme=scheme.strip().lower() if scheme else listed.scheme,
+        options={**listed.options, **chosen},
+        allow_weak=allow_weak or listed.allow_weak,
+        key_file=files.get("key_file", listed.key_file),
+        public_key_file=files.get("public_key_file", listed.public_key_file),
+    )
+    founded = trio.run(lambda: found(wanted, write_config=bool(urls)))
+    if files and not urls:
+        configs.update_volume(config, {key: str(path) for key, path in files.items()})
+    made = founded.scheme
+    say(f"Made volume {founded.id}: {made.name}, any {made.threshold} of {made.shares} backends.")
+    say(plan.describe(made))
+    say(made.traits.secrecy)
+    warn(founded.warnings)
+    say(f"Next: keylessfs mount {config} DIR")
+
+
+def _pairs(options: tuple[str, ...]) -> list[tuple[str, str]]:
+    parts = (option.partition("=") for option in options)
+    return [(key.strip().lower().replace("-", "_"), value) for key, _, value in parts]

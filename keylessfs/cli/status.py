@@ -1,0 +1,79 @@
+"""`keylessfs status`."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from keylessfs.cli.terminal import CONFIG, JSON, say, say_json, say_table, size
+
+if TYPE_CHECKING:
+    from keylessfs.upkeep.status import BackendStatus, Status
+
+_COLOURS = {"healthy": "green", "degraded": "yellow"}
+
+
+@click.command("status", epilog="\b\nExample:\n  keylessfs status vault.toml --json")
+@CONFIG
+@JSON
+def command(config: Path, as_json: bool) -> int:
+    """Show the health of a volume and its backends. Exits 0 only if it is healthy.
+
+    Requests and bytes count from the start of the mount on this machine, if there is one.
+    """
+    import trio
+
+    from keylessfs.config import load
+    from keylessfs.mount.dispatch import dispatch
+    from keylessfs.store.errors import Unavailable, Unreadable
+    from keylessfs.store.link import Link
+    from keylessfs.upkeep import access, requests, status
+    from keylessfs.volume.opening import RolledBack
+
+    loaded = load(config)
+    logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
+
+    async def look() -> status.Status:
+        links = [Link(backend) for backend in access.backends_of(loaded)]
+        try:
+            return await dispatch(loaded, requests.Status(), status.Status, links=links)
+        except (Unavailable, Unreadable, RolledBack) as error:
+            return status.unavailable(links, str(error))
+
+    found = trio.run(look)
+    if as_json:
+        say_json(found)
+    else:
+        _show(found)
+    return 0 if found.state == "healthy" else 1
+
+
+def _show(found: "Status") -> None:
+    say(f"The volume is {found.state}.", _COLOURS.get(found.state, "red"))
+    if found.id:
+        options = "".join(f", {key}={value}" for key, value in found.options.items())
+        say_table(
+            [
+                ("id", found.id),
+                ("scheme", f"{found.scheme}{options}: any {found.threshold} of {found.shares}"),
+                ("resilience", found.resilience),
+                ("secrecy", found.secrecy),
+                ("writes need", f"{found.write_quorum} backends"),
+                ("margin", f"{max(found.margin or 0, 0)} more backends may be lost"),
+                ("contents", f"{found.files:,} files, {size(found.bytes or 0)}"),
+                ("commit", found.commit),
+                *([("writer", found.writer)] if found.writer else []),
+            ]
+        )
+        say("")
+        rows = [_row(backend) for backend in found.backends]
+        heads = "backend", "place", "latency", "owed", "requests", "sent", "received", "state"
+        say_table([heads, *rows])
+    for note in found.notes:
+        say(f"\n{note[0].upper()}{note[1:]}")
+
+
+def _row(x: "BackendStatus") -> tuple[object, ...]:
+    latency = f"{x.latency * 1000:.1f} ms"
+    return x.name, x.url, latency, x.owed, x.requests, size(x.sent), size(x.received), x.state

@@ -1,0 +1,103 @@
+"""Words for people: safe names, sizes, tables, colour and progress bars."""
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+CONFIG = click.argument("config", type=click.Path(dir_okay=False, path_type=Path))
+JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def printable(text: str) -> str:
+    """Any name, such that it can't move the cursor or pass for two lines."""
+    if text.isprintable():
+        return text
+    return "".join(
+        each if each.isprintable() else "".join(f"\\x{byte:02x}" for byte in _bytes(each))
+        for each in text
+    )
+
+
+def _bytes(character: str) -> bytes:
+    stands_for_a_byte = "\udc80" <= character <= "\udcff"
+    return character.encode(errors="surrogateescape" if stands_for_a_byte else "surrogatepass")
+
+
+def _lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def _echo(text: str, *, err: bool = False) -> None:
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    text = text.encode(encoding, "backslashreplace").decode(encoding)
+    click.echo(text, err=err, color=False if os.environ.get("NO_COLOR") else None)
+
+
+def say(text: str, colour: str | None = None) -> None:
+    _echo(click.style(_lines(text), fg=colour) if colour else _lines(text))
+
+
+def say_json(record: object) -> None:
+    import msgspec
+
+    click.echo(json.dumps(msgspec.to_builtins(record), indent=2))
+
+
+def say_table(rows: Sequence[Sequence[object]], indent: str = "  ") -> None:
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def warn(notes: Sequence[str]) -> None:
+    for note in notes:
+        logging.getLogger("keylessfs").warning("%s", note)
+
+
+def size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.{0 if unit == 'B' else 1}f} {unit}"
+        count /= 1024
+    return f"{count:.1f} PiB"
+
+
+class Log(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        colour = {logging.WARNING: "yellow", logging.ERROR: "red"}.get(record.levelno)
+        try:
+            _echo(f"{click.style('keylessfs:', fg=colour)} {_lines(record.getMessage())}", err=True)
+        except OSError:
+            self.handleError(record)  # a closed terminal must not end a mount
+
+
+@contextmanager
+def progress_bar(unit: str = "") -> Iterator[Callable[[str, int, int], None]]:
+    """One bar a stage on a terminal, and nothing anywhere else."""
+    bars: dict[str, Any] = {}
+
+    def close() -> None:
+        while bars:
+            bars.popitem()[1].close()
+
+    def show(stage: str, done: int, total: int) -> None:
+        from tqdm import tqdm
+
+        if stage not in bars:
+            close()
+            bars[stage] = tqdm(desc=stage, leave=False, unit=unit, unit_scale=bool(unit))
+        bars[stage].total = max(total, done) if total else None
+        bars[stage].update(done - bars[stage].n)
+
+    try:
+        yield show if sys.stderr.isatty() else lambda *_: None
+    finally:
+        close()

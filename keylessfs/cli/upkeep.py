@@ -1,0 +1,115 @@
+"""`keylessfs gc`, `replace`, `reshape` and `refresh`."""
+
+import os
+from pathlib import Path
+
+import click
+
+from keylessfs.cli.asking import ask
+from keylessfs.cli.init import ALLOW_WEAK, OPTIONS, SCHEME, THRESHOLD
+from keylessfs.cli.terminal import CONFIG, say, size, warn
+from keylessfs.errors import UsageError
+
+_RESHAPES = """\b
+Examples:
+  keylessfs reshape vault.toml --add /mnt/d --add s3://bucket/e --threshold 3
+  keylessfs reshape vault.toml --remove usb
+  keylessfs reshape vault.toml --scheme perfect
+"""
+
+
+@click.command(epilog="\b\nExample:\n  keylessfs gc vault.toml --dry-run")
+@CONFIG
+@click.option("--dry-run", is_flag=True, help="Only say what would be freed.")
+def gc(config: Path, dry_run: bool) -> None:
+    """Free the space of deleted and overwritten files."""
+    from keylessfs.upkeep.gc import Collected
+    from keylessfs.upkeep.requests import Collect
+
+    done = ask(config, Collect(dry_run), Collected)
+    warn(done.notes)
+    strays = "are dead already" if dry_run else "deleted"
+    say(
+        f"{'Would free' if dry_run else 'Freed'} {size(done.freed)} before coding: "
+        f"{done.dropped:,} packs dropped, {done.repacked:,} repacked, "
+        f"{done.shares:,} shares {strays}."
+    )
+
+
+@click.command(epilog="\b\nExample:\n  keylessfs replace vault.toml usb /media/new-usb")
+@CONFIG
+@click.argument("backend")
+@click.argument("new_url")
+def replace(config: Path, backend: str, new_url: str) -> None:
+    """Rebuild a dead or retiring BACKEND at a new place, and update CONFIG."""
+    from keylessfs.upkeep.requests import Done, Replace, Retire
+
+    warn(
+        ask(
+            config,
+            Replace(str(config.absolute()), os.getcwd(), _meant(config, backend), new_url),
+            Done,
+        ).notes
+    )
+    say(f"{new_url} has taken the place of {backend}.")
+    left = ask(config, Retire(), Done).notes
+    warn(left)
+    if not left:
+        say("The old backend's shares no longer help to open the volume.")
+
+
+def _meant(config: Path, backend: str) -> str:
+    """A backend's URL: a mount that does the work has another working directory."""
+    from keylessfs.config import ConfigError, find, load
+
+    loaded = load(config)
+    try:
+        return find(loaded, backend).url
+    except ConfigError:
+        return backend  # whoever does the work reports it, unless it has gone for a good reason
+
+
+@click.command(epilog=_RESHAPES)
+@CONFIG
+@click.option("--add", multiple=True, metavar="URL", help="A new backend.")
+@click.option("--remove", multiple=True, metavar="BACKEND", help="One to empty and leave.")
+@THRESHOLD
+@SCHEME
+@OPTIONS
+@ALLOW_WEAK
+def reshape(
+    config: Path,
+    add: tuple[str, ...],
+    remove: tuple[str, ...],
+    threshold: int | None,
+    scheme: str | None,
+    options: tuple[str, ...],
+    allow_weak: bool,
+) -> None:
+    """Change the backends, threshold or scheme of a volume, even while it is in use.
+
+    All data is coded anew, so the backends need room for both copies. If it is interrupted,
+    run it again.
+    """
+    from keylessfs.config import ConfigError, parse_options
+    from keylessfs.upkeep.rearranging import Wishes
+    from keylessfs.upkeep.requests import Done, Reshape
+
+    try:
+        chosen = parse_options(options)
+    except ConfigError as error:
+        raise UsageError(str(error)) from None
+    leaving = [_meant(config, backend) for backend in remove]
+    wishes = Wishes(add, leaving, threshold, scheme and scheme.strip().lower(), chosen, allow_weak)
+    warn(ask(config, Reshape(str(config.absolute()), os.getcwd(), wishes), Done).notes)
+    say("The volume has its new shape. Update the config on other machines too.")
+
+
+@click.command(epilog="\b\nExample:\n  keylessfs refresh vault.toml")
+@CONFIG
+def refresh(config: Path) -> None:
+    """Share everything secret anew, so that shares stolen until now become worthless."""
+    from keylessfs.upkeep.requests import Done, Refresh
+
+    warn(ask(config, Refresh(), Done).notes)
+    say("Shares from before now no longer combine with the ones on the backends.")

@@ -1,0 +1,106 @@
+"""Talk to a running mount. Needs no FUSE."""
+
+import os
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any
+
+import trio
+
+from keylessfs.errors import Error, UsageError
+from keylessfs.mount import table
+from keylessfs.mount.wire import Wire, addresses
+
+_PATIENCE = 30.0
+
+
+class Daemon:
+    def __init__(self, wire: Wire, greeting: dict[str, Any]) -> None:
+        self._wire = wire
+        self.pid = wire.pid
+        self.uid = wire.uid
+        self.mountpoint: str | None = greeting["mountpoint"]
+        """None once it is unmounted, and only storing what is left."""
+        self.urls: list[str] = greeting["urls"]
+
+    async def ask(
+        self, progress: Callable[[str, int, int], None] | None = None, **message: object
+    ) -> Any:
+        await self.tell(**message)
+        return await self.answer(progress)
+
+    async def tell(self, **message: object) -> None:
+        try:
+            await self._wire.send(**message)
+        except trio.BrokenResourceError:
+            raise Error("the mount ended just now. Run this again.") from None
+
+    async def answer(self, progress: Callable[[str, int, int], None] | None = None) -> Any:
+        while (reply := await self._wire.receive()) is not None:
+            if "error" in reply:
+                raise (UsageError if reply["usage"] else Error)(reply["error"])
+            if "result" in reply:
+                return reply["result"]
+            if progress:
+                progress(*reply["progress"])
+        raise Error("the mount ended before it had finished. Run this again.")
+
+
+@asynccontextmanager
+async def reach(address: str, *, pid: int | None = None) -> AsyncIterator[Daemon | None]:
+    """The daemon at an address, or None if none is there that will talk to this user."""
+    with trio.socket.socket(socket.AF_UNIX) as raw:
+        daemon = None
+        with trio.move_on_after(_PATIENCE):
+            try:
+                await raw.connect("\0" + address)
+                wire = Wire(trio.SocketStream(raw))
+                greeting = await wire.receive() if pid in (None, wire.pid) else None
+                daemon = Daemon(wire, greeting) if greeting else None
+            except (OSError, ValueError, KeyError):
+                daemon = None  # whatever listens there is no mount
+        yield daemon
+
+
+async def unmount(directory: str, *, force: bool) -> None:
+    """Return once all is stored and the daemon has gone."""
+    path = table.canonical(directory)
+    mounted = table.find(path)
+    if mounted is None:
+        raise Error(f"no keylessfs volume is mounted on {path}")
+    if os.geteuid() not in (0, mounted.owner):
+        raise Error(f"{path} was mounted by user {mounted.owner}. Unmount it as that user.")
+    for address in addresses(path):
+        async with reach(address) as daemon:
+            if daemon and daemon.uid == mounted.owner and daemon.mountpoint == path:
+                return await _unmount(daemon, path, force=force)
+    table.unmount(path, lazy=True)
+    if not mounted.read_only:
+        raise Error(
+            f"{path} is unmounted, but its daemon had died. Changes of its last few seconds that "
+            "no fsync had covered may be lost."
+        )
+    return None
+
+
+async def _unmount(daemon: Daemon, path: str, *, force: bool) -> None:
+    try:
+        await daemon.ask(leaving={"force": force})
+    except Error as error:
+        raise Error(
+            f"{error}\n{path} stays mounted, and keeps the changes that are not stored yet. "
+            "`keylessfs umount --force` gives them up."
+        ) from None
+    gone = os.pidfd_open(daemon.pid)
+    try:
+        await trio.to_thread.run_sync(lambda: table.unmount(path, lazy=force))
+        if force:
+            await daemon.tell(stop=True)
+        try:
+            await daemon.answer()
+        finally:
+            with trio.move_on_after(_PATIENCE if force else 5):
+                await trio.lowlevel.wait_readable(gone)
+    finally:
+        os.close(gone)

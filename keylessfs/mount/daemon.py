@@ -1,0 +1,147 @@
+"""A mount's life: open the volume, serve the kernel, and store everything before leaving."""
+
+import dataclasses
+import logging
+import os
+import signal
+import subprocess
+from collections.abc import Callable
+from contextlib import suppress
+
+import pyfuse3
+import trio
+
+from keylessfs.config import Config
+from keylessfs.errors import Error
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.records import ROOT
+from keylessfs.mount.control import Control
+from keylessfs.mount.operations import Operations
+from keylessfs.mount.options import Options
+from keylessfs.upkeep import access
+from keylessfs.upkeep.background import open_tended
+from keylessfs.volume.holder import Process
+from keylessfs.volume.opening import tasks
+from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Volume
+
+log = logging.getLogger(__name__)
+
+_WORKERS = 64
+_RETRY = 5.0
+
+
+class Daemon:
+    def __init__(
+        self, config: Config, settings: Settings, mountpoint: str, options: Options
+    ) -> None:
+        self._config = config
+        self._mountpoint = mountpoint
+        self._options = options
+        self._stopping = trio.Event()
+        self._control = Control(mountpoint, self._stopping.set)
+        self._settings = dataclasses.replace(settings, process=Process(self._control.address))
+
+    async def run(self, ready: Callable[[], None]) -> None:
+        async with tasks() as nursery:
+            await nursery.start(self._control.serve)
+            try:
+                async with open_tended(access.backends_of(self._config), self._settings) as fs:
+                    await nursery.start(self._watch_signals)
+                    await fs.stat(ROOT)
+                    _warn(fs.volume, wanted_writing=self._settings.write)
+                    self._control.filesystem = fs
+                    try:
+                        await self._serve(fs, ready)
+                        await self._hold_until_stored(fs)
+                    finally:
+                        await self._control.end_work()
+            except Error as error:
+                await self._control.announce(error)
+                raise
+            await self._control.announce(None)
+
+    async def _watch_signals(self, task_status: trio.TaskStatus[None]) -> None:
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+            task_status.started()
+            async for _ in signals:
+                self._stopping.set()
+
+    async def _serve(self, filesystem: Filesystem, ready: Callable[[], None]) -> None:
+        operations, volume = Operations(filesystem), filesystem.volume
+        options = self._options.for_fuse(self._config.path, read_only=volume.writer is None)
+        try:
+            pyfuse3.init(operations, self._mountpoint, options)
+        except RuntimeError:
+            raise Error(
+                f"FUSE refused to mount on {self._mountpoint}, for the reason above. You need "
+                "write access to that directory and /dev/fuse; and for allow_other, to be root "
+                "or have user_allow_other in /etc/fuse.conf."
+            ) from None
+        try:
+            async with tasks() as nursery:
+                nursery.start_soon(self._stop_when_told)
+                if volume.writer is None:
+                    nursery.start_soon(_follow, volume, operations)
+                ready()
+                # Workers are never ended: starting them again costs a third of the speed.
+                await pyfuse3.main(_WORKERS, _WORKERS)
+        finally:
+            self._control.mountpoint = None
+            pyfuse3.close(unmount=True)
+
+    async def _stop_when_told(self) -> None:
+        await self._stopping.wait()
+        # What programs wrote through mmap is still with the kernel. Another process must ask for
+        # it, since a thread of ours that waited on our own mount could keep us from ever exiting.
+        with trio.move_on_after(10), suppress(OSError):
+            command = ["sync", "-f", self._mountpoint]
+            await trio.run_process(command, check=False, stderr=subprocess.DEVNULL)
+        pyfuse3.terminate()
+
+    async def _hold_until_stored(self, filesystem: Filesystem) -> None:
+        """After an unmount from outside, accepted data stays in memory until it can be stored."""
+        writer = filesystem.volume.writer
+        while writer and writer.unsaved and not (self._stopping.is_set() or writer.lease.lost):
+            try:
+                await writer.checkpoint()
+            except Error as error:
+                if not writer.lease.lost:
+                    fate = f"Process {os.getpid()} keeps trying until it gets SIGTERM."
+                    await self._control.announce(Error(f"{error}\n{fate}"))
+                    with trio.move_on_after(_RETRY):
+                        await self._stopping.wait()
+
+
+def _warn(volume: Volume, *, wanted_writing: bool) -> None:
+    if volume.why_read_only:
+        log.warning("%s%s", "mounted read-only: " * wanted_writing, volume.why_read_only)
+        return
+    for link in volume.roster.links:
+        if link.doubt and not link.fault:
+            log.warning("backend %s (%s): %s", link.name, link.url, link.doubt)
+    if unlisted := volume.roster.unlisted(volume.codec.layout):
+        log.warning("the volume has backends that this config lacks:%s", unlisted)
+
+
+async def _follow(volume: Volume, operations: Operations) -> None:
+    """While files are open, look for new commits, and drop what the kernel keeps of those files."""
+    changed = trio.Event()
+    volume.on_change = lambda: changed.set()
+    while True:
+        with trio.move_on_after(max(volume.fresh_for, volume.settings.poll_interval / 10)):
+            await changed.wait()
+        if operations.files and not changed.is_set():
+            with suppress(Error):  # a deleted snapshot: its readers are told by their own reads
+                await volume.follow()
+        if changed.is_set():
+            changed = trio.Event()
+            numbers = {file.number for file in operations.files.values()}
+            # In a thread, because the kernel may first want answers from us.
+            await trio.to_thread.run_sync(_invalidate, numbers, abandon_on_cancel=True)
+
+
+def _invalidate(numbers: set[int]) -> None:
+    for number in numbers:
+        with suppress(OSError):  # the kernel has forgotten it already
+            pyfuse3.invalidate_inode(pyfuse3.InodeT(number))

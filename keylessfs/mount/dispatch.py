@@ -1,0 +1,67 @@
+"""Have a request done by the mount that holds the volume, or else here."""
+
+import dataclasses
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+import msgspec
+
+from keylessfs.config import Config
+from keylessfs.errors import Error
+from keylessfs.fs.filesystem import run_filesystem
+from keylessfs.mount.client import Daemon, reach
+from keylessfs.store.link import Link
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import list_folder
+from keylessfs.store.records import LEASES
+from keylessfs.upkeep import access
+from keylessfs.upkeep.progress import Progress, silent
+from keylessfs.upkeep.requests import AnyRequest
+from keylessfs.volume.lease import is_released, read_holder
+from keylessfs.volume.opening import attach, open_store
+from keylessfs.volume.settings import Settings
+
+T = TypeVar("T")
+
+
+@asynccontextmanager
+async def local_writer(store: Store, settings: Settings) -> AsyncIterator[Daemon | None]:
+    """The mount on this machine that holds the lease, if this user may talk to it."""
+    leases = await list_folder(store.roster, LEASES, len(store.roster.usable()))
+    held = leases.objects and not is_released(max(leases.objects))
+    holder = await read_holder(store, leases) if held else None
+    if not (holder and holder.control and settings.process.is_neighbour(holder)):
+        yield None
+        return
+    async with reach(holder.control, pid=holder.pid) as daemon:
+        # A copy of the backends carries the lease along, and is none of that mount's business.
+        ours = daemon and any(link.url in daemon.urls for link in store.roster.links)
+        yield daemon if ours else None
+
+
+async def dispatch(
+    config: Config,
+    request: AnyRequest,
+    result: type[T],
+    progress: Progress = silent,
+    *,
+    links: list[Link] | None = None,
+    accept_rollback: bool = False,
+) -> T:
+    write = request.need != "read"
+    settings = access.settings_of(config)
+    settings = dataclasses.replace(settings, write=write, accept_rollback=accept_rollback)
+    links = links or [Link(backend) for backend in access.backends_of(config)]
+    async with open_store(links, settings) as store:
+        async with local_writer(store, settings) as daemon:
+            if daemon and not request.while_mounted:
+                raise Error(f"the volume is mounted on {daemon.mountpoint}. Unmount it first.")
+            if daemon:
+                return msgspec.convert(await daemon.ask(progress, request=request), result)
+        await store.roster.revive()
+        async with attach(store, settings) as volume, run_filesystem(volume) as filesystem:
+            if request.need == "write":
+                volume.writing()
+            outcome = await request.perform(filesystem, progress)
+            return msgspec.convert(msgspec.to_builtins(outcome), result)

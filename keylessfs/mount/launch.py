@@ -1,0 +1,111 @@
+"""Start a mount, in this process or in one of its own."""
+
+import ctypes
+import errno
+import functools
+import gc
+import logging
+import os
+import resource
+import socket
+import syslog
+from collections.abc import Callable
+from pathlib import Path
+
+import trio
+
+from keylessfs.config import Config
+from keylessfs.errors import Error, UsageError
+from keylessfs.mount import table
+from keylessfs.mount.options import Options, require_fuse
+from keylessfs.volume.settings import Settings
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def mount(
+    config: Config, settings: Settings, directory: str, options: Options, *, foreground: bool
+) -> int:
+    """Gives an exit code: in the parent once the directory is usable, in the daemon at its end."""
+    require_fuse()
+    from keylessfs.mount.daemon import Daemon  # imports pyfuse3, which was only just checked for
+
+    path = _mountpoint(config, directory)
+    ready: Callable[[], None] = _notify
+    if not foreground:
+        reader, writer = os.pipe()
+        if child := os.fork():
+            os.close(writer)
+            if os.read(reader, 1):
+                return 0
+            return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) or 1
+        os.close(reader)
+        ready = functools.partial(_detach, writer)
+    _tune()
+
+    async def run() -> None:
+        await Daemon(config, settings, path, options).run(ready)
+
+    trio.run(run)
+    return 0
+
+
+def _mountpoint(config: Config, directory: str) -> str:
+    path = table.canonical(directory)
+    if table.find(path):
+        try:
+            os.statvfs(path)
+        except OSError as error:
+            if error.errno not in (errno.ENOTCONN, errno.ECONNABORTED):
+                raise Error(f"{path} is another user's mount: {error.strerror}") from None
+            table.unmount(path, lazy=True)  # left by a daemon that was killed
+        else:
+            raise Error(f"a volume is mounted on {path} already. Unmount it, or choose another.")
+    if not os.path.isdir(path):
+        raise Error(f"{path} is not a directory. Create it with `mkdir -p`, and mount again.")
+    for location in config.backends:
+        if Path(location.url).is_relative_to(path):
+            raise UsageError(f"backend {location.name} lies inside {path}. Mount somewhere else.")
+    return path
+
+
+def _tune() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8192), most))
+    # Buffers of a few MiB come and go all the time. By default glibc hands each back to the
+    # kernel, and faulting its pages in again costs as much as coding them.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 50)
+
+
+class _Syslog(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        priority = {logging.INFO: syslog.LOG_INFO, logging.WARNING: syslog.LOG_WARNING}
+        for line in record.getMessage().splitlines():
+            text = line.encode(errors="backslashreplace").decode()
+            syslog.syslog(priority.get(record.levelno, syslog.LOG_ERR), text)
+
+
+def _detach(pipe: int) -> None:
+    """Until now the daemon spoke to the user. From here on it speaks to the system's log."""
+    os.setsid()
+    os.chdir("/")
+    syslog.openlog("keylessfs", syslog.LOG_PID, syslog.LOG_DAEMON)
+    logging.getLogger().handlers = [_Syslog()]
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for descriptor in range(3):
+        os.dup2(nothing, descriptor)
+    os.close(nothing)
+    os.write(pipe, b"1")
+    os.close(pipe)
+
+
+def _notify() -> None:
+    """Tell systemd, if it is waiting, that the directory is usable."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.sendto(b"READY=1", address.replace("@", "\0", address.startswith("@")))

@@ -1,0 +1,54 @@
+"""What the kernel says is mounted."""
+
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import dataclass
+
+from keylessfs.errors import Error
+
+SUBTYPE = "keylessfs"
+
+
+@dataclass(frozen=True)
+class Mounted:
+    path: str
+    device: str
+    owner: int
+    read_only: bool
+
+
+def canonical(path: str) -> str:
+    """The real path, found without asking the mount itself, which may be dead or stuck."""
+    parent, name = os.path.split(os.path.abspath(path))
+    near = os.path.join(os.path.realpath(parent), name)
+    return near if find(near) else os.path.realpath(near)
+
+
+def find(path: str) -> Mounted | None:
+    """The keylessfs mount that is uppermost at this canonical path."""
+    found = None
+    with open("/proc/self/mountinfo", "rb") as table:
+        for line in table:
+            mount, _, source = (part.split() for part in line.partition(b" - "))
+            point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), mount[4])
+            if os.fsdecode(point) == path:
+                owner = re.search(rb"user_id=(\d+)", source[-1])
+                ours = source[0].decode() == f"fuse.{SUBTYPE}"
+                read_only = b"ro" in mount[5].split(b",")
+                found = (
+                    ours and owner and Mounted(path, mount[2].decode(), int(owner[1]), read_only)
+                )
+    return found or None
+
+
+def unmount(path: str, *, lazy: bool = False) -> None:
+    program = shutil.which("fusermount3")
+    command = [program, "-uz" if lazy else "-u", "--"] if program else ["umount", "-ic"]
+    command += ["-l"] if lazy and not program else []
+    result = subprocess.run([*command, path], capture_output=True, text=True, errors="replace")
+    if result.returncode:
+        cause = result.stderr.strip().rpartition(": ")[2]
+        fix = " Close the programs that use it, and try again." if "busy" in cause else ""
+        raise Error(f"can't unmount {path}: {cause}.{fix}")

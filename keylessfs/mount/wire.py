@@ -1,0 +1,59 @@
+"""The control socket: where it is, who may use it, and one JSON message a line."""
+
+import hashlib
+import json
+import os
+import socket
+import struct
+from typing import Any
+
+import msgspec
+import trio
+
+_CREDENTIALS = struct.Struct("iII")
+_LONGEST = 1 << 30
+
+
+def prefix(mountpoint: str) -> str:
+    return f"keylessfs/{hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:24]}/"
+
+
+def new_address(mountpoint: str) -> str:
+    """An abstract address leaves no file behind, and with a random end it can't be squatted."""
+    return prefix(mountpoint) + os.urandom(12).hex()
+
+
+def addresses(mountpoint: str) -> list[str]:
+    with open("/proc/net/unix", errors="replace") as table:
+        names = {line.split()[-1].removeprefix("@") for line in table if line.strip()}
+    return sorted(name for name in names if name.startswith(prefix(mountpoint)))
+
+
+class Wire:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.stream = stream
+        self._buffer = bytearray()
+        raw = stream.socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        self.pid, self.uid, _ = _CREDENTIALS.unpack(raw)
+
+    async def send(self, **message: object) -> None:
+        # The standard encoder, because it alone can carry names that are not UTF-8.
+        await self.stream.send_all(json.dumps(msgspec.to_builtins(message)).encode() + b"\n")
+
+    async def receive(self) -> dict[str, Any] | None:
+        """The next message, or None once the other side has gone."""
+        searched = 0
+        while (end := self._buffer.find(b"\n", searched)) < 0:
+            searched = len(self._buffer)
+            try:
+                data = await self.stream.receive_some()
+            except trio.BrokenResourceError:
+                return None
+            if not data or searched > _LONGEST:
+                return None
+            self._buffer += data
+        message = json.loads(self._buffer[:end])
+        del self._buffer[: end + 1]
+        if not isinstance(message, dict):
+            raise ValueError("a message must be a JSON object")
+        return message
