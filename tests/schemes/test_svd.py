@@ -59,6 +59,7 @@ def test_any_block_comes_back_with_a_wide_margin_even_in_exact_arithmetic(block)
     factors = factor(matrix)
     assert to_block(product(factors)).tobytes() == block
     assert np.abs(product(factors) - matrix).max() <= 1 / 8
+    assert factors.d == pytest.approx(np.linalg.svd(matrix, compute_uv=False), rel=1e-7, abs=2)
     v = factors.v.astype(object)
     lengths = [Fraction(isqrt(int(row @ row) << 80), 1 << 40) for row in v]
     weights = [Fraction(d) / n / (1 << 30) for d, n in zip(factors.d, lengths, strict=True)]
@@ -67,13 +68,14 @@ def test_any_block_comes_back_with_a_wide_margin_even_in_exact_arithmetic(block)
 
 
 def test_factors_that_are_slightly_off_are_never_stored(monkeypatch):
-    decompose = np.linalg.svd
+    decompose = np.linalg.eigh
 
-    def sloppy(*args, **kwargs):
-        u, d, v = decompose(*args, **kwargs)
-        return u, d * (1 + 4e-8), v  # At most a third, so rounding would still hide it here.
+    def sloppy(matrix):
+        # This moves an entry by a third at most, which rounding would still hide on this machine.
+        exact = decompose(matrix)
+        return exact._replace(eigenvectors=exact.eigenvectors * (1 + 2e-8))
 
-    monkeypatch.setattr(np.linalg, "svd", sloppy)
+    monkeypatch.setattr(np.linalg, "eigh", sloppy)
     with pytest.raises(Error, match="back exactly"):
         encode(create("svd", 5, key=MASTER), RANDOM)
 
