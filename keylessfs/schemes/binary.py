@@ -33,7 +33,7 @@ class Binary(Dispersal):
             "cipher": str(cipher).lower(),
         }
         self._parts = code.dimension if cipher else self._segments
-        privacy = code.dual_distance - (1 if cipher else self._segments) - 1
+        privacy = code.privacy(1 if cipher else self._segments)
         self.traits = Traits(
             overhead=self.shares / self._parts,
             privacy=privacy,

@@ -81,7 +81,15 @@ class BinaryCode:
     @property
     def table_bytes(self) -> int:
         """The size of the table with its patterns packed, as the paper counts it."""
-        return len(self.table) * self.length // 8
+        return int(len(self.table) * self.length // 8)
+
+    def privacy(self, segments: int) -> int:
+        """The most stored positions that say nothing of the first `segments`.
+
+        A leak is a dual word that touches one of those. Theorem 1's s' - k - 1 is a lower bound.
+        """
+        leaks = self._dual[self._dual % (1 << segments) != 0]
+        return int(np.bitwise_count(leaks >> segments).min()) - 1
 
     def _syndromes(self, words: Words) -> Words:
         return _words(np.bitwise_count(words[:, None] & _words(self.parity_check)) & 1)

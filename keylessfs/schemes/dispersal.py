@@ -15,7 +15,7 @@ from keylessfs.schemes.schedule import parts
 _TAG = 16
 _nonce = struct.Struct("<Q4x").pack
 # Pads and ciphertext are made this many bytes at a time, so that they stay in the cache.
-_BATCH = 512 << 10
+_BATCH = 1 << 20
 
 
 class Dispersal(Scheme):
@@ -38,12 +38,13 @@ class Dispersal(Scheme):
         code, chunk, stripe = self.code(key), geometry.chunk, geometry.stripe
         inputs = code.generator.shape[1]
         padded = inputs - self._parts
-        batch = max(1, _BATCH // (inputs * chunk))
+        batch = max(1, min(geometry.stripes, _BATCH // (inputs * chunk)))
+        sealed = np.empty((batch if self.traits.cipher else 0, stripe + _TAG), np.uint8)
         for first in range(0, geometry.stripes, batch):
             count = min(batch, geometry.stripes - first)
             data = memoryview(payload)[first * stripe : (first + count) * stripe]
             if self.traits.cipher:
-                data = self._encrypt(data, stripe, key, first)
+                data = self._encrypt(data, key, first, sealed[:count])
             with pads.fresh(count * padded * chunk) as noise:
                 strips = parts(data, self._parts, chunk) + parts(noise, padded, chunk)
                 code.encode(strips, out[:, first : first + count], chunk)
@@ -89,9 +90,9 @@ class Dispersal(Scheme):
         if wanted:
             self.code(key).repair(sources, wanted, out, geometry.chunk)
 
-    def _encrypt(self, plain: memoryview, stripe: int, key: bytes, first: int) -> memoryview:
+    def _encrypt(self, plain: memoryview, key: bytes, first: int, sealed: Rows) -> memoryview:
         encrypt = self._cipher(key).encrypt_into
-        sealed = np.empty((len(plain) // stripe, stripe + _TAG), np.uint8)
+        stripe = sealed.shape[1] - _TAG
         for at, message in enumerate(sealed):
             encrypt(_nonce(first + at), plain[at * stripe : (at + 1) * stripe], None, message.data)
         return sealed.data.cast("B")

@@ -66,7 +66,7 @@ def express(wanted: Matrix, known: Matrix) -> Matrix | None:
 
 def cauchy(xs: Matrix, ys: Matrix) -> Matrix:
     """1 / (x + y) for distinct elements. Every square part of it is invertible."""
-    return INVERSE[xs[:, None] ^ ys[None, :]]
+    return INVERSE.take(np.bitwise_xor.outer(xs, ys))
 
 
 def vandermonde(points: Matrix, rows: int) -> Matrix:

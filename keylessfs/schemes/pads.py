@@ -14,4 +14,4 @@ def fresh(size: int) -> Iterator[bytes]:
     finally:
         # Nobody else holds this object, unless it is so short that Python shares it.
         if size > 1:
-            ctypes.memset(pads, 0, size)
+            ctypes.memset(ctypes.c_char_p(pads), 0, size)

@@ -41,6 +41,23 @@ def parts(buffer: Bytes | Rows, count: int, chunk: int) -> list[Strip]:
     return [Strip(words, i * chunk // 8, count * chunk // 8) for i in range(count)]
 
 
+class _Program(NamedTuple):
+    sums: NDArray[np.uint32]
+    subsums: int
+    planes: int
+    slots: int
+
+
+def _compile(bits: Matrix, inputs: int, planes: int) -> _Program:
+    # The kernel has no empty sum, so a row of zeros adds slot 0 to itself.
+    empty = ~bits.any(axis=1, keepdims=True)
+    rows, columns = np.nonzero(np.hstack([empty, empty, bits]))
+    counts = np.bincount(rows, minlength=len(bits))
+    terms = np.maximum(columns - 2, 0) * _WIDTH
+    sums = np.insert(terms, np.cumsum(counts) - counts, counts).astype(np.uint32)
+    return _Program(sums, bits.shape[1] - inputs, planes, bits.shape[1] + 1)
+
+
 class Schedule:
     """Computes targets = matrix * sources over GF(2^8), of which GF(2) is a part.
 
@@ -53,19 +70,15 @@ class Schedule:
         self._shape = matrix.shape
         self._used: list[int] = np.flatnonzero(matrix.any(axis=0)).tolist()
         matrix = matrix[:, self._used]
-        self._planes = 8 if (matrix > 1).any() else 1
-        bits = gf256.bit_matrix(matrix) if self._planes == 8 else matrix
+        binary = not (matrix > 1).any()
+        bits = matrix if binary else gf256.bit_matrix(matrix)
         inputs = bits.shape[1]
         if reused:
             bits = subsums.share(bits)
-        self._subsums = bits.shape[1] - inputs
-        self._slots = bits.shape[1] + 1
-        # The kernel has no empty sum, so a row of zeros adds slot 0 to itself.
-        empty = ~bits.any(axis=1, keepdims=True)
-        rows, columns = np.nonzero(np.hstack([empty, empty, bits]))
-        counts = np.bincount(rows, minlength=len(bits))
-        terms = np.maximum(columns - 2, 0) * _WIDTH
-        self._program = np.insert(terms, np.cumsum(counts) - counts, counts).astype(np.uint32)
+        self._narrow = self._wide = _compile(bits, inputs, 1 if binary else 8)
+        if binary and bits.shape[1] <= 24:
+            # Planes mean nothing to a plain XOR, but longer runs of each chunk stream faster.
+            self._wide = _compile(np.kron(bits, np.eye(4, dtype=np.uint8)), 4 * inputs, 4)
         self._run = kernels.load("xor").run
 
     def run(
@@ -77,20 +90,21 @@ class Schedule:
                 f"a matrix of shape {self._shape} can't turn {len(sources)} sources "
                 f"into {len(targets)} targets"
             )
-        if chunk % (8 * self._planes):
-            raise ValueError(f"a chunk of {chunk} bytes is no multiple of {8 * self._planes}")
+        program = self._narrow if chunk % (8 * self._wide.planes) else self._wide
+        if chunk % (8 * program.planes):
+            raise ValueError(f"a chunk of {chunk} bytes is no multiple of {8 * program.planes}")
         for buffer, _, _ in targets:
             if not buffer.flags.writeable:
                 raise ValueError("a target is read-only")
         if targets and not self._run(
             [sources[i] for i in self._used],
             list(targets),
-            self._program,
-            self._subsums,
-            self._planes,
+            program.sums,
+            program.subsums,
+            program.planes,
             rows,
             chunk // 8,
-            _workspace(self._slots * _WIDTH),
+            _workspace(program.slots * _WIDTH),
         ):
             raise ValueError(f"a buffer is too small for {rows} chunks of {chunk} bytes")
 
