@@ -12,6 +12,8 @@ import stat
 import time
 from contextlib import suppress
 
+import numpy as np
+
 from keylessfs.backends.base import Bytes
 
 is_temporary = re.compile(r"\.put-[0-9a-f]{16}").fullmatch
@@ -119,12 +121,19 @@ def _write(file: int, data: memoryview) -> None:
 
 
 def _write_direct(file: int, data: memoryview) -> int:
-    """Send the whole blocks past the page cache, which spares a copy. Returns how much went."""
+    """Send the whole blocks past the page cache. Returns how much went."""
+    source = np.frombuffer(data, np.uint8, len(data) - len(data) % _BLOCK)
+    if source.ctypes.data % _BLOCK:
+        # Even with this copy, it takes far less of the processor than filling the page cache does.
+        room = np.empty(len(source) + _BLOCK, np.uint8)
+        aligned = room[-room.ctypes.data % _BLOCK :][: len(source)]
+        aligned[:] = source
+        source = aligned
     try:
         fcntl.fcntl(file, fcntl.F_SETFL, os.O_DIRECT)
-        return os.write(file, data[: len(data) - len(data) % _BLOCK])
+        return os.write(file, source.data)
     except OSError as error:
-        # The filesystem has no direct I/O, or the buffer's address is not aligned for it.
+        # The filesystem has no direct I/O.
         if error.errno != errno.EINVAL:
             raise
         return 0
