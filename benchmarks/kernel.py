@@ -27,15 +27,20 @@ Work = Callable[[], object]
 
 
 def fastest(works: Sequence[Work], seconds: float) -> list[float]:
-    """The least CPU time that each took. They take turns, so a busy spell slows them all."""
+    """The least time that each took. They take turns, so a busy spell slows them all.
+
+    A call costs the greater of its wall and CPU time: threads must not hide work, and under load
+    a virtual machine's CPU clock can stand still for a whole call.
+    """
     best = [float("inf")] * len(works)
     end = time.process_time() + seconds
     while time.process_time() < end:
         for i, work in enumerate(works):
             work()  # So that the timed call finds its own data in the cache, not its rival's.
-            start = time.process_time()
+            wall, cpu = time.perf_counter(), time.process_time()
             work()
-            best[i] = min(best[i], time.process_time() - start)
+            took = max(time.process_time() - cpu, time.perf_counter() - wall)
+            best[i] = min(best[i], took)
     return best
 
 

@@ -1,7 +1,7 @@
 """Each scheme beside its yardsticks and the papers' baselines: `python -m benchmarks.schemes`.
 
-Rates are MB of payload for each second of CPU time, so they are those of one core. Decoding
-uses the last shares, which is the worst case for a systematic code.
+Rates are MB/s of payload on one core. Decoding uses the last shares, which is the worst case
+for a systematic code.
 """
 
 import os
