@@ -16,6 +16,7 @@ ALIGNMENT = 64
 """A chunk coded over GF(2^8) is a multiple of this: one word for each of eight planes."""
 
 _WIDTH = 32
+_WORD = np.dtype(np.uint64)
 _local = threading.local()
 
 
@@ -30,14 +31,15 @@ class Strip(NamedTuple):
 def strip(rows: Rows) -> Strip:
     """The chunks of one share."""
     _, width = rows.shape
-    if width % 8 or not rows.flags.c_contiguous:
-        raise ValueError(f"rows of shape {rows.shape} are not whole words in C order")
-    return Strip(rows.ravel().view(np.uint64), 0, width // 8)
+    if width % 8:
+        raise ValueError(f"rows of {width} bytes are not whole words")
+    # Unlike `reshape`, this refuses rows that aren't in C order, and so never makes a copy.
+    return Strip(np.frombuffer(rows, _WORD), 0, width // 8)
 
 
 def parts(buffer: Bytes | Rows, count: int, chunk: int) -> list[Strip]:
     """The strips of a buffer in which each stripe is `count` chunks side by side."""
-    words = np.frombuffer(buffer, np.uint64)
+    words = np.frombuffer(buffer, _WORD)
     return [Strip(words, i * chunk // 8, count * chunk // 8) for i in range(count)]
 
 

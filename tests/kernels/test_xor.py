@@ -106,7 +106,7 @@ def test_nothing_is_left_in_the_kernels_slots():
         (noise(2, 64), noise(2, 64), 1, 128, "too small"),
         (noise(1, 72), noise(1, 72), 1, 72, "multiple of 64"),
         (noise(1, 68), noise(1, 64), 1, 64, "whole words"),
-        (noise(2, 64), noise(2, 128)[:, :64], 2, 64, "C order"),
+        (noise(2, 64), noise(2, 128)[:, :64], 2, 64, "contiguous"),
         (noise(1, 64), np.frombuffer(bytes(64), np.uint8)[None], 1, 64, "read-only"),
     ],
 )
