@@ -2,6 +2,8 @@
 
 import json
 import os
+import random
+import shutil
 import signal
 import stat
 import subprocess
@@ -31,6 +33,14 @@ def is_mounted(path):
     return f" {escaped} " in Path("/proc/self/mountinfo").read_text(errors="surrogateescape")
 
 
+def _answers(path):
+    """A dead mount is still listed, and the kernel answers `stat` for it, but never `statvfs`."""
+    try:
+        return is_mounted(path) and os.statvfs(path) and is_mounted(path)
+    except OSError:
+        return False
+
+
 def contents(root):
     """Every path under a folder, with its kind, mode and what it holds."""
     found = {}
@@ -47,6 +57,42 @@ def contents(root):
 
 def _fail(error):
     raise error
+
+
+def populate(root, seed=0):
+    """A small tree with something of every kind. Gives its `contents`."""
+    generator, folder = random.Random(seed), root / f"confidential-{seed}"
+    (folder / "nested" / "empty").mkdir(parents=True)
+    (folder / "noise.bin").write_bytes(generator.randbytes(1_500_000))
+    (folder / "minutes.txt").write_text("the treasure lies under the oak\n" * 3000)
+    (folder / "shortcut").symlink_to("minutes.txt")
+    for number in range(20):
+        path = folder / "nested" / f"letter-{number}"
+        path.write_bytes(generator.randbytes(number * 300))
+        path.chmod(0o600 + number)
+    return contents(root)
+
+
+def store(path, data):
+    with open(path, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def unplug(*backends):
+    for backend in backends:
+        backend.rename(f"{backend}.away")
+
+
+def plug_in(*backends):
+    for backend in backends:
+        os.rename(f"{backend}.away", backend)
+
+
+def restore(backend, backup):
+    shutil.rmtree(backend)
+    shutil.copytree(backup, backend)
 
 
 class Mount:
@@ -109,6 +155,22 @@ class Volume:
         path.write_text("".join(f'[[backend]]\nurl = "{each}"\n' for each in backends))
         return path
 
+    def set(self, **settings):
+        """Add a `[mount]` table to the config."""
+        lines = "".join(f"{key} = {value!r}\n" for key, value in settings.items())
+        self.config.write_text(f"{self.config.read_text()}\n[mount]\n{lines}")
+
+    def fill(self, seed=0):
+        with self.mounted() as root:
+            return populate(root, seed)
+
+    def read(self, config=None):
+        with self.mounted("--read-only", config=config, at="reader", quiet=False) as root:
+            return contents(root)
+
+    def await_health(self):
+        wait_for(lambda: self.run("status", self.config, expect=None).returncode == 0)
+
     def start(self, *arguments, config=None, at="mount"):
         path, log = self.folder / at, self.folder / f"daemon-{len(self.mounts)}.log"
         if not is_mounted(path):
@@ -120,8 +182,7 @@ class Volume:
             )
         mount = Mount(path, process, log)
         self.mounts.append(mount)
-        # A dead mount may still be listed, and unlike a live one it is no mount point to stat.
-        wait_for(lambda: process.poll() is not None or os.path.ismount(path))
+        wait_for(lambda: process.poll() is not None or _answers(path))
         assert process.poll() is None, mount.log
         return mount
 

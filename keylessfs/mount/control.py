@@ -72,7 +72,7 @@ class Control:
                     await self._work(wire, msgspec.convert(message["request"], requests.AnyRequest))
         except (trio.BrokenResourceError, trio.ClosedResourceError):
             log.debug("a command went away")
-        except (ValueError, KeyError, TypeError, msgspec.ValidationError):
+        except (ValueError, KeyError, TypeError, RecursionError, msgspec.ValidationError):
             log.warning("a message on the control socket made no sense")
         finally:
             with suppress(ValueError):

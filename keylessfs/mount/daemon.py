@@ -16,6 +16,8 @@ from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.mount.control import Control
+from keylessfs.mount.handshake import shake_hands
+from keylessfs.mount.loop import lean_workers
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.options import Options
 from keylessfs.upkeep import access
@@ -52,7 +54,8 @@ class Daemon:
                     _warn(fs.volume, wanted_writing=self._settings.write)
                     self._control.filesystem = fs
                     try:
-                        await self._serve(fs, ready)
+                        with lean_workers():
+                            await self._serve(fs, ready)
                         await self._hold_until_stored(fs)
                     finally:
                         await self._control.end_work()
@@ -79,6 +82,7 @@ class Daemon:
                 "or have user_allow_other in /etc/fuse.conf."
             ) from None
         try:
+            await shake_hands()
             async with tasks() as nursery:
                 nursery.start_soon(self._stop_when_told)
                 if volume.writer is None:

@@ -1,5 +1,6 @@
 """Tell which member a backend is when its anchor does not."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 from keylessfs.backends import BackendError
@@ -29,7 +30,9 @@ def vacancies(volume: Volume) -> list[int]:
 async def _by_its_shares(volume: Volume, link: Link) -> int | None:
     # No evidence is an answer too: there are other ways to tell.
     with suppress(BackendError, Unreadable, Damaged):
-        page = await anext(link.pages(DATA), ())
+        page: Sequence[str] = ()
+        async for page in link.pages(DATA):  # noqa: B007 - the first page will do
+            break
         for object_id, index in filter(None, map(volume.store.secret.parse, page)):
             entry = await settle(volume.view.catalog.get, pack_key(object_id.number))
             if (

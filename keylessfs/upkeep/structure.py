@@ -188,8 +188,9 @@ class Structure:
             yield "/", -1
         stack = [(b"", self._children(ROOT))]
         while stack:
-            child = await anext(stack[-1][1], None)
-            if child is None:
+            try:
+                child = await anext(stack[-1][1])
+            except StopAsyncIteration:
                 stack.pop()
                 continue
             number, path = child[0], stack[-1][0] + b"/" + child[1]
