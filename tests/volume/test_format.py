@@ -1,0 +1,153 @@
+"""A decoder written from docs/format.md, which shares no code with the product."""
+
+import random
+from base64 import b32encode
+from functools import reduce
+from operator import xor
+
+import zstandard
+from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from msgspec.msgpack import decode, encode
+
+from keylessfs.fs.records import ROOT
+from keylessfs.upkeep import gc
+from tests.memory import Rig, put
+
+
+def derive(purpose, material):
+    return blake3(material, derive_key_context=f"keylessfs 1 {purpose}").digest()
+
+
+def times(a, b):
+    product = reduce(xor, (a << bit for bit in range(8) if b >> bit & 1), 0)
+    for bit in range(14, 7, -1):
+        product ^= 0x11D << bit - 8 if product >> bit & 1 else 0
+    return product
+
+
+def combine(shares):
+    secret = [0] * 32
+    for i, share in shares.items():
+        weight = 1
+        for j in shares.keys() - {i}:
+            inverse = next(x for x in range(256) if times(x, (i + 1) ^ (j + 1)) == 1)
+            weight = times(weight, times(j + 1, inverse))
+        secret = [byte ^ times(weight, part) for byte, part in zip(secret, share, strict=True)]
+    return bytes(secret)
+
+
+def unwrap(data):
+    return decode(zstandard.decompress(data[1:]) if data[:1] == b"z" else data[1:])
+
+
+def sized(payload):
+    return payload[4 : 4 + int.from_bytes(payload[:4])]
+
+
+class Decoder:
+    def __init__(self, objects):
+        self.objects = objects
+        anchors = [decode(data[10:-48]) for name, data in objects if name.startswith("anchors/")]
+        self.secret = combine({each["member"]: each["share"] for each in anchors[:3]})
+        assert derive("volume id", self.secret)[:16] == anchors[0]["volume"]
+        self.objects = dict(objects)
+
+    def name(self, folder, packed, index):
+        link = b""
+        for _ in range(index + 1):
+            link = blake3(link + derive("name", self.secret) + packed).digest()
+        mask = blake3(link[:16], key=derive("name mask", self.secret)).digest(34)
+        raw = link[:16] + bytes(map(xor, packed + bytes([index]), mask))
+        return f"{folder}/{b32encode(raw).decode().lower()}"
+
+    def payload(self, packed, size, key, shares):
+        stripes = -(-size // (3 * 16384 - 48))
+        chunk = 64 * -(-(-(-size // stripes) + 48) // (64 * 3))
+        parts = []
+        for stripe in range(stripes):
+            for index in range(3):
+                row = shares[index][stripe * (chunk + 16) :][: chunk + 16]
+                context = packed + bytes([index]) + size.to_bytes(8) + encode(["compact", 5, 3, []])
+                tag_key = blake3(context, key=derive("tag", self.secret)).digest()
+                assert blake3(row[:-16] + stripe.to_bytes(8), key=tag_key).digest(16) == row[-16:]
+                nonce = stripe.to_bytes(8, "little") + index.to_bytes(4, "little")
+                parts.append(AESGCM(key).decrypt(nonce, row[:-16], None))
+        return b"".join(parts)
+
+    def commit(self, packed):
+        shares, keys = {}, {}
+        for index in range(3):
+            share = self.objects[self.name("commits", packed, index)]
+            body = sized(share)
+            tag = blake3(b"header" + packed + bytes([index]) + body, key=derive("tag", self.secret))
+            assert share[4 + len(body) :][:16] == tag.digest(16)
+            _, size, _, keys[index] = decode(body)
+            shares[index] = share[4 + len(body) + 16 :]
+        return unwrap(sized(self.payload(packed, size, combine(keys), shares)))
+
+    def referred(self, reference):
+        object_id, _, size, key = reference
+        shares = [self.objects[self.name("data", pack_id(*object_id), i)] for i in range(3)]
+        return self.payload(pack_id(*object_id), size, key, shares)
+
+    def entries(self, stored, child):
+        level, keys, values = unwrap(stored)
+        if level == 0:
+            return dict(zip(keys, values, strict=True))
+        return {k: v for value in values for k, v in self.entries(child(value), child).items()}
+
+    def files(self, head):
+        roots = self.commit(head)[6]
+        catalog = self.entries(roots[1], lambda value: sized(self.referred(decode(value))))
+        packs = {}
+        for key, value in catalog.items():
+            reference, _, kept = decode(value)
+            stored, bitmap = self.referred(reference), int.from_bytes(kept, "little")
+            if kept:
+                left = (stored[at : at + 1024] for at in range(0, len(stored), 1024))
+                bits = range(bitmap.bit_length())
+                stored = b"".join(next(left) if bitmap >> at & 1 else bytes(1024) for at in bits)
+            packs[int.from_bytes(key[1:])] = stored
+
+        def node(pointer):
+            pack, offset, length = map(int.from_bytes, (pointer[:8], pointer[8:12], pointer[12:]))
+            return packs[pack][offset : offset + length]
+
+        tree, found = self.entries(roots[0], node), {}
+        for number, name in (decode(v) for k, v in tree.items() if k[:9] == (1).to_bytes(8) + b"e"):
+            found[name] = content = bytearray(decode(tree[number.to_bytes(8) + b"a"])[8])
+            for key in (key for key in tree if key[:9] == number.to_bytes(8) + b"x"):
+                length, pack, offset, stored, skip = decode(tree[key])
+                data = packs[pack][offset : offset + (stored or length)]
+                end = int.from_bytes(key[9:])
+                content[end - length : end] = (zstandard.decompress(data) if stored else data)[
+                    skip : skip + length
+                ]
+        return found
+
+
+def pack_id(kind, epoch, number, nonce):
+    return bytes([kind]) + epoch.to_bytes(8) + number.to_bytes(8) + nonce
+
+
+async def test_the_manual_is_enough_to_get_the_files_out(autojump_clock):
+    chance, rig = random.Random(5), await Rig().create()
+    files = {b"noise %d" % number: chance.randbytes(50_000) for number in range(60)}
+    async with rig.open() as fs:
+        for name, data in files.items():
+            await put(fs, name, data)
+        number = await put(fs, b"text", b"lorem ipsum " * 30_000)
+        await fs.write(number, 1000, b"patch")
+        await fs.write(number, 400_000, b"after a hole")
+        for name in list(files)[::2]:
+            await fs.unlink(ROOT, name)
+            del files[name]
+        assert (await gc.collect(fs)).repacked
+        assert fs.volume.view.catalog.root.level and fs.volume.files.root.level
+    text = bytearray(b"lorem ipsum " * 30_000).ljust(400_000, b"\0") + b"after a hole"
+    text[1000:1005] = b"patch"
+    head = fs.volume.chain[-1]
+    decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    packed = pack_id(head.kind, head.epoch, head.number, head.nonce)
+    assert decoder.files(packed) == files | {b"text": text}
