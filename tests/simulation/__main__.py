@@ -1,0 +1,76 @@
+"""Run many seeds, or replay one."""
+
+import argparse
+import multiprocessing
+import signal
+import sys
+import time
+import traceback
+from collections import Counter
+
+from tests.simulation.model import Violation
+from tests.simulation.run import simulate
+
+_MOST_CPU = 30
+
+
+def _spinning(*_):
+    raise Violation("something spins without asking any backend")
+
+
+def _guarded(seed):
+    signal.signal(signal.SIGVTALRM, _spinning)
+    signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU)
+    try:
+        return simulate(seed)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
+def _summary(seed):
+    start, outcome = time.process_time(), _guarded(seed)
+    failure = outcome.failure and f"{type(outcome.failure).__name__}: {outcome.failure}"
+    tally = outcome.world.tally + Counter({"backend calls": outcome.world.calls})
+    return seed, failure, tally, time.process_time() - start
+
+
+def _replay(seed):
+    outcome = _guarded(seed)
+    print("\n".join(outcome.lines()))
+    if outcome.failure:
+        traceback.print_exception(outcome.failure, file=sys.stdout)
+    return bool(outcome.failure)
+
+
+def _many(seeds, jobs):
+    failed, total, cpu = 0, Counter(), 0.0
+    with multiprocessing.Pool(jobs) as pool:
+        for seed, failure, tally, seconds in pool.imap_unordered(_summary, seeds, 5):
+            total, cpu, failed = total + tally, cpu + seconds, failed + bool(failure)
+            if failure:
+                print(f"seed {seed}: {' '.join(failure.split()):.300}", flush=True)
+    print(", ".join(f"{what} {count}" for what, count in sorted(total.items())))
+    print(
+        f"{len(seeds) - failed} of {len(seeds)} seeds pass, at {cpu / len(seeds):.2f} s of CPU each"
+    )
+    if failed:
+        print("`scripts/simulate --replay SEED` shows what happened.")
+    return bool(failed)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/simulate", description=__doc__)
+    parser.add_argument("count", nargs="?", type=int, default=1000, help="how many seeds (1000)")
+    parser.add_argument("--first", type=int, default=0, metavar="SEED", help="where to start (0)")
+    parser.add_argument("-j", "--jobs", type=int, default=1, help="how many processes (1)")
+    parser.add_argument("--replay", type=int, metavar="SEED", help="run one, and print its trace")
+    args = parser.parse_args()
+    if args.count < 1 or args.jobs < 1:
+        parser.error("the number of seeds and of processes must be 1 or more")
+    if args.replay is not None:
+        return _replay(args.replay)
+    return _many(range(args.first, args.first + args.count), args.jobs)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,55 @@
+"""Once the faults are over, the volume must become whole, small, and readable from any m."""
+
+from contextlib import AsyncExitStack
+
+import trio
+
+from keylessfs.upkeep import requests
+from keylessfs.upkeep.background import open_tended
+from keylessfs.upkeep.progress import silent
+from tests.simulation import chores, faults, readers, soundness, writers
+from tests.simulation.model import require, scan
+from tests.simulation.world import Machine
+
+
+async def calm(world):
+    """End the faults, and repair if a disk has lost anything: what is only owed must heal."""
+    faults.end_all(world)
+    await trio.sleep(max(0, world.quiet_at - trio.current_time()) + 60)
+    if world.budget.harmed:
+        machine = Machine(world, "fsck")
+        with machine.attempt("fsck --repair", "read"):
+            async with open_tended(machine.ports(), machine.settings()) as fs:
+                checked = await requests.Check(repair=True).perform(fs, silent)
+                world.did("repair", checked.report)
+                require(world.budget.exceeded or not checked.report.lost, "repair lost files")
+        machine.dead = True
+
+
+async def conclude(world):
+    await calm(world)
+    if world.budget.exceeded:
+        world.did("past the budget")
+        await readers.follow(world)
+        return
+    machine = Machine(world, "last")
+    async with AsyncExitStack() as stack:
+        work = await writers.mount(machine, stack)
+        require(work, "the volume stays read-only after repair")
+        world.budget.forgive()
+        if world.unfinished:
+            await chores.rearrange(work)
+        await soundness.become_whole(work)
+        await soundness.become_small(work)
+        if all(disk.tells_space for disk in world.config) and world.chance(0.25):
+            await soundness.fill_and_free(work)
+    work.acknowledge(work.timeline.moments[-1])
+    machine.dead = True
+
+    ((_, threshold),) = world.budget.shapes
+    world.config = world.random.sample(world.config, threshold)
+    machine = Machine(world, "few")
+    async with open_tended(machine.ports(), machine.settings()) as fs:
+        require(await scan(fs) == work.timeline.moments[-1].state, "m backends give another state")
+    if name := chores.certain_snapshot(world):
+        await readers.read_snapshot(world, name)

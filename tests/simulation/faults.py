@@ -1,0 +1,87 @@
+"""What befalls the disks."""
+
+import trio
+
+from tests.simulation.disks import flipped
+
+
+def strike(world):
+    pick = world.random
+    disk = pick.choice(world.config)
+    if world.chance(0.55):
+        trouble = pick.choice(["down", "down", "hung", "slow", "full", "full"])
+        seconds = pick.choice([0.05, 1, 5, 15, 40])
+        for each in world.config if world.chance(0.15) else [disk]:
+            if world.budget.detain(each):
+                _trouble(world, each, trouble, seconds)
+        return
+    for each in pick.sample(world.config, 2) if world.budget.reckless else [disk]:
+        if world.budget.harm(each):
+            lie = pick.choice([_flip, _cut, _swap, _hide, _replay, _roll_back, _wipe, _garble])
+            world.did(lie.__name__.strip("_"), each.name)
+            lie(world, each)
+
+
+def back_up(world):
+    for disk in world.config:
+        if disk.backup is None or world.chance(0.3):
+            disk.backup = dict(disk.objects)
+
+
+def end_all(world):
+    for disk in world.disks:
+        disk.well_at = min(disk.well_at, trio.current_time())
+
+
+def _trouble(world, disk, trouble, seconds):
+    world.did(trouble, disk.name, seconds)
+    disk.trouble, disk.well_at = trouble, trio.current_time() + seconds
+    disk.capacity = disk.used() + world.random.choice([0, 3000, 20_000])
+
+
+def _victims(world, disk):
+    odds = world.random.choice([0.2, 0.6, 1])
+    return [name for name in sorted(disk.objects) if world.chance(odds) and disk.objects[name]]
+
+
+def _flip(world, disk):
+    for name in _victims(world, disk):
+        data = disk.objects[name]
+        disk.objects[name] = flipped(data, int(world.random.random() * len(data)))
+
+
+def _cut(world, disk):
+    for name in _victims(world, disk):
+        data = disk.objects[name]
+        disk.objects[name] = data[: int(world.random.random() * 0.9 * len(data))]
+
+
+def _swap(world, disk):
+    """With its own objects, or with another disk's."""
+    source = world.random.choice([disk, *world.config]).objects
+    others = [source[name] for name in sorted(source)]
+    for name in _victims(world, disk) if others else ():
+        disk.objects[name] = world.random.choice(others)
+
+
+def _hide(world, disk):
+    disk.delete(_victims(world, disk))
+
+
+def _replay(world, disk):
+    for name, data in disk.written.items():
+        if world.chance(0.7):
+            disk.objects[name] = data
+
+
+def _roll_back(world, disk):
+    disk.objects = dict(disk.backup or {})
+
+
+def _wipe(world, disk):
+    disk.objects = {}
+    disk.folders.clear()
+
+
+def _garble(world, disk):
+    _trouble(world, disk, "garbling", world.random.choice([1, 15]))

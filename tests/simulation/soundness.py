@@ -1,0 +1,74 @@
+"""What must hold of a volume whose disks are all well."""
+
+import stat
+
+import trio
+
+from keylessfs.fs.records import ROOT
+from keylessfs.store.errors import NoRoom
+from keylessfs.store.records import COMMITS, DATA
+from keylessfs.upkeep import fsck, gc, inventory, snapshots
+from keylessfs.upkeep.report import CLEAN
+from tests.simulation import faults
+from tests.simulation.model import require
+from tests.simulation.workload import OWNER
+
+_HEALING = 120.0
+_ROOM = 300_000
+
+
+async def become_whole(work):
+    volume = work.fs.volume
+    await volume.sync()
+    deadline = trio.current_time() + _HEALING
+    while volume.writer.debts.all():
+        require(trio.current_time() < deadline, f"still owed: {volume.writer.debts.all()}")
+        await trio.sleep(1)
+    report = await fsck.check(volume)
+    require(report.outcome == CLEAN, f"fsck is not clean: {report}")
+    listed = {each.name for each in await snapshots.listed(volume)}
+    for name, kept in work.world.model.snapshots.items():
+        require(kept.exists in (None, name in listed), f"snapshot {name} is lost, or is back")
+
+
+async def become_small(work):
+    world, volume = work.world, work.fs.volume
+    emptied = world.chance(0.15)
+    if emptied:
+        await work.unlink_all()
+        for each in await snapshots.listed(volume):
+            await snapshots.delete(volume, each.name)
+        world.model.snapshots.clear()
+    await gc.collect(work.fs)
+    live = {ref.id async for ref in inventory.objects(volume, volume.view.catalog.frozen())}
+    for disk in world.config:
+        held = {volume.store.secret.parse(name)[0] for name in disk.list(DATA)}
+        require(held == live, f"after gc {disk.name} has {held - live} and lacks {live - held}")
+        require(len(disk.list(COMMITS)) <= 3, f"after gc {disk.name} keeps old commits")
+    if emptied:
+        # Only the nodes of some empty directories are left, and each may keep two granules.
+        left = sum([pack.length async for pack in inventory.packs(volume.view.catalog.frozen())])
+        room = 8192 * (1 + len(work.names))
+        require(left <= room, f"after gc a volume without files holds {left} bytes")
+
+
+async def fill_and_free(work):
+    """Full disks refuse writes, and deleting is still the way out."""
+    world, fs = work.world, work.fs
+    for disk in world.config:
+        disk.trouble, disk.well_at = "full", float("inf")
+        disk.capacity = 2 * disk.used() + _ROOM
+    await fs.volume.pace.measure()
+    for _ in range(2):
+        number, _ = await fs.create(ROOT, b"filler", stat.S_IFREG | 0o600, OWNER)
+        size = 0
+        try:
+            while True:
+                size += await fs.write(number, size, world.random.randbytes(10_000))
+        except NoRoom:
+            require(size >= _ROOM // 4, f"only {size} bytes fit")
+        await fs.sync()
+        await fs.unlink(ROOT, b"filler")
+    await fs.sync()
+    world.did("filled")
+    faults.end_all(world)
