@@ -148,5 +148,9 @@ class Link:
     async def pages(self, folder: str) -> AsyncIterator[Sequence[str]]:
         """The names in a folder of any size, with a deadline for each page."""
         listing = self.backend.list(folder)
-        while (page := await self.call(lambda: anext(listing, None))) is not None:
+        while True:
+            try:
+                page = await self.call(listing.__anext__)
+            except StopAsyncIteration:
+                return
             yield page

@@ -47,8 +47,7 @@ class _Collection:
     async def weigh(self, files: Tree, catalog: Tree, horizon: int) -> None:
         """Packs below the horizon were sealed before these trees, so no later tree needs more."""
         volume, step, first = self.volume, self.volume.settings.sizes.packs_a_pass, 0
-        while lowest := await anext(inventory.packs(catalog, first, horizon), None):
-            first = lowest.ref.id.number
+        while (first := await _lowest(catalog, first, horizon)) < horizon:
             window = range(first, min(first + step, horizon))
             live = await mark(volume.view, files, catalog, window, self.progress)
             wasteful = []
@@ -108,6 +107,12 @@ class _Collection:
         self.result.shares += swept.shares
         self.unswept = False
         return swept.skipped
+
+
+async def _lowest(catalog: Tree, first: int, horizon: int) -> int:
+    async for pack in inventory.packs(catalog, first, horizon):
+        return pack.ref.id.number
+    return horizon
 
 
 def _size(bitmap: int) -> int:

@@ -55,6 +55,12 @@ def is_released(lease: ObjectId) -> bool:
     return lease.number % 2 == 1
 
 
+def seal_holder(secret: Secret, lease: ObjectId, holder: Holder, nonce: bytes) -> bytes:
+    record = encode(holder)
+    plain = (len(record).to_bytes(2) + record).ljust(_SIZE, b"\0")
+    return nonce + AESGCM(secret.lease_key).encrypt(nonce, plain, pack_id(lease))
+
+
 def parse_holder(secret: Secret, lease: ObjectId, stored: Bytes) -> Holder:
     try:
         plain = AESGCM(secret.lease_key).decrypt(stored[:_NONCE], stored[_NONCE:], pack_id(lease))
@@ -99,10 +105,8 @@ class Lease:
     async def _put(self, link: Link, lease: ObjectId) -> None:
         host, secret = self._store.host, self._store.secret
         until = host.now() + DURATION * 1_000_000_000
-        record = encode(msgspec.structs.replace(self._holder, until=until))
-        plain = (len(record).to_bytes(2) + record).ljust(_SIZE, b"\0")
-        nonce = host.random(_NONCE)
-        stored = nonce + AESGCM(secret.lease_key).encrypt(nonce, plain, pack_id(lease))
+        holder = msgspec.structs.replace(self._holder, until=until)
+        stored = seal_holder(secret, lease, holder, host.random(_NONCE))
         # Any index will do that differs between backends, so that the names differ too.
         name = secret.names(lease, (link.member or 0) % 256 + 1)[-1]
         await link.put(name, stored)
