@@ -141,6 +141,7 @@ setup(
     extras_require={
         "plot": ["matplotlib>=3.8"],
         "dev": [
+            "build",
             "hypothesis",
             "import-linter>=2.18",
             "matplotlib>=3.8",
@@ -155,7 +156,11 @@ setup(
         ],
     },
     entry_points={
-        "console_scripts": ["keylessfs = keylessfs.cli:main"],
+        "console_scripts": [
+            "keylessfs = keylessfs.cli:main",
+            "mount.keylessfs = keylessfs.cli.fstab:main_mount",
+            "umount.keylessfs = keylessfs.cli.fstab:main_umount",
+        ],
         "fsspec.specs": ["keyless = keylessfs.files.spec:KeylessFileSystem"],
     },
 )

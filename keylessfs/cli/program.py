@@ -11,7 +11,7 @@ from typing import NoReturn
 import click
 
 import keylessfs
-from keylessfs.cli import fsck, init, mount, plan, schemes, snapshot, status, upkeep
+from keylessfs.cli import files, fsck, init, mount, plan, schemes, snapshot, status, upkeep
 from keylessfs.cli.terminal import Log
 from keylessfs.errors import Error, UsageError
 
@@ -58,6 +58,9 @@ for _command in (
     upkeep.replace,
     upkeep.reshape,
     upkeep.refresh,
+    files.ls,
+    files.get,
+    files.put,
     plan.command,
     schemes.command,
 ):

@@ -1,1 +1,1 @@
-"""Files without FUSE."""
+"""Files without FUSE: ls, get and put, and the fsspec filesystem."""

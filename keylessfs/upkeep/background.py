@@ -10,6 +10,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem, open_filesystem
 from keylessfs.upkeep.gc import Collector
 from keylessfs.upkeep.heal import heal, keep_healing
+from keylessfs.upkeep.inbox import take_in_at_mount
 from keylessfs.volume.opening import tasks
 from keylessfs.volume.settings import Settings
 
@@ -29,6 +30,7 @@ async def open_tended(backends: Sequence[Backend], settings: Settings) -> AsyncI
         async with tasks() as nursery:
             nursery.start_soon(keep_healing, volume)
             nursery.start_soon(collector.run)
+            await take_in_at_mount(filesystem)
             yield filesystem
         volume.pace.reclaim = None
         await _settle_up(filesystem)

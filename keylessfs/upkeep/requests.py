@@ -177,13 +177,13 @@ class Reshape(Request, frozen=True):
 class Refresh(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         volume = filesystem.volume
-        await reshape.refresh(volume, progress)
+        notes = await reshape.refresh(volume, progress)
         calls = await volume.roster.ask(
             volume.roster.usable(), lambda x: x.call(x.backend.cautions)
         )
         if kept := [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]:
             raise Error("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
-        return Done()
+        return Done(notes)
 
 
 AnyRequest = (

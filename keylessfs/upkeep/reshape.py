@@ -8,7 +8,7 @@ from keylessfs.store.codec import UserKeys
 from keylessfs.store.errors import NoRoom, Unavailable
 from keylessfs.store.link import Link
 from keylessfs.store.records import ObjectId
-from keylessfs.upkeep import inventory, sharing
+from keylessfs.upkeep import inbox, inventory, sharing
 from keylessfs.upkeep.heal import pay
 from keylessfs.upkeep.moving import move
 from keylessfs.upkeep.progress import Progress, for_each, silent
@@ -32,6 +32,7 @@ async def reshape(
 
     Both `joining` and `leaving` are in the roster already.
     """
+    await inbox.before_resharing(volume)
     async with volume.upkeep:
         now = volume.shape.codings[-1]
         staying = staying_members(volume, leaving)
@@ -43,7 +44,9 @@ async def reshape(
             links = await sharing.everyone(volume, tuple(staying), "reshape")
             await _begin(volume, coding, links | dict(enumerate(newcomers, first)))
         await _complete(volume, progress)
-        return [note for link in leaving if (note := await _dismiss(volume, link))]
+    notes = await inbox.after_resharing(volume)  # outside the lock, since it may need gc for room
+    async with volume.upkeep:
+        return notes + [note for link in leaving if (note := await _dismiss(volume, link))]
 
 
 def staying_members(volume: Volume, leaving: Sequence[Link]) -> list[int]:
@@ -53,8 +56,9 @@ def staying_members(volume: Volume, leaving: Sequence[Link]) -> list[int]:
     return [member for member in shape.codings[-1].layout.members if member not in gone]
 
 
-async def refresh(volume: Volume, progress: Progress = silent) -> None:
+async def refresh(volume: Volume, progress: Progress = silent) -> list[str]:
     """Make shares copied before now useless together with shares copied after."""
+    await inbox.before_resharing(volume)
     async with volume.upkeep:
         *earlier, now = volume.shape.codings
         links = await sharing.everyone(volume, now.layout.members, "refresh")
@@ -66,6 +70,7 @@ async def refresh(volume: Volume, progress: Progress = silent) -> None:
         if len(volume.shape.codings) > 1:
             await _complete(volume, progress)
         await sharing.renew(volume)
+    return await inbox.after_resharing(volume)
 
 
 def _coding(volume: Volume, scheme: Scheme, members: list[int], keys: UserKeys) -> Coding:

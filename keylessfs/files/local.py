@@ -1,0 +1,270 @@
+"""A directory of this machine, which may be a mount of the volume.
+
+Everything is done relative to an open directory and follows no symlink, so that nothing which
+is there, or is put there meanwhile, can lead outside.
+"""
+
+import errno
+import fcntl
+import os
+import stat
+import sys
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import suppress
+from typing import Self
+
+import trio
+
+from keylessfs.backends import Bytes
+from keylessfs.files.folder import CHUNK, Entry, Piece, draft_names, spare_name
+from keylessfs.fs.records import refusal
+
+_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
+_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+_NOT_ALLOWED = (errno.EPERM, errno.EACCES, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+_WORTH_A_THREAD = 128 << 10
+
+
+class LocalFolder:
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor = descriptor
+
+    @classmethod
+    def at(cls, path: bytes) -> Self:
+        try:
+            return cls(os.open(path, _DIRECTORY))
+        except PermissionError:
+            # A directory that can't be listed may still be passed through, or written to.
+            return cls(os.open(path, _DIRECTORY | getattr(os, "O_PATH", 0)))
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+
+    async def entry(self, name: bytes) -> Entry | None:
+        try:
+            found = os.lstat(name, dir_fd=self.descriptor)
+        except FileNotFoundError:
+            return None
+        is_symlink = stat.S_ISLNK(found.st_mode)
+        return Entry(
+            *(found.st_mode, found.st_uid, found.st_gid, found.st_atime_ns, found.st_mtime_ns),
+            size=found.st_size,
+            links=found.st_nlink,
+            identity=(found.st_dev, found.st_ino),
+            device=found.st_rdev,
+            target=os.readlink(name, dir_fd=self.descriptor) if is_symlink else b"",
+        )
+
+    async def enter(self, name: bytes) -> Self:
+        return type(self)(os.open(name, _DIRECTORY | os.O_NOFOLLOW, dir_fd=self.descriptor))
+
+    async def names(self) -> AsyncGenerator[bytes, None]:
+        with os.scandir(self.descriptor) as listing:
+            for each in listing:
+                yield os.fsencode(each.name)
+
+    def _path(self, name: bytes) -> bytes:
+        return b"/proc/self/fd/%d/%s" % (self.descriptor, name)
+
+    async def xattrs(self, name: bytes) -> dict[bytes, bytes]:
+        if sys.platform != "linux":
+            return {}
+        path = self._path(name)
+        try:
+            keys = os.listxattr(path, follow_symlinks=False)
+        except OSError as error:
+            if error.errno != errno.ENOTSUP:
+                raise
+            return {}
+        return {os.fsencode(key): os.getxattr(path, key, follow_symlinks=False) for key in keys}
+
+    async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:
+        file = os.open(name, _READING, dir_fd=self.descriptor)
+        try:
+            found, reached = os.fstat(file), 0
+            if not stat.S_ISREG(found.st_mode):
+                raise refusal(errno.EINVAL)
+            sparse = found.st_blocks * 512 < found.st_size
+            for at, end in _filled(file) if sparse else [(0, sys.maxsize)]:
+                while at < end:
+                    length = min(CHUNK, end - at)
+                    if found.st_size - at < _WORTH_A_THREAD:
+                        data = os.pread(file, min(length, _WORTH_A_THREAD), at)
+                    else:
+                        data = await trio.to_thread.run_sync(os.pread, file, length, at)
+                    if not data:
+                        break
+                    yield at, data
+                    reached = at = at + len(data)
+            if sparse:
+                yield max(reached, os.fstat(file).st_size), b""
+        finally:
+            os.close(file)
+
+    async def make_folder(self, name: bytes, mode: int) -> None:
+        os.mkdir(name, mode, dir_fd=self.descriptor)
+
+    async def finish(self, entry: Entry) -> bool:
+        return _describe(self.descriptor, entry)
+
+    async def draft(self, name: bytes) -> "_Draft":
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        for candidate in draft_names(name):
+            try:
+                file = os.open(candidate, flags, 0o600, dir_fd=self.descriptor)
+            except FileExistsError:
+                self._remove_if_abandoned(candidate)
+                continue
+            if self._lock(file, candidate):
+                return _Draft(self.descriptor, file, candidate)
+            os.close(file)
+        raise AssertionError("there is no end to the names")
+
+    def _lock(self, file: int, name: bytes) -> bool:
+        """Whether this process alone now has the draft of that name."""
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:
+            # Without locks none is taken for abandoned, so a new one is safe from others.
+            return bool(fcntl.fcntl(file, fcntl.F_GETFL) & os.O_WRONLY)
+        try:
+            return os.path.samestat(os.fstat(file), os.lstat(name, dir_fd=self.descriptor))
+        except FileNotFoundError:
+            return False
+
+    def _remove_if_abandoned(self, name: bytes) -> None:
+        with suppress(OSError):  # then it stays, and another name is used
+            file = os.open(name, _READING, dir_fd=self.descriptor)
+            try:
+                if self._lock(file, name):
+                    os.unlink(name, dir_fd=self.descriptor)
+            finally:
+                os.close(file)
+
+    def _replacing(self, name: bytes, make: Callable[[bytes], None]) -> None:
+        try:
+            make(name)
+        except FileExistsError:
+            make(spare := spare_name())
+            try:
+                os.rename(spare, name, src_dir_fd=self.descriptor, dst_dir_fd=self.descriptor)
+            finally:
+                with suppress(FileNotFoundError):
+                    os.unlink(spare, dir_fd=self.descriptor)
+
+    async def make_special(self, name: bytes, entry: Entry) -> bool:
+        here, kind = self.descriptor, stat.S_IFMT(entry.mode)
+        if entry.is_symlink:
+            self._replacing(name, lambda new: os.symlink(entry.target, new, dir_fd=here))
+        else:
+            self._replacing(name, lambda new: os.mknod(new, kind, entry.device, dir_fd=here))
+        mode = _own(lambda u, g: os.chown(name, u, g, dir_fd=here, follow_symlinks=False), entry)
+        kept = _set_xattrs(self._path(name), entry)
+        if not entry.is_symlink:
+            os.chmod(name, mode, dir_fd=here, follow_symlinks=False)
+        os.utime(name, ns=(entry.atime, entry.mtime), dir_fd=here, follow_symlinks=False)
+        return kept
+
+    async def link(self, name: bytes, origin: Self, old: bytes) -> None:
+        there, here = origin.descriptor, self.descriptor
+        self._replacing(
+            name,
+            lambda x: os.link(old, x, src_dir_fd=there, dst_dir_fd=here, follow_symlinks=False),
+        )
+
+    async def remove(self, name: bytes, *, folder: bool) -> None:
+        (os.rmdir if folder else os.unlink)(name, dir_fd=self.descriptor)
+
+    async def rename(self, name: bytes, to: Self, new: bytes) -> None:
+        os.rename(name, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor)
+
+    async def touch(self, name: bytes) -> None:
+        os.utime(name, dir_fd=self.descriptor, follow_symlinks=False)
+
+
+class _Draft:
+    def __init__(self, folder: int, file: int, name: bytes) -> None:
+        self._folder, self._file, self._name = folder, file, name
+
+    async def write(self, offset: int, data: Bytes) -> None:
+        view = memoryview(data)
+        while view:
+            if len(view) < _WORTH_A_THREAD:
+                done = os.pwrite(self._file, view, offset)
+            else:
+                done = await trio.to_thread.run_sync(os.pwrite, self._file, view, offset)
+            view, offset = view[done:], offset + done
+
+    async def finish(self, name: bytes, entry: Entry, *, replace: bool = True) -> bool:
+        if os.fstat(self._file).st_size != entry.size:
+            os.ftruncate(self._file, entry.size)
+        kept, here = _describe(self._file, entry), self._folder
+        os.close(os.dup(self._file))  # a network filesystem reports a failed write only on close
+        if replace:
+            os.rename(self._name, name, src_dir_fd=here, dst_dir_fd=here)
+            os.close(self._file)
+        else:
+            os.link(self._name, name, src_dir_fd=here, dst_dir_fd=here, follow_symlinks=False)
+            await self.discard()
+        return kept
+
+    async def discard(self) -> None:
+        try:
+            os.unlink(self._name, dir_fd=self._folder)
+        finally:
+            os.close(self._file)
+
+
+def _filled(file: int) -> Iterator[tuple[int, int]]:
+    end = 0
+    while True:
+        try:
+            start = os.lseek(file, end, os.SEEK_DATA)
+            end = os.lseek(file, start, os.SEEK_HOLE)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                yield end, sys.maxsize  # this filesystem can't tell where its holes are
+            return
+        yield start, end
+
+
+def _allowed(change: Callable[[], None]) -> bool:
+    try:
+        change()
+    except OSError as error:
+        if error.errno not in _NOT_ALLOWED:
+            raise
+        return False
+    return True
+
+
+def _own(chown: Callable[[int, int], None], entry: Entry) -> int:
+    """Gives the mode to set: a program must not become setuid to somebody else."""
+    if _allowed(lambda: chown(entry.uid, entry.gid)):
+        return stat.S_IMODE(entry.mode)
+    group = _allowed(lambda: chown(-1, entry.gid))
+    return stat.S_IMODE(entry.mode) & ~stat.S_ISUID & ~(0 if group else stat.S_ISGID)
+
+
+def _set_xattrs(where: int | bytes, entry: Entry) -> bool:
+    if sys.platform != "linux":
+        return not entry.xattrs
+    kept = True
+    # ACLs last, since one may take away the right to set the others.
+    for key in sorted(entry.xattrs, key=lambda key: key.startswith(b"system.")):
+        try:
+            os.setxattr(where, key, entry.xattrs[key], follow_symlinks=isinstance(where, int))
+        except OSError as error:
+            if error.errno not in (*_NOT_ALLOWED, errno.E2BIG, errno.ENOSPC, errno.ERANGE):
+                raise
+            kept = False
+    return kept
+
+
+def _describe(file: int, entry: Entry) -> bool:
+    mode = _own(lambda uid, gid: os.fchown(file, uid, gid), entry)
+    kept = _set_xattrs(file, entry)
+    kept &= _allowed(lambda: os.fchmod(file, mode))
+    return _allowed(lambda: os.utime(file, ns=(entry.atime, entry.mtime))) and kept

@@ -1,0 +1,168 @@
+"""Reach a config's files for reading or writing, whether or not it is mounted on this machine."""
+
+import dataclasses
+import logging
+import math
+import os
+import random
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import trio
+
+from keylessfs.config import Config
+from keylessfs.errors import Error
+from keylessfs.files.folder import Folder
+from keylessfs.files.local import LocalFolder
+from keylessfs.files.stored import Opened, StoredFolder
+from keylessfs.fs.filesystem import Filesystem, run_filesystem
+from keylessfs.mount import table
+from keylessfs.mount.dispatch import local_writer
+from keylessfs.store.link import Link
+from keylessfs.store.objects import Store
+from keylessfs.upkeep import access
+from keylessfs.volume.lease import Busy
+from keylessfs.volume.opening import anchored_layout, attach, open_store
+from keylessfs.volume.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_PATIENCE = 20.0
+
+
+class OutOfReach(Error):
+    """The volume is mounted here, where this process can't get at it."""
+
+
+@asynccontextmanager
+async def store_of(config: Config) -> AsyncIterator[tuple[Store, Settings]]:
+    settings = access.settings_of(config)
+    async with open_store([Link(x) for x in access.backends_of(config)], settings) as store:
+        yield store, settings
+
+
+def is_write_only(store: Store) -> bool:
+    has_public_only = store.user.public_key is not None and store.user.key is None
+    return has_public_only and bool(anchored_layout(store.roster).key_check)
+
+
+def _require_private_key(store: Store) -> None:
+    if is_write_only(store):
+        raise Error(
+            "this config has only the public key, with which `keylessfs put` is all that works. "
+            "For anything else, set `key_file` under [volume]."
+        )
+
+
+async def _mount(store: Store, settings: Settings) -> LocalFolder | None:
+    """The root of the mount on this machine that holds the lease."""
+    async with local_writer(store, settings) as daemon:
+        if daemon is None or daemon.mountpoint is None:
+            return None
+        path = daemon.mountpoint
+    try:
+        folder = LocalFolder(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
+    except OSError as error:
+        raise OutOfReach(f"the volume is mounted on {path}: {error.strerror}") from None
+    # In another mount namespace, or just after an unmount, this is a directory on the disk.
+    device, mounted = os.fstat(folder.descriptor).st_dev, table.find(path)
+    if mounted is None or mounted.device != f"{os.major(device)}:{os.minor(device)}":
+        folder.close()
+        raise OutOfReach(f"the volume is mounted on {path}, but this process does not see it there")
+    return folder
+
+
+async def _sync(mount: LocalFolder) -> None:
+    try:
+        await trio.to_thread.run_sync(os.fsync, mount.descriptor)
+    except OSError as error:
+        raise Error(
+            f"the mount could not store its changes ({error.strerror}). "
+            "`keylessfs status` says why."
+        ) from None
+
+
+async def _flush(store: Store, settings: Settings) -> int:
+    """Have a mount commit what it has accepted. Gives its device, or 0."""
+    try:
+        if settings.snapshot is None and (mount := await _mount(store, settings)):
+            try:
+                await _sync(mount)
+                return os.fstat(mount.descriptor).st_dev
+            finally:
+                mount.close()
+    except Error as error:
+        log.warning("the latest changes may not show: %s", error)
+    return 0
+
+
+class Reader:
+    """Reads from the backends, and takes no lease."""
+
+    def __init__(self, filesystem: Filesystem, device: int) -> None:
+        self.filesystem = filesystem
+        self._opened = Opened(filesystem, device)
+        self._looking = trio.Lock()
+        self._looks = 0
+
+    @property
+    def root(self) -> StoredFolder:
+        return StoredFolder(self._opened)
+
+    async def catch_up(self) -> None:
+        """See all that was written before this call."""
+        volume, looks = self.filesystem.volume, self._looks
+        async with self._looking:
+            if self._looks > looks + 1:
+                return  # a look has both begun and ended since
+            await _flush(volume.store, volume.settings)
+            await volume.follow()  # one that is under way began too early to count
+            volume.polled = -math.inf
+            await volume.follow()
+            self._looks += 1
+
+
+@asynccontextmanager
+async def reading(config: Config, snapshot: str | None = None) -> AsyncIterator[Reader]:
+    async with store_of(config) as (store, settings):
+        _require_private_key(store)
+        settings = dataclasses.replace(settings, snapshot=snapshot)
+        device = await _flush(store, settings)
+        async with attach(store, settings) as volume:
+            if volume.why_read_only:
+                log.warning("%s", volume.why_read_only)
+            yield Reader(Filesystem(volume), device)
+
+
+@dataclasses.dataclass(frozen=True)
+class Writable:
+    root: Folder
+    sync: Callable[[], Awaitable[None]]
+    mounted: bool
+
+
+@asynccontextmanager
+async def writing(store: Store, settings: Settings) -> AsyncIterator[Writable]:
+    """Through the mount if there is one here, else under a lease. Leaving makes all durable."""
+    _require_private_key(store)
+    settings = dataclasses.replace(settings, write=True)
+    deadline = trio.current_time() + _PATIENCE
+    async with AsyncExitStack() as stack:
+        while (mount := await _mount(store, settings)) is None:
+            try:
+                volume = await stack.enter_async_context(attach(store, settings))
+            except Busy as busy:
+                # A command ends soon, and a mount here may be just starting or ending.
+                holder = busy.holder
+                lasting = holder and holder.control and not settings.process.is_neighbour(holder)
+                if lasting or trio.current_time() > deadline:
+                    raise
+                await trio.sleep(random.uniform(0.05, 0.3))
+            else:
+                volume.writing()
+                filesystem = await stack.enter_async_context(run_filesystem(volume))
+                yield Writable(StoredFolder(Opened(filesystem)), filesystem.sync, mounted=False)
+                return
+        stack.callback(mount.close)
+        yield Writable(mount, lambda: _sync(mount), mounted=True)
+        await _sync(mount)

@@ -1,0 +1,110 @@
+"""Read a volume's directories and files past the parts that are lost."""
+
+from collections.abc import AsyncGenerator
+
+from keylessfs.errors import Error
+from keylessfs.files.folder import CHUNK, Piece
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.reading import OpenFile
+from keylessfs.fs.records import (
+    ENTRY,
+    EXTENT,
+    NAME,
+    NUMBERED,
+    parse_entry,
+    parse_extent,
+    parse_name,
+    span,
+)
+from keylessfs.store.errors import Damaged, Unreadable
+
+LOST = (Unreadable, Damaged)
+_GRAIN = 64 << 10
+
+
+async def names(filesystem: Filesystem, number: int) -> AsyncGenerator[tuple[bytes, int], None]:
+    """(name, inode number) of all that can be found. Raises after that if some may be lost."""
+    cookie = 0
+    try:
+        while page := await filesystem.run(filesystem.directories.names, number, cookie, 512):
+            for _, child, name in page:
+                yield name, child
+            cookie = page[-1][0]
+        return
+    except LOST:
+        files = filesystem.volume.files
+    gaps: list[tuple[bytes, bytes]] = []
+    low = NUMBERED.pack(number, ENTRY, cookie + 1)
+    async for entries in files.items(low, span(number, ENTRY)[1], gaps):
+        for _, value in entries:
+            child, name = parse_entry(value)
+            yield name, child
+    if not gaps:
+        return
+    # Each entry is stored twice, so the index by name may have what the listing has lost.
+    lost: list[tuple[bytes, bytes]] = []
+    async for entries in files.items(*span(number, NAME), lost):
+        for stored, value in entries:
+            child, cookie = parse_name(value)
+            listed = NUMBERED.pack(number, ENTRY, cookie)
+            if any(max(low, start) <= listed < end for start, end in gaps):
+                yield stored[9:], child
+    if lost:
+        raise Unreadable("a part of this directory's list of names is lost")
+
+
+async def _filled(
+    filesystem: Filesystem, number: int, size: int, errors: list[Error] | None
+) -> AsyncGenerator[tuple[int, int], None]:
+    """The ranges of a file that are no holes."""
+    at = 0
+    try:
+        while at < size:
+            extents, known = await filesystem.run(filesystem.extents.within, number, at, size)
+            start = end = at
+            for stop, extent in extents:
+                if stop - extent.length > end:
+                    yield start, end
+                    start = stop - extent.length
+                end = min(stop, known)
+            yield start, end
+            at = known
+        return
+    except LOST as error:
+        if errors is None:
+            raise
+        errors[:] = [error]
+    low = NUMBERED.pack(number, EXTENT, at + 1)
+    async for entries in filesystem.volume.files.items(low, span(number, EXTENT)[1], []):
+        for stored, value in entries:
+            stop = int.from_bytes(stored[9:])
+            yield max(at, stop - parse_extent(value).length), min(stop, size)
+
+
+async def pieces(
+    filesystem: Filesystem, file: OpenFile, size: int, *, rescue: bool
+) -> AsyncGenerator[Piece, None]:
+    """With `rescue`, an error is raised only after all that can be read."""
+    errors: list[Error] = []
+    async for at, end in _filled(filesystem, file.number, size, errors if rescue else None):
+        careful_until = 0
+        while at < end:
+            step = _GRAIN if at < careful_until else CHUNK
+            length = min(step - at % step, end - at)
+            try:
+                data = await filesystem.read(file, at, length)
+            except LOST as error:
+                if not rescue:
+                    raise
+                if length > _GRAIN:
+                    careful_until = at + length
+                    continue
+                errors[:] = [error]
+            else:
+                if len(data) < length:
+                    raise Error("it was cut short while it was being read")
+                yield at, data
+            at += length
+    yield size, b""
+    if errors:
+        raise errors[0]

@@ -1,0 +1,191 @@
+"""A directory of a volume that this process has open."""
+
+import errno
+import os
+import stat
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
+from typing import Self
+
+from keylessfs.backends import Bytes
+from keylessfs.files import rescue as rescuing
+from keylessfs.files.folder import Entry, Piece, draft_names, spare_name, umask
+from keylessfs.fs.attributes import Change
+from keylessfs.fs.directories import NOREPLACE
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.reading import OpenFile
+from keylessfs.fs.records import ROOT, Caller, Inode, refusal
+
+
+@dataclass
+class Opened:
+    """What the folders of one open volume share."""
+
+    filesystem: Filesystem
+    device: int = 0
+    """Of its mount on this machine, so that a file has one identity by either way."""
+    drafts: set[tuple[int, bytes]] = field(default_factory=set)
+    caller: Caller = field(default_factory=lambda: Caller(os.geteuid(), os.getegid(), umask()))
+
+    async def describe(self, number: int, entry: Entry) -> bool:
+        """Owners are kept as far as a mount would allow this user."""
+        me, mode, kept = self.caller, entry.mode, True
+        uid = entry.uid if me.uid in (0, entry.uid) else None
+        gid = entry.gid if me.uid == 0 or entry.gid in (me.gid, *os.getgroups()) else None
+        mode &= ~(stat.S_ISUID * (uid is None) | stat.S_ISGID * (gid is None))
+        for key, value in entry.xattrs.items():
+            try:
+                await self.filesystem.set_xattr(number, key, value)
+            except OSError:
+                kept = False
+        change = Change(mode=mode, uid=uid, gid=gid, atime=entry.atime, mtime=entry.mtime)
+        await self.filesystem.change(number, change)
+        return kept
+
+
+class StoredFolder:
+    def __init__(self, opened: Opened, number: int = ROOT) -> None:
+        self._opened = opened
+        self._filesystem = opened.filesystem
+        self._number = number
+        self._listed = b"", 0
+        """The name last listed, and its inode: the index by name may be what is lost."""
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+    async def _find(self, name: bytes) -> tuple[int, Inode] | None:
+        if name == self._listed[0]:
+            return self._listed[1], await self._filesystem.stat(self._listed[1])
+        return await self._filesystem.lookup(self._number, name)
+
+    async def _existing(self, name: bytes) -> tuple[int, Inode]:
+        if (found := await self._find(name)) is None:
+            raise refusal(errno.ENOENT)
+        return found
+
+    async def entry(self, name: bytes) -> Entry | None:
+        if (found := await self._find(name)) is None:
+            return None
+        number, inode = found
+        return Entry(
+            *(inode.mode, inode.uid, inode.gid, inode.atime, inode.mtime),
+            size=0 if stat.S_ISDIR(inode.mode) else inode.size,
+            links=inode.links,
+            identity=(self._opened.device, number),
+            device=inode.device,
+            target=inode.target,
+        )
+
+    async def enter(self, name: bytes) -> Self:
+        number, inode = await self._existing(name)
+        if not stat.S_ISDIR(inode.mode):
+            raise refusal(errno.ENOTDIR)
+        return type(self)(self._opened, number)
+
+    async def names(self) -> AsyncGenerator[bytes, None]:
+        try:
+            async with aclosing(rescuing.names(self._filesystem, self._number)) as found:
+                async for self._listed in found:
+                    yield self._listed[0]
+        finally:
+            self._listed = b"", 0
+
+    async def xattrs(self, name: bytes) -> dict[bytes, bytes]:
+        number, inode = await self._existing(name)
+        keys = await self._filesystem.list_xattrs(number) if inode.xattrs else []
+        return {key: await self._filesystem.get_xattr(number, key) or b"" for key in keys}
+
+    async def open(self, name: bytes) -> tuple[OpenFile, int]:
+        """A regular file and its size. A reader pins nothing, so there is nothing to close."""
+        number, inode = await self._existing(name)
+        if not stat.S_ISREG(inode.mode):
+            raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
+        return OpenFile(number, inode.generation), inode.size
+
+    async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:
+        file, size = await self.open(name)
+        async with aclosing(rescuing.pieces(self._filesystem, file, size, rescue=rescue)) as found:
+            async for piece in found:
+                yield piece
+
+    async def _create(self, name: bytes, mode: int, device: int = 0, target: bytes = b"") -> int:
+        caller = self._opened.caller
+        return (await self._filesystem.create(self._number, name, mode, caller, device, target))[0]
+
+    async def make_folder(self, name: bytes, mode: int) -> None:
+        await self._create(name, stat.S_IFDIR | mode)
+
+    async def finish(self, entry: Entry) -> bool:
+        return await self._opened.describe(self._number, entry)
+
+    async def draft(self, name: bytes) -> "_Draft":
+        drafts = self._opened.drafts
+        candidate = next(x for x in draft_names(name) if (self._number, x) not in drafts)
+        drafts.add((self._number, candidate))
+        with suppress(FileNotFoundError):
+            # This process has the lease, so whoever wrote it is gone.
+            await self._filesystem.unlink(self._number, candidate)
+        number = await self._create(candidate, stat.S_IFREG | 0o600)
+        return _Draft(self._opened, self._number, candidate, number)
+
+    async def _replacing(self, name: bytes, make: Callable[[bytes], Awaitable[object]]) -> None:
+        try:
+            await make(name)
+        except FileExistsError:
+            await make(spare := spare_name())
+            try:
+                await self.rename(spare, self, name)
+            finally:
+                with suppress(FileNotFoundError):
+                    await self.remove(spare, folder=False)
+
+    async def make_special(self, name: bytes, entry: Entry) -> bool:
+        await self._replacing(
+            name, lambda x: self._create(x, entry.mode, entry.device, entry.target)
+        )
+        return await self._opened.describe((await self._existing(name))[0], entry)
+
+    async def link(self, name: bytes, origin: Self, old: bytes) -> None:
+        number, _ = await origin._existing(old)
+        await self._replacing(name, lambda new: self._filesystem.link(number, self._number, new))
+
+    async def remove(self, name: bytes, *, folder: bool) -> None:
+        await (self._filesystem.rmdir if folder else self._filesystem.unlink)(self._number, name)
+
+    async def rename(self, name: bytes, to: Self, new: bytes) -> None:
+        await self._filesystem.rename(self._number, name, to._number, new)
+
+    async def touch(self, name: bytes) -> None:
+        now, (number, _) = self._filesystem.inodes.now(), await self._existing(name)
+        await self._filesystem.change(number, Change(atime=now, mtime=now))
+
+
+class _Draft:
+    def __init__(self, opened: Opened, folder: int, name: bytes, number: int) -> None:
+        self._opened, self._filesystem = opened, opened.filesystem
+        self._folder, self._name, self._number = folder, name, number
+        self._size = 0
+
+    async def write(self, offset: int, data: Bytes) -> None:
+        view = memoryview(data)
+        while view:
+            done = await self._filesystem.write(self._number, offset, view)
+            view, offset = view[done:], offset + done
+            self._size = max(self._size, offset)
+
+    async def finish(self, name: bytes, entry: Entry, *, replace: bool = True) -> bool:
+        if self._size != entry.size:
+            await self._filesystem.change(self._number, Change(size=entry.size))
+        kept = await self._opened.describe(self._number, entry)
+        flags = 0 if replace else NOREPLACE
+        await self._filesystem.rename(self._folder, self._name, self._folder, name, flags)
+        self._opened.drafts.discard((self._folder, self._name))
+        return kept
+
+    async def discard(self) -> None:
+        try:
+            await self._filesystem.unlink(self._folder, self._name)
+        finally:
+            self._opened.drafts.discard((self._folder, self._name))

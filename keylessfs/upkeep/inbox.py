@@ -1,0 +1,167 @@
+"""Take in what machines with only the public key have put: commit first, and delete after.
+
+The catalog lists the puts that are taken in and may still have parcels, so that none is taken
+twice however this is interrupted.
+"""
+
+import logging
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+from keylessfs.errors import Error
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.records import ROOT, Caller
+from keylessfs.store.errors import Damaged, Unavailable, Unreadable
+from keylessfs.store.link import Link
+from keylessfs.store.parcels import Listing, get_parcel, list_folder
+from keylessfs.store.records import INBOX, ObjectId, decode
+from keylessfs.store.survey import Verdict
+from keylessfs.upkeep.inbox_records import PARCEL_SIZE, STAMP_SIZE, Step, stamp
+from keylessfs.upkeep.unpacking import Unpacking, remove_tree
+from keylessfs.volume import compression
+from keylessfs.volume.volume import Volume
+
+log = logging.getLogger(__name__)
+
+TAKEN = b"i", b"j"
+_WORKPLACE = b".keylessfs-inbox"
+_REMEDY = "`keylessfs refresh` takes in what can be read of them, and deletes the rest"
+_NEWS = {
+    "renamed": "could not have their paths, and got names that end in .inbox-1 or the like",
+    "given up": "were unfinished or damaged, and are deleted. What could be read of them has "
+    "names with .incomplete",
+    "unfinished": f"are not finished, and wait. If their senders have stopped, {_REMEDY}",
+    "unreadable": f"can't be read, and are kept. If every backend is there, {_REMEDY}",
+}
+
+
+async def take_in_at_mount(filesystem: Filesystem) -> None:
+    """Nothing in the inbox keeps a volume from being mounted."""
+    try:
+        await take_in(filesystem)
+    except (Error, OSError) as error:
+        log.warning("the inbox is left for the next mount: %s", error)
+
+
+async def before_resharing(volume: Volume) -> None:
+    """A put that lacks only an absent backend must not lose the shares that it has."""
+    inbox = await take_in(Filesystem(volume))
+    if inbox.news["unreadable"] and not inbox.sees_all:
+        raise Unavailable(
+            "the inbox holds a put that can't be read while a backend is away. "
+            "Reconnect or replace that backend, and run this again."
+        )
+
+
+async def after_resharing(volume: Volume) -> list[str]:
+    """Leave no parcel of the old sharing behind. Gives notes for the user."""
+    inbox = await take_in(Filesystem(volume), give_up=True)
+    return [_describe(what, count) for what, count in inbox.news.items()]
+
+
+def _describe(what: str, count: int) -> str:
+    return f"puts in the inbox that {_NEWS[what]}: {count}"
+
+
+async def take_in(filesystem: Filesystem, *, give_up: bool = False) -> "_Inbox":
+    volume = filesystem.volume
+    # Only a volume with a key file has senders, and the others are spared a listing.
+    if not any(coding.layout.key_check for coding in volume.shape.codings):
+        return _Inbox(filesystem, Listing())
+    listing = await list_folder(volume.roster, INBOX, volume.roster.quorum(volume.codec.layout))
+    inbox = _Inbox(filesystem, listing)
+    await inbox.empty(give_up=give_up)
+    for what, count in inbox.news.items():
+        if not give_up:
+            log.warning("%s", _describe(what, count))
+    return inbox
+
+
+def _key(put: int) -> bytes:
+    return TAKEN[0] + put.to_bytes(8)
+
+
+class _Inbox:
+    def __init__(self, filesystem: Filesystem, listing: Listing) -> None:
+        self._filesystem = filesystem
+        self._volume = volume = filesystem.volume
+        self._listing = listing
+        self.news: Counter[str] = Counter()
+        self.sees_all = {x.member for x in listing.answered} >= set(volume.shape.places)
+
+    async def empty(self, *, give_up: bool) -> None:
+        volume, catalog = self._volume, self._volume.view.catalog
+        puts: dict[int, list[ObjectId]] = defaultdict(list)
+        for parcel in sorted(self._listing.objects):
+            puts[parcel.epoch].append(parcel)
+        taken = {int.from_bytes(key[1:]) async for x in catalog.items(*TAKEN) for key, _ in x}
+        gone = taken - puts.keys()
+        # A sender that began under the present anchors may still be at work, and succeed.
+        present = stamp(volume.shape.codings[-1].generation)
+        for put in sorted(puts.keys() - taken):
+            stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] != present
+            if await self._take(put, puts[put], stale=stale):
+                taken.add(put)
+        if taken - gone:
+            await volume.sync()
+            await volume.writing().lease.check(volume.writing().layouts)
+            await self._delete([parcel for put in taken - gone for parcel in puts[put]])
+        if self.sees_all:
+            # Not in the run that deletes: a share that a sender left on its way may land late.
+            for put in gone:
+                catalog.put(_key(put), None)
+                volume.touch()
+
+    async def _take(self, put: int, parcels: list[ObjectId], *, stale: bool) -> bool:
+        finished = parcels[-1].number % 2 == 1
+        if not (finished or stale):
+            self.news["unfinished"] += 1
+            return False
+        filesystem = self._filesystem
+        await remove_tree(filesystem, ROOT, _WORKPLACE)
+        root = await filesystem.stat(ROOT)
+        owner = Caller(root.uid, root.gid)
+        workplace, _ = await filesystem.create(ROOT, _WORKPLACE, 0o040700, owner)
+        unpacking = Unpacking(filesystem, workplace)
+
+        def record() -> None:
+            self._volume.view.catalog.put(_key(put), b"")
+
+        try:
+            with suppress(Unreadable, Damaged, OSError):  # counted below, and reported
+                await self._unpack(parcels, unpacking)
+                if finished:
+                    if not await unpacking.deliver(record, whole=True):
+                        self.news["renamed"] += 1
+                    return True
+            if not stale:
+                self.news["unreadable"] += 1
+                return False
+            if not self.sees_all:
+                raise Unavailable("a backend failed while the inbox was read. Run this again.")
+            await unpacking.deliver(record, whole=False)
+            self.news["given up"] += 1
+            return True
+        finally:
+            await remove_tree(filesystem, ROOT, _WORKPLACE)
+
+    async def _unpack(self, parcels: list[ObjectId], unpacking: Unpacking) -> None:
+        store = self._volume.store
+        for at, parcel_id in enumerate(parcels):
+            if parcel_id.number // 2 != at:
+                raise Unreadable("a parcel is missing")
+            parcel = await get_parcel(store, parcel_id, self._listing)
+            holders = self._listing.objects[parcel_id]
+            if parcel.survey is None or parcel.survey.margin < 0:
+                verdicts = [parcel.verdicts.get(link, Verdict.AWAY) for link in holders]
+                self.sees_all &= Verdict.AWAY not in verdicts
+            content = await store.host.compute(parcel.content, PARCEL_SIZE)
+            for step in decode(compression.unwrap(content, PARCEL_SIZE), list[Step]):
+                await unpacking.take(step)
+
+    async def _delete(self, parcels: list[ObjectId]) -> None:
+        names: dict[Link, list[str]] = defaultdict(list)
+        for parcel in parcels:
+            for link, index in self._listing.objects[parcel].items():
+                names[link].append(self._volume.store.secret.names(parcel, index + 1)[index])
+        await self._volume.roster.run(names, lambda link: link.delete(names[link]))
