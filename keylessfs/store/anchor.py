@@ -45,7 +45,7 @@ class Anchor(msgspec.Struct, frozen=True):
 
     @property
     def name(self) -> str:
-        return f"{ANCHORS}/{self.generation.hex()}"
+        return name_of(self.generation)
 
     def stored(self, secret: Secret) -> bytes:
         body = _MAGIC + encode(self)
@@ -99,6 +99,10 @@ def _digest(share: bytes) -> bytes:
 
 def generation(epoch: int, number: int) -> bytes:
     return epoch.to_bytes(8) + number.to_bytes(8)
+
+
+def name_of(generation: bytes) -> str:
+    return f"{ANCHORS}/{generation.hex()}"
 
 
 def deal(secret: Secret, layout: Layout, generation: bytes) -> dict[int, Anchor]:

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 RETIRED = "no longer part of the volume: remove it from the config"
 OUTDATED = "was replaced, or restored from before a refresh"
+_COPY = "is a copy of"
 _FIRST_PROBE, _LAST_PROBE = 0.25, 15.0
 
 
@@ -68,6 +69,8 @@ class Roster:
 
     def assign(self) -> None:
         for link in self.links:
+            if link.doubt and link.doubt.startswith(_COPY):
+                link.doubt = None  # judged anew below, since the other may prove to be the copy
             member = self._evidence.get(link, link.member)
             if member != link.member and not link.foreign:
                 link.member, link.doubt, link.anchors = member, link.doubt or BAD_ANCHOR, {}
@@ -76,15 +79,17 @@ class Roster:
             if not link.usable:
                 link.suspected.set()
 
-        def claim(link: Link) -> tuple[bool, bool, bytes]:
-            return link.doubt is None, link in self._evidence, max(link.anchors, default=b"")
+        def claim(link: Link) -> tuple[bool, bool, bool, bytes]:
+            at_home = link.member is not None and self.places.get(link.member) == link.url
+            newest = max(link.anchors, default=b"")
+            return link.doubt is None, link in self._evidence, at_home, newest
 
         self.holders = {}
         for link in sorted(self.links, key=claim, reverse=True):
             if link.member is not None:
                 first = self.holders.setdefault(link.member, link)
                 if first is not link and link.doubt is None:
-                    link.doubt = f"is a copy of {first.name}"
+                    link.doubt = f"{_COPY} {first.name}"
 
     def _dismissal(self, link: Link, member: int) -> str | None:
         if self.places and member not in self.places:

@@ -13,6 +13,7 @@ from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, ObjectId
 from keylessfs.upkeep.heal import supply_commits
 from keylessfs.volume.creation import put_anchor
+from keylessfs.volume.lease import Fenced
 from keylessfs.volume.records import Coding, Shape
 from keylessfs.volume.volume import Volume
 
@@ -20,6 +21,11 @@ from keylessfs.volume.volume import Volume
 def next_generation(volume: Volume) -> bytes:
     writer = volume.writing()
     return anchors.generation(writer.lease.epoch, writer.fresh_number())
+
+
+def _later_anchors(volume: Volume) -> str:
+    """Names from here on are a later writer's. One who wakes from sleep must leave them alone."""
+    return anchors.name_of(anchors.generation(volume.writing().lease.epoch + 1, 0))
 
 
 async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict[int, Link]:
@@ -73,9 +79,10 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     def is_old_commit(name: str) -> bool:
         return (parsed := parse(name)) is not None and parsed[0] < first
 
+    current, later = anchors.name_of(coding.generation), _later_anchors(volume)
+
     async def old_names(link: Link) -> list[str]:
-        current = link.anchors[coding.generation].name
-        others = await link.list(ANCHORS, lambda name: name != current)
+        others = await link.list(ANCHORS, lambda name: current != name < later)
         return [*others, *await link.list(COMMITS, is_old_commit)]
 
     for member, link in links.items():
@@ -97,13 +104,17 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
 
 async def wipe(volume: Volume, link: Link) -> None:
     """Delete all of this volume, and nothing else, from a backend that has left it."""
-    parse = volume.store.secret.parse
+    parse, epoch = volume.store.secret.parse, volume.writing().lease.epoch
     await volume.roster.probe(link)
+    if any(anchor.name >= _later_anchors(volume) for anchor in link.anchors.values()):
+        raise Fenced
     # The anchors first: without them, what is left can't pass for a member's.
     await link.delete([anchor.name for anchor in link.anchors.values()])
     for folder in FOLDERS:
         try:
             async for page in link.pages(folder):
-                await link.delete([name for name in page if parse(name)])
+                await link.delete(
+                    [name for name in page if (x := parse(name)) and x[0].epoch <= epoch]
+                )
         except Missing:
             continue  # a folder that isn't there holds nothing

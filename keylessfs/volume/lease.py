@@ -7,9 +7,9 @@ import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from keylessfs.backends import Bytes
+from keylessfs.backends import Bytes, Missing
 from keylessfs.errors import Error
-from keylessfs.store.errors import Damaged
+from keylessfs.store.errors import Damaged, Unavailable
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing
@@ -94,22 +94,26 @@ class Lease:
         self._holder = process.describe()
         self._number = 0
         self._seen: dict[Link, Sequence[str]] = {}
+        self._listed: dict[Link, Sequence[str]] = {}
         self._nonces: set[bytes] = set()
+        self._stored: dict[str, bytes] = {}
 
     def _next(self, *, released: bool) -> ObjectId:
         self._number += 2
         lease = self._store.new_id(Kind.LEASE, self.epoch, self._number + released)
         self._nonces.add(lease.nonce)
+        self._stored = {}
         return lease
 
     async def _put(self, link: Link, lease: ObjectId) -> None:
         host, secret = self._store.host, self._store.secret
-        until = host.now() + DURATION * 1_000_000_000
-        holder = msgspec.structs.replace(self._holder, until=until)
-        stored = seal_holder(secret, lease, holder, host.random(_NONCE))
         # Any index will do that differs between backends, so that the names differ too.
         name = secret.names(lease, (link.member or 0) % 256 + 1)[-1]
-        await link.put(name, stored)
+        if name not in self._stored:  # a retry must not give one name a second content
+            until = host.now() + DURATION * 1_000_000_000
+            holder = msgspec.structs.replace(self._holder, until=until)
+            self._stored[name] = seal_holder(secret, lease, holder, host.random(_NONCE))
+        await link.put(name, self._stored[name])
         self._seen[link] = [*self._seen.get(link, ()), name]
 
     async def announce(self, layouts: Sequence[Layout]) -> list[Link]:
@@ -124,19 +128,48 @@ class Lease:
 
     async def look(self, link: Link) -> Sequence[str]:
         names = self._seen[link] = await link.list(LEASES, self._store.secret.parse)
-        if any(x.epoch >= self.epoch and x.nonce not in self._nonces for x in self._ids(names)):
-            self.lost = True
+        if set(names).isdisjoint(self._listed.get(link, names)):
+            # A later writer may have moved the volume away from here, and its lease with it.
+            await self._roster.probe(link)
+            if not link.usable:
+                raise Missing(link.state)
+        self._listed[link] = names
         return names
+
+    def outranked(self, names: Iterable[str]) -> bool:
+        return any(x.epoch >= self.epoch and x.nonce not in self._nonces for x in self._ids(names))
 
     def _ids(self, names: Iterable[str]) -> list[ObjectId]:
         return [parsed[0] for parsed in map(self._store.secret.parse, names) if parsed]
 
     async def check(self, layouts: Sequence[Layout]) -> None:
         """Prove that all stored before now will be seen by any later writer."""
-        if not self.lost:
-            await self._roster.ask_quorum(layouts, self.look)
         if self.lost:
             raise Fenced
+        rivalled: dict[Link, bool] = {}
+
+        async def look(link: Link) -> None:
+            rivalled[link] = self.outranked(await self.look(link))
+
+        try:
+            await self._roster.ask_quorum(layouts, look)
+        except Unavailable:
+            if not any(rivalled.values()):
+                raise
+        if any(rivalled.values()):
+            free = [link for link, rival in rivalled.items() if not rival]
+            self.lost |= not all(self._rules_out_a_rival(layout, free) for layout in layouts)
+        if self.lost:
+            raise Fenced
+
+    def _rules_out_a_rival(self, layout: Layout, free: Iterable[Link]) -> bool:
+        """One who died while taking the lease leaves it on a few backends, and is no writer.
+
+        Absence carries no tag, so more must lack that lease than could have lost it.
+        """
+        count = len({link.member for link in free}.intersection(layout.members))
+        spare = len(layout.members) - layout.threshold
+        return count >= self._roster.quorum(layout) and count > spare
 
     async def renew(self, layouts: Sequence[Layout], *, released: bool = False) -> None:
         """Store a newer lease and drop the older. The last one stays for ever, to fence."""

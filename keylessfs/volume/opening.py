@@ -186,9 +186,9 @@ class _Opening:
                     raise Busy(holder, now)
         return leases
 
-    async def _fence(self, lease: Lease, before: Listing) -> History:
+    async def _fence(self, lease: Lease, before: Listing, *, again: bool = True) -> History:
         """Store the lease, and only then list: an earlier writer is now either seen or fenced."""
-        roster = self.roster
+        roster, asked = self.roster, self.roster.usable()
         leased = await lease.announce([self.layout])
         leases: dict[Link, Sequence[str]] = {}
 
@@ -201,14 +201,19 @@ class _Opening:
         now = Listing.of(self.store.secret, leases)
         floor = max((each.epoch for each in before.objects), default=0)
         rivals = {x: at for x, at in now.objects.items() if floor < x.epoch != lease.epoch}
-        if lease.lost or (rivals and not is_released(max(rivals)) and not self.settings.steal):
+        outranked = any(map(lease.outranked, leases.values()))
+        if outranked or (rivals and not is_released(max(rivals)) and not self.settings.steal):
             holder = await read_holder(self.store, Listing([], rivals)) if rivals else None
             raise Busy(holder, self.settings.host.now())
         history = await read_history(self.store, listing)
         fenced = [link for link in leased if link in listing.answered and link.doubt is None]
         for layout in history.layouts:
-            if not roster.quorate([layout], fenced):
-                raise roster.shortfall(layout, fenced, {})
+            if roster.quorate([layout], fenced):
+                continue
+            if again and any(link not in asked for link in roster.usable()):
+                # Only the commit could tell a member from a backend that held its anchor.
+                return await self._fence(lease, before, again=False)
+            raise roster.shortfall(layout, fenced, {})
         return history
 
     def _start(self, volume: Volume, lease: Lease) -> Volume:

@@ -54,6 +54,8 @@ class Writer:
         self._touched = self._serial = 0
         self._committed = self._version()
         self._saved_files = view.files.version
+        self.saved_until = self.store.host.now()
+        """Every change made before this time is stored."""
         self._attempts = 0
         self._previous = history.ids[0]
         self._pruning = trio.Lock()
@@ -143,7 +145,7 @@ class Writer:
         try:
             if self.packer.failure:
                 await self.packer.drain(self.packer.number)  # rather than pile more on them
-            files_version = files.version
+            files_version, began = files.version, self.store.host.now()
             commit, version = await (self._fold() if checkpoint else self._journal())
             await self._store(commit)
         except Error as error:
@@ -151,7 +153,7 @@ class Writer:
             self.touch()
             raise
         self.failure, self._must_checkpoint, self._committed = None, False, version
-        self._saved_files = files_version
+        self._saved_files, self.saved_until = files_version, began
         if checkpoint:
             self.on_checkpoint()
 
