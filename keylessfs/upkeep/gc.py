@@ -16,6 +16,7 @@ from keylessfs.upkeep.progress import Progress, silent
 from keylessfs.upkeep.sweep import Census, delete_dead, sweep
 from keylessfs.volume.records import GRANULE, Pack, pack_key
 from keylessfs.volume.tree import Tree
+from keylessfs.volume.view import View
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -44,12 +45,13 @@ class _Collection:
         self.repacking = True
         self.unswept = False
 
-    async def weigh(self, files: Tree, catalog: Tree, horizon: int) -> None:
-        """Packs below the horizon were sealed before these trees, so no later tree needs more."""
-        volume, step, first = self.volume, self.volume.settings.sizes.packs_a_pass, 0
-        while (first := await _lowest(catalog, first, horizon)) < horizon:
+    async def weigh(self, view: View, files: Tree, horizon: int) -> None:
+        """Packs below the horizon were sealed before this tree, so no later tree needs more."""
+        step, first = self.volume.settings.sizes.packs_a_pass, 0
+        # The catalog is taken anew for each pass: a sweep for room deletes its older nodes.
+        while (first := await _lowest(catalog := view.catalog.frozen(), first, horizon)) < horizon:
             window = range(first, min(first + step, horizon))
-            live = await mark(volume.view, files, catalog, window, self.progress)
+            live = await mark(view, files, catalog, window, self.progress)
             wasteful = []
             async for pack in inventory.packs(catalog, window.start, window.stop):
                 bitmap = live.get(pack.ref.id.number, 0)
@@ -155,8 +157,8 @@ async def collect(
             writer.packer.seal()
             horizon, garbage = writer.packer.number, view.usage.garbage
             await writer.commit(checkpoint=True)
-            files, catalog = view.files.stored(), view.catalog.stored()
-        await collection.weigh(files, catalog, horizon)
+            files = view.files.stored()
+        await collection.weigh(view, files, horizon)
         view.usage.garbage -= garbage
         if skipped := await collection.sweep():
             collection.result.notes.append(f"{', '.join(skipped)} could not be swept")
@@ -171,7 +173,7 @@ async def estimate(volume: Volume, progress: Progress = silent) -> Collected:
         view, head = volume.view, volume.chain[-1]
         files, catalog = view.files.frozen(), view.catalog.frozen()
         horizon = view.packer.number if view.packer else view.tail.pack
-        await collection.weigh(files, catalog, horizon)
+        await collection.weigh(view, files, horizon)
         census = await Census.take(catalog, head, horizon)
         collection.result.shares = (
             await delete_dead(volume, census, progress, dry_run=True)
