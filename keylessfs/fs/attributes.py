@@ -22,8 +22,6 @@ class Change:
     size: int | None = None
     atime: int | None = None
     mtime: int | None = None
-    drop_privileges: bool = False
-    """Clear setuid and setgid, as a write by an ordinary user does."""
 
 
 def apply(inodes: Inodes, extents: Extents, number: int, change: Change) -> Inode:
@@ -42,8 +40,6 @@ def apply(inodes: Inodes, extents: Extents, number: int, change: Change) -> Inod
         inode.mode = stat.S_IFMT(inode.mode) | stat.S_IMODE(change.mode)
         if rules:
             files.put(acl_key, acl.Acl(rules).with_mode(inode.mode))
-    if change.drop_privileges:
-        inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
     inode.uid = inode.uid if change.uid is None else change.uid
     inode.gid = inode.gid if change.gid is None else change.gid
     if change.atime is not None:

@@ -23,7 +23,6 @@ from keylessfs.fs.records import (
     parse_entry,
     parse_name,
     refusal,
-    span,
 )
 from keylessfs.fs.xattrs import footprint
 from keylessfs.store.records import encode
@@ -86,9 +85,13 @@ class Directories:
             return number, self._inodes.get(number)
         return None
 
-    def names(self, parent: int, after: int, limit: int) -> list[tuple[int, int, bytes]]:
-        """(cookie, inode number, name) of the entries that follow a cookie."""
-        low, high = NUMBERED.pack(parent, ENTRY, after + 1), span(parent, ENTRY)[1]
+    def names(
+        self, parent: int, after: int, limit: int, last: int = 1 << 63
+    ) -> list[tuple[int, int, bytes]]:
+        """(cookie, inode number, name) of the entries that follow a cookie, up to `last`."""
+        if after >= last:
+            return []
+        low, high = NUMBERED.pack(parent, ENTRY, after + 1), NUMBERED.pack(parent, ENTRY, last + 1)
         entries = self._volume.files.scan(low, high, limit)
         return [(int.from_bytes(stored[9:]), *parse_entry(value)) for stored, value in entries]
 
@@ -199,17 +202,21 @@ class Directories:
             _check_removable(rival[2], stat.S_ISDIR(inode.mode))
 
         now = self._inodes.now()
-        if rival is None:
+        if rival is None and to == parent:
+            # It keeps its place, so a listing that is under way meets it under one name.
+            self._volume.files.put(key(parent, NAME) + name, None)
+            self._enter(parent, new_name, number, cookie)
+        elif rival is None:
             self._add(to, target, new_name, number)
-        else:
-            self._enter(to, new_name, number, rival[1])  # a listing meets that name only once
-        if rival and flags == EXCHANGE:
+            self._remove(parent, source, name, cookie)
+        elif flags == EXCHANGE:
+            self._enter(to, new_name, number, rival[1])
             self._enter(parent, name, rival[0], cookie)
             self._move(rival[0], rival[2], target, source, parent, now)
         else:
+            self._enter(to, new_name, number, rival[1])  # a listing meets that name only once
             self._remove(parent, source, name, cookie)
-            if rival:
-                self._release(target, rival[0], rival[2])
+            self._release(target, rival[0], rival[2])
         self._move(number, inode, source, target, to, now)
         self._touch(parent, source, now)
         self._touch(to, target, now)

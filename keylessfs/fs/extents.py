@@ -7,6 +7,8 @@ import errno
 import stat
 from collections.abc import Iterator
 
+import trio
+
 from keylessfs.backends import Bytes
 from keylessfs.fs.inodes import Inodes
 from keylessfs.fs.records import (
@@ -60,7 +62,7 @@ class Extents:
             raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
         if inode.trimming:
             # The file must not grow back over extents that are still to go.
-            raise Blocked(lambda: self._volume.run(self.trim, number))
+            raise Blocked(lambda: self.finish_trimming(number))
         return inode
 
     def _put(self, number: int, stop: int, extent: Extent | None) -> None:
@@ -118,12 +120,18 @@ class Extents:
                     self._inodes.condemn(number)
         inode.size = size
 
-    def trim(self, number: int) -> None:
+    async def finish_trimming(self, number: int) -> Inode:
+        while (inode := await self._volume.run(self.trim, number)).trimming:
+            await trio.lowlevel.checkpoint()
+        return inode
+
+    def trim(self, number: int) -> Inode:
         """Remove one more batch of the extents beyond the size."""
         self._volume.admit(frees=True)
         inode = self._inodes.get(number)
         self.resize(number, inode, inode.size)
         self._inodes.save(number, inode)
+        return inode
 
 
 def _adjoins(left: Extent, right: Extent) -> bool:

@@ -7,7 +7,7 @@ import errno
 import logging
 import stat
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from keylessfs.backends import Backend, Bytes
 from keylessfs.errors import Error
@@ -97,7 +97,13 @@ class Filesystem:
         await self.run(self.directories.rename, parent, name, to, new, flags)
 
     async def change(self, number: int, change: Change) -> Inode:
-        return await self.run(attributes.apply, self.inodes, self.extents, number, change)
+        inode = await self.run(attributes.apply, self.inodes, self.extents, number, change)
+        if inode.trimming:
+            # The kernel remembers the count of blocks that it is told, so that must be final.
+            # The change itself stands even if this fails, and the reaper reports and retries.
+            with suppress(Error):
+                return await self.extents.finish_trimming(number)
+        return inode
 
     async def open(self, number: int) -> OpenFile:
         """The file lives on, even unlinked, until it is closed."""

@@ -1,6 +1,7 @@
 """Remove, in steps, what deleted and shortened files leave in the tree."""
 
 import logging
+import math
 
 import trio
 
@@ -8,6 +9,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.extents import BATCH, Extents
 from keylessfs.fs.inodes import Inodes
 from keylessfs.fs.records import INODE, UNFINISHED, XATTR, key, parse_inode, span
+from keylessfs.store.errors import Damaged, Unreadable
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +21,7 @@ class Reaper:
         self._inodes = inodes
         self._extents = extents
         self._volume = inodes.volume
+        self._stuck: dict[int, Error] = {}
 
     def _step(self, number: int) -> bool:
         """Whether nothing more can be done for the inode now."""
@@ -49,8 +52,14 @@ class Reaper:
 
     async def _finish(self, numbers: list[int]) -> None:
         for count, number in enumerate(numbers, 1):
-            while not await self._volume.run(self._step, number):
-                await trio.lowlevel.checkpoint()
+            try:
+                while not await self._volume.run(self._step, number):
+                    await trio.lowlevel.checkpoint()
+            except (Unreadable, Damaged) as error:
+                # One damaged file must not keep the space of all that are deleted after it.
+                self._stuck[number] = error
+            else:
+                self._stuck.pop(number, None)
             self._inodes.doomed.pop(number, None)
             if count % 64 == 0:
                 await trio.lowlevel.checkpoint()
@@ -59,18 +68,25 @@ class Reaper:
         """Finish all that the tree lists as unfinished, whoever left it."""
         async for entries in self._volume.files.items(*span(0, UNFINISHED)):
             await self._finish([int.from_bytes(stored[9:]) for stored, _ in entries])
+        for error in self._stuck.values():
+            raise error
 
     async def run(self) -> None:
-        delay, thorough = _GATHER, True
+        delay, retry_at = 1.0, -math.inf
         while True:
             self._inodes.doom = trio.Event()
             try:
-                await (self.drain() if thorough else self._finish(list(self._inodes.doomed)))
+                if trio.current_time() >= retry_at:
+                    retry_at = math.inf
+                    await self.drain()
+                    delay = 1.0
+                await self._finish(list(self._inodes.doomed))
+                failure = next(iter(self._stuck.values()), None)
             except Error as error:
-                log.warning("the space of deleted files is not free yet: %s", error)
-                delay = min(max(2 * delay, 1), 600)
-            else:
-                delay, thorough = _GATHER, False
-                if not self._inodes.doomed:
-                    await self._inodes.doom.wait()
-            await trio.sleep(delay)
+                failure = error
+            if failure and retry_at == math.inf:
+                log.warning("the space of deleted files is not free yet: %s", failure)
+                delay, retry_at = min(2 * delay, 600), trio.current_time() + delay
+            with trio.move_on_at(retry_at):
+                await self._inodes.doom.wait()
+            await trio.sleep(_GATHER)

@@ -11,11 +11,19 @@ VALUE_MAX = 64 << 10
 TOTAL_MAX = 128 << 10
 _LIST_MAX = 64 << 10
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
+_ACLS = (acl.ACCESS, acl.DEFAULT)
 
 
 def footprint(name: bytes, value: bytes | None) -> int:
     # A name counts double, so that the list of them all stays within what the kernel can pass.
     return 0 if value is None else (len(name) + 1) * (TOTAL_MAX // _LIST_MAX) + len(value)
+
+
+def _check(name: bytes) -> None:
+    if not (name.startswith(_NAMESPACES) or name in _ACLS):
+        raise refusal(errno.EOPNOTSUPP)
+    if name in _NAMESPACES:
+        raise refusal(errno.EINVAL)
 
 
 class Xattrs:
@@ -24,6 +32,7 @@ class Xattrs:
         self._volume = inodes.volume
 
     def get(self, number: int, name: bytes) -> bytes | None:
+        _check(name)
         return self._volume.files.get(key(number, XATTR) + name)
 
     def names(self, number: int) -> list[bytes]:
@@ -35,11 +44,8 @@ class Xattrs:
         """None removes. `keep_setgid` says whether the caller may have an ACL leave that bit."""
         if len(name) > NAME_MAX:
             raise refusal(errno.ERANGE)
-        is_acl = name in (acl.ACCESS, acl.DEFAULT)
-        if not (is_acl or name.startswith(_NAMESPACES)):
-            raise refusal(errno.EOPNOTSUPP)
-        if name in _NAMESPACES:
-            raise refusal(errno.EINVAL)
+        _check(name)
+        is_acl = name in _ACLS
         if value is not None and len(value) > VALUE_MAX:
             raise refusal(errno.E2BIG)
         self._volume.admit(len(value or b""), frees=value is None)

@@ -2,9 +2,9 @@
 
 import errno
 import itertools
-import os
 import stat
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import pyfuse3
 from pyfuse3 import (
@@ -19,18 +19,26 @@ from pyfuse3 import (
 )
 
 from keylessfs.backends import Bytes
+from keylessfs.errors import Error
 from keylessfs.fs import acl
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import NAME_MAX, Caller, Inode
-from keylessfs.mount.replies import BLOCK, attributes, bare, handler
+from keylessfs.mount.replies import BLOCK, Clock, attributes, bare, handler
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.volume.blocked import Blocked
 
 _FOR_EVER = 86400.0
 _ENTRIES_A_STEP = 32
 _INODES = 1 << 32
+
+
+@dataclass(slots=True)
+class _Listing:
+    number: int
+    last: int | None = None
+    """The newest cookie when it began. Else one that makes a file for each entry never ends."""
 
 
 class Operations(pyfuse3.Operations):
@@ -44,6 +52,9 @@ class Operations(pyfuse3.Operations):
         self._writer = filesystem.volume.writer is not None
         self._handles = itertools.count(1)
         self.files: dict[int, OpenFile] = {}
+        self._listings: dict[int, _Listing] = {}
+        self._clock = Clock()
+        filesystem.inodes.now = self._clock.now
 
     def _timeout(self) -> float:
         # A writer sees every change itself. What a reader tells the kernel runs out before its
@@ -77,6 +88,8 @@ class Operations(pyfuse3.Operations):
         fh: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
+        if fields.update_mtime:
+            self._clock.witness(attr.st_mtime_ns)
         change = Change(
             attr.st_mode if fields.update_mode else None,
             attr.st_uid if fields.update_uid else None,
@@ -152,8 +165,7 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        if flags & os.O_TRUNC:
-            await self._fs.change(inode, Change(size=0, drop_privileges=ctx.uid != 0))
+        """O_TRUNC follows as a `setattr`, as was agreed in the handshake."""
         return self._opened(await self._fs.open(inode))
 
     @handler
@@ -177,20 +189,34 @@ class Operations(pyfuse3.Operations):
         await self._fs.sync()
 
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
-        return FileHandleT(inode)
+        handle = FileHandleT(next(self._handles))
+        self._listings[handle] = _Listing(inode)
+        return handle
 
+    @handler
     async def releasedir(self, fh: int) -> None:
-        """A directory's handle is its inode number, and holds nothing."""
+        del self._listings[fh]
 
     @handler
     async def readdir(self, fh: int, start_id: int, token: ReaddirToken) -> None:
-        if start_id < 2:
-            parent = (await self._fs.stat(fh)).parent
-            for cookie, name, number in [(1, b".", fh), (2, b"..", parent)][start_id:]:
+        fs, listing = self._fs, self._listings[fh]
+        if start_id < 2 or listing.last is None:
+            directory = await fs.stat(listing.number)
+            listing.last = directory.cookie
+            dots = [(1, b".", listing.number), (2, b"..", directory.parent)]
+            for cookie, name, number in dots[start_id:]:
                 _list(token, name, bare(number, stat.S_IFDIR), cookie)
-        after: int | None = max(start_id, 2)
+        first = max(start_id, 2)
+        after: int | None = first
         while after is not None:
-            entries = await self._fs.run(self._fs.directories.names, fh, after, _ENTRIES_A_STEP)
+            try:
+                entries = await fs.run(
+                    fs.directories.names, listing.number, after, _ENTRIES_A_STEP, listing.last
+                )
+            except Error:
+                if after == first:
+                    raise
+                return  # what is listed and counted must arrive; the next request gets the error
             after = await self._list_entries(token, entries)
 
     async def _list_entries(
@@ -200,16 +226,14 @@ class Operations(pyfuse3.Operations):
         inodes, timeout, view = self._fs.inodes, self._timeout(), self._volume.view
         for cookie, number, name in entries:
             try:
-                entry = attributes(number, inodes.get(number), timeout)
-            except Blocked:
                 try:
+                    entry = attributes(number, inodes.get(number), timeout)
+                except Blocked:
                     entry = attributes(number, await self._fs.stat(number), self._timeout())
-                except (Unreadable, Damaged):
-                    entry = bare(number, stat.S_IFREG)  # so that its neighbours can be listed
-                except OSError:
-                    continue  # it went while we waited
+            except (Unreadable, Damaged):
+                entry = bare(number, stat.S_IFREG)  # so that its neighbours can be listed
             except OSError:
-                continue
+                continue  # it went while we waited
             if self._volume.view is not view:
                 return cookie - 1
             if not _list(token, name, entry, cookie):

@@ -1,9 +1,10 @@
-"""Inodes and errors in the form that the kernel wants."""
+"""Inodes, times and errors in the form that the kernel wants."""
 
 import errno
 import functools
 import logging
 import stat
+import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, ParamSpec, TypeVar
 
@@ -23,11 +24,34 @@ log = logging.getLogger(__name__)
 
 BLOCK = 4096
 _BEST_TRANSFER = 128 << 10
+_CLOCK_REALTIME_COARSE = 5
 _CODES: list[tuple[type[Error] | tuple[type[Error], ...], int]] = [
     (NoRoom, errno.ENOSPC),
     ((ReadOnly, Unavailable, Fenced), errno.EROFS),
     (Stale, errno.ESTALE),
 ]
+
+
+class Clock:
+    """The time as the kernel stamps it on files: it moves in ticks, and lags the true time.
+
+    `touch` arrives with such a stamp. By any finer clock, a file touched after another was
+    written would be the older of the two, and make would draw the wrong conclusion.
+    """
+
+    def __init__(self) -> None:
+        self._floor = 0
+
+    def now(self) -> int:
+        tick = time.clock_gettime_ns(_CLOCK_REALTIME_COARSE)
+        if tick >= self._floor:
+            return tick
+        return min(self._floor, time.time_ns())  # the clock may have been set back
+
+    def witness(self, stamp: int) -> None:
+        """Since Linux 6.13 a stamp can lie between two ticks. No later one may be before it."""
+        if self._floor < stamp <= time.time_ns():
+            self._floor = stamp
 
 
 def attributes(number: int, inode: Inode, timeout: float) -> EntryAttributes:
