@@ -23,11 +23,6 @@ def next_generation(volume: Volume) -> bytes:
     return anchors.generation(writer.lease.epoch, writer.fresh_number())
 
 
-def _later_anchors(volume: Volume) -> str:
-    """Names from here on are a later writer's. One who wakes from sleep must leave them alone."""
-    return anchors.name_of(anchors.generation(volume.writing().lease.epoch + 1, 0))
-
-
 async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict[int, Link]:
     """The backends of all these members, each of which must be well."""
     roster = volume.roster
@@ -71,7 +66,7 @@ async def renew(volume: Volume) -> None:
 
 
 async def destroy_old(volume: Volume, first: ObjectId) -> None:
-    """Delete other anchors, and commits before `first`. Fails while any member holds one."""
+    """Delete earlier anchors, and commits before `first`. Fails while any member holds one."""
     (coding,) = volume.shape.codings
     links = await everyone(volume, coding.layout.members, "deleting the old sharing")
     members, parse = {link: member for member, link in links.items()}, volume.store.secret.parse
@@ -79,7 +74,9 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     def is_old_commit(name: str) -> bool:
         return (parsed := parse(name)) is not None and parsed[0] < first
 
-    current, later = anchors.name_of(coding.generation), _later_anchors(volume)
+    # These requests may outlive a killed command, or sleep through a takeover. Anchors dealt
+    # meanwhile may by then be the only ones.
+    current, later = anchors.name_of(coding.generation), anchors.name_of(next_generation(volume))
 
     async def old_names(link: Link) -> list[str]:
         others = await link.list(ANCHORS, lambda name: current != name < later)
@@ -106,7 +103,7 @@ async def wipe(volume: Volume, link: Link) -> None:
     """Delete all of this volume, and nothing else, from a backend that has left it."""
     parse, epoch = volume.store.secret.parse, volume.writing().lease.epoch
     await volume.roster.probe(link)
-    if any(anchor.name >= _later_anchors(volume) for anchor in link.anchors.values()):
+    if max(link.anchors, default=b"") >= anchors.generation(epoch + 1, 0):
         raise Fenced
     # The anchors first: without them, what is left can't pass for a member's.
     await link.delete([anchor.name for anchor in link.anchors.values()])
