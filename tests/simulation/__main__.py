@@ -50,9 +50,8 @@ def _many(seeds, jobs):
             if failure:
                 print(f"seed {seed}: {' '.join(failure.split()):.300}", flush=True)
     print(", ".join(f"{what} {count}" for what, count in sorted(total.items())))
-    print(
-        f"{len(seeds) - failed} of {len(seeds)} seeds pass, at {cpu / len(seeds):.2f} s of CPU each"
-    )
+    count = len(seeds)
+    print(f"{count - failed} of {count} seeds pass, at {cpu / count:.2f} s of CPU each")
     if failed:
         print("`scripts/simulate --replay SEED` shows what happened.")
     return bool(failed)

@@ -2,8 +2,7 @@
 
 import trio
 
-from keylessfs.schemes import quorum
-
+_QUORUM = {(2, 2): 2, (3, 2): 2, (4, 2): 3, (4, 3): 3, (5, 2): 3, (5, 3): 4, (5, 4): 4}
 _MEMORY = 45.0  # seconds that a backend may stay set aside after it is well again
 
 
@@ -23,6 +22,10 @@ class Budget:
     @property
     def spare(self):
         return min(n - m for n, m in self.shapes)
+
+    @property
+    def quorum(self):
+        return min(_QUORUM[shape] for shape in self.shapes)
 
     def _holds(self, harmed, behind):
         liars = min(m for _, m in self.shapes) - 1
@@ -69,6 +72,6 @@ class Budget:
         if need == "read":
             return bool(unwell) and len(self.behind | unwell) > self.spare
         if need == "write":
-            slack = min(n - quorum.write_quorum(n, m) for n, m in self.shapes)
+            slack = min(n - _QUORUM[n, m] for n, m in self.shapes)
             return len(unwell) > slack or self.excuses("read", since)
         return bool(unwell)

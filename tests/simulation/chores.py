@@ -8,13 +8,20 @@ from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, DATA
 from keylessfs.upkeep import gc, replace, requests, reshape, snapshots
 from keylessfs.upkeep.progress import silent
+from tests.simulation import faults
 from tests.simulation.disks import Port
 from tests.simulation.model import Kept, require
 
 
 async def collect(work):
+    leaf = work.pick.randint(1, 8)
+
+    def progress(stage, done, total):
+        if stage == "finding what is in use" and done == leaf and work.world.chance(0.5):
+            faults.blind_all(work.world)
+
     with work.machine.attempt("gc", "write"):
-        await gc.collect(work.fs)
+        await gc.collect(work.fs, progress=progress)
         work.world.did("gc")
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import trio
 
 from keylessfs.backends import Backend, BackendError, Full, Location, Missing, Space
+from keylessfs.store.records import DATA
 from tests.simulation.model import require
 
 
@@ -19,7 +20,7 @@ class Disk:
         """What was first put under each name."""
         self.backup = None
         self.trouble = None
-        """One of down, hung, slow, full and garbling, until `well_at`."""
+        """One of down, hung, slow, full, blind and garbling, until `well_at`."""
         self.well_at = -math.inf
         self.capacity = 0
         self.tells_space = False
@@ -41,6 +42,8 @@ class Disk:
         self.objects[name] = data
 
     def get(self, name, offset, length):
+        if self.suffers("blind") and name.startswith(DATA):
+            raise BackendError("input/output error")
         if name not in self.objects:
             raise Missing("no such object")
         data = self.objects[name][offset : offset + length]

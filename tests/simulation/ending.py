@@ -41,7 +41,8 @@ async def conclude(world):
             await chores.rearrange(work)
         await soundness.become_whole(work)
         await soundness.become_small(work)
-        if all(disk.tells_space for disk in world.config) and world.chance(0.25):
+        # The reserve of a tiny disk is no match for the padding of very many tiny nodes.
+        if all(x.tells_space for x in world.config) and world.settings.sizes.node >= 1024:
             await soundness.fill_and_free(work)
     work.acknowledge(work.timeline.moments[-1])
     machine.dead = True

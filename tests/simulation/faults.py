@@ -9,9 +9,10 @@ def strike(world):
     pick = world.random
     disk = pick.choice(world.config)
     if world.chance(0.55):
-        trouble = pick.choice(["down", "down", "hung", "slow", "full", "full"])
+        trouble = pick.choice(["down", "down", "hung", "slow", "full", "full", "blind"])
         seconds = pick.choice([0.05, 1, 5, 15, 40])
-        for each in world.config if world.chance(0.15) else [disk]:
+        several = pick.sample(world.config, pick.randint(2, len(world.config)))
+        for each in several if world.chance(0.3) else [disk]:
             if world.budget.detain(each):
                 _trouble(world, each, trouble, seconds)
         return
@@ -20,6 +21,13 @@ def strike(world):
             lie = pick.choice([_flip, _cut, _swap, _hide, _replay, _roll_back, _wipe, _garble])
             world.did(lie.__name__.strip("_"), each.name)
             lie(world, each)
+
+
+def blind_all(world):
+    """For a while no data can be read, though commits still succeed."""
+    for disk in world.config:
+        if world.budget.detain(disk):
+            _trouble(world, disk, "blind", 0.2)
 
 
 def back_up(world):

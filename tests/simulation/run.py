@@ -18,7 +18,7 @@ from tests.simulation.model import require
 from tests.simulation.workload import OWNER
 from tests.simulation.world import Machine, World
 
-_PATIENCE = 3000.0
+_PATIENCE = 10_000.0
 
 
 @dataclasses.dataclass

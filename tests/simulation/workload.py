@@ -7,6 +7,7 @@ import trio
 
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT, Caller
+from keylessfs.volume.lease import RENEWAL
 from tests.simulation.model import Content, Violation, read_all, require
 
 OWNER = Caller(1000, 1000)
@@ -163,6 +164,11 @@ class Workload:
         moment = self.timeline.moments[-1]
         await self.fs.sync()
         self.acknowledge(moment)
+        writer = self.fs.volume.writer
+        if writer.chain[-1].epoch == writer.lease.epoch and not self.machine.superseded:
+            names = self.world.secret.names(writer.chain[-1], 5)
+            took = sum(any(x in disk.written for x in names) for disk in self.world.disks)
+            require(took >= self.world.budget.quorum, f"a commit counted on only {took} disks")
 
     def acknowledge(self, moment):
         self.world.did("acknowledged", self.machine.name, moment.key)
@@ -172,7 +178,7 @@ class Workload:
     async def pause(self):
         moment, since = self.timeline.moments[-1], trio.current_time()
         seconds = self.pick.choice([0.01, 0.3, 3, 5])
-        await trio.sleep(seconds)
+        await trio.sleep(RENEWAL if self.world.chance(0.02) else seconds)
         if seconds >= self.world.settings.commit_interval and not self.machine.excused(
             "all", since
         ):

@@ -27,7 +27,7 @@ class World:
         self.trace = []
         self.tally = Counter()
         self.model = Model()
-        self.nursery = None
+        self.nursery = self.secret = None
         self.machines = []
         self.disks = []
         self.calls = 0
@@ -40,7 +40,7 @@ class World:
         self.config = [self.new_disk() for _ in range(count)]
         self.scheme = pick.choice(["compact", "compact", "compact", "perfect"])
         self.budget = Budget(self, (count, self.threshold), reckless=pick.random() < 0.1)
-        self.theme = pick.choice(["any", "any", "any", "rivals", "rearranging", "mounting"])
+        self.theme = pick.choice(["any", "any", "collecting", "rivals", "rearranging", "mounting"])
         """Rare meetings of faults become common in the seeds that dwell on them."""
         self.latency = pick.choice([0, 0, 0.002, 0.02])
         self.tears = pick.random() < 0.3

@@ -91,10 +91,11 @@ async def _work(work, ending):
         errands += [chores.take_snapshot, chores.delete_snapshot]
         errands += [chores.refresh] if ending == "sleep" else [chores.rearrange] * 2
         favourite = errands[-1:] if world.theme in ("rivals", "rearranging") else []
+        favourite += [chores.collect] if world.theme == "collecting" and number == rounds else []
         errands = pick.choices(errands, k=0 if favourite else pick.choice([0, 1, 1, 2]))
         errands = list(dict.fromkeys(errands + favourite))
         if number == rounds and ending != "close":
-            calls = pick.randint(1, 30 + 120 * len(errands))
+            calls = pick.randint(1, len(world.config) * (10 + 50 * len(errands)))
             machine.after(calls, machine.crash if ending == "crash" else machine.sleep)
         faults.back_up(world)
         async with trio.open_nursery() as nursery:

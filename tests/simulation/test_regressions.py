@@ -1,0 +1,162 @@
+"""Rare meetings of faults that once broke a promise, each staged directly."""
+
+import dataclasses
+import random
+
+import pytest
+import trio
+
+from keylessfs import schemes
+from keylessfs.backends import BackendError
+from keylessfs.backends.faults import Faulty
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.errors import Error
+from keylessfs.fs.records import ROOT
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.link import Link
+from keylessfs.store.records import ANCHORS, COMMITS, LEASES, Kind
+from keylessfs.upkeep import fsck, gc, reshape, sharing
+from keylessfs.upkeep.report import CLEAN, REPAIRED
+from keylessfs.volume.lease import Fenced
+from keylessfs.volume.room import Room
+from tests.memory import SMALL, Rig, get, put
+
+pytestmark = pytest.mark.usefixtures("autojump_clock")
+
+
+def names_in(disk, folder):
+    return [name for name in disk.objects if name.startswith(folder)]
+
+
+async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(monkeypatch):
+    rig = await Rig(3).create()
+    supply_commits = sharing.supply_commits
+
+    async def sleep_through_a_takeover(*_):
+        monkeypatch.setattr(sharing, "supply_commits", lambda *_: sleeper.sync())
+        async with rig.open(steal=True) as fs:
+            with monkeypatch.context() as patch:
+                patch.setattr(sharing, "supply_commits", supply_commits)
+                await reshape.refresh(fs.volume)
+
+    async with rig.open() as sleeper:
+        await put(sleeper, b"file", b"precious")
+        monkeypatch.setattr(sharing, "supply_commits", sleep_through_a_takeover)
+        await reshape.refresh(sleeper.volume)
+    async with rig.open(write=False) as fs:
+        assert await get(fs, b"file") == b"precious"
+
+
+async def test_a_killed_refresh_spares_the_anchors_of_the_next(monkeypatch):
+    rig, release = await Rig(3).create(), trio.Event()
+    supply_commits, supplied, held = sharing.supply_commits, [], []
+
+    async def count_supplies(*arguments):
+        await supply_commits(*arguments)
+        supplied.append(arguments)
+
+    class Slow(Faulty):
+        async def list(self, folder):
+            if folder == ANCHORS and len(supplied) == 3 and len(held) < 3:
+                held.append(self)
+                command.cancel()
+                await release.wait()
+            async for page in super().list(folder):
+                yield page
+
+    monkeypatch.setattr(sharing, "supply_commits", count_supplies)
+    async with rig.open([Slow(disk) for disk in rig.disks]) as fs:
+        await put(fs, b"file", b"precious")
+        with trio.CancelScope() as command:
+            await reshape.refresh(fs.volume)
+        assert command.cancelled_caught
+        await reshape.refresh(fs.volume)
+        release.set()
+        await trio.sleep(1)
+    async with rig.open(write=False) as fs:
+        assert await get(fs, b"file") == b"precious"
+
+
+async def test_a_writer_that_slept_through_a_move_to_other_backends_is_not_acknowledged():
+    rig = await Rig(3).create()
+    with pytest.raises(Error):
+        async with rig.open() as sleeper:
+            async with rig.open(steal=True) as fs:
+                leaving = list(fs.volume.roster.links)
+                joining = [Link(MemoryBackend(f"new{number}")) for number in range(3)]
+                for link in joining:
+                    fs.volume.roster.add(link)
+                scheme = schemes.create("compact", 3)
+                await reshape.reshape(fs.volume, scheme, UserKeys(), joining, leaving)
+            await put(sleeper, b"file", b"would be lost")
+
+
+async def test_a_lease_that_reached_one_backend_before_its_writer_died_fences_nobody():
+    rig = await Rig(3).create()
+    async with rig.open() as fs:
+        store, epoch = fs.volume.store, fs.volume.writer.lease.epoch
+        (ghost,) = store.secret.names(store.new_id(Kind.LEASE, epoch + 1, 2), 1)
+        rig.disks[0].objects[ghost] = b"lands late"
+        await put(fs, b"file", b"kept")
+    async with rig.open(write=False) as fs:
+        assert await get(fs, b"file") == b"kept"
+
+
+async def test_a_lease_that_one_backend_hides_still_fences():
+    rig = await Rig(3).create()
+    with pytest.raises(Fenced):
+        async with rig.open() as sleeper:
+            before = dict(rig.disks[0].objects)
+            async with rig.open(steal=True):
+                rig.disks[0].objects = before
+            await put(sleeper, b"file", b"would be lost")
+
+
+async def test_a_lease_that_is_put_again_has_the_same_bytes():
+    rig, contents = await Rig(2).create(threshold=2), []
+
+    class Flaky(Faulty):
+        async def put(self, name, data):
+            await super().put(name, data)
+            if name.startswith(LEASES):
+                contents.append((name, bytes(data)))
+                if len(contents) == 2:
+                    raise BackendError("the answer was lost")
+
+    async with rig.open([Flaky(rig.disks[0]), rig.disks[1]]):
+        pass
+    assert len(contents) == 3
+    assert contents[1] == contents[2]
+
+
+async def test_gc_goes_on_after_sweeping_for_room(monkeypatch):
+    sizes = dataclasses.replace(SMALL, pack=16 << 10, node=160, packs_a_pass=2)
+    rig, noise = await Rig(3, sizes=sizes).create(), random.Random(1).randbytes(8 << 10)
+    measure, measured = Room.measure, []
+
+    async def tight_every_other_time(room, *arguments):
+        await measure(room, *arguments)
+        measured.append(room)
+        room.spare *= len(measured) % 2
+
+    async with rig.open(cache_size=0) as fs:
+        for number in range(24):
+            await put(fs, b"%d" % number, noise)
+        for number in range(0, 24, 2):
+            await fs.unlink(ROOT, b"%d" % number)
+        monkeypatch.setattr(Room, "measure", tight_every_other_time)
+        assert (await gc.collect(fs)).repacked >= 12
+        assert await get(fs, b"23") == noise
+
+
+@pytest.mark.parametrize(("liar", "victim"), [(0, 1), (1, 0)])
+async def test_a_backend_with_anothers_anchor_does_not_displace_it(liar, victim):
+    rig = await Rig(3).create()
+    (anchor,) = names_in(rig.disks[victim], ANCHORS)
+    rig.disks[liar].objects[anchor] = rig.disks[victim].objects[anchor]
+    async with rig.open() as fs:
+        await put(fs, b"file", b"written at quorum")
+    await rig.disks[liar].delete(names_in(rig.disks[liar], COMMITS))
+    async with rig.open() as fs:
+        assert (await fsck.check(fs.volume, repair=True)).outcome == REPAIRED
+        assert (await fsck.check(fs.volume)).outcome == CLEAN

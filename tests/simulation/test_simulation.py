@@ -1,0 +1,108 @@
+"""The simulation passes, repeats itself, and notices when a rule of the design is broken."""
+
+import hashlib
+import os
+import subprocess
+import sys
+from collections import Counter
+from itertools import count, islice
+from pathlib import Path
+
+import pytest
+
+from keylessfs.store import roster
+from keylessfs.store.errors import Unreadable
+from keylessfs.upkeep import marking
+from keylessfs.volume.lease import Lease
+from keylessfs.volume.packer import Packer
+from tests.simulation.model import Violation
+from tests.simulation.run import simulate
+from tests.simulation.world import World
+
+_BATCH = 50
+
+
+@pytest.mark.parametrize("first", range(0, 200, _BATCH))
+def test_promises_hold(first):
+    done = Counter()
+    for seed in range(first, first + _BATCH):
+        outcome = simulate(seed)
+        if outcome.failure:
+            raise AssertionError(f"see `scripts/simulate --replay {seed}`") from outcome.failure
+        done += outcome.world.tally
+    assert {"crash", "steal", "gc", "reshape", "refresh", "snapshot read", "repair"} <= set(done)
+
+
+def digest_of_traces():
+    lines = [line for seed in range(6) for line in simulate(seed).lines()]
+    assert len(lines) > 1000
+    return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+
+
+def test_a_seed_gives_the_same_trace_in_another_process():
+    code = f"import {__name__} as tests; print(tests.digest_of_traces())"
+    other = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"PYTHONHASHSEED": "1"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert other.stdout.strip() == digest_of_traces()
+
+
+def commit_before_packs(monkeypatch):
+    drain = Packer.drain
+
+    async def only_when_crowded(packer, below):
+        if packer.crowded or packer.failure:
+            await drain(packer, below)
+
+    monkeypatch.setattr(Packer, "drain", only_when_crowded)
+
+
+def quorum_of_one_too_few(monkeypatch):
+    quorum = roster.write_quorum
+    monkeypatch.setattr(roster, "write_quorum", lambda *shape: quorum(*shape) - 1)
+
+
+def gc_with_part_of_the_tree_unseen(monkeypatch):
+    walk = marking.walk
+
+    async def walk_what_can_be_read(*arguments):
+        try:
+            async for leaf in walk(*arguments):
+                yield leaf
+        except Unreadable:
+            return
+
+    monkeypatch.setattr(marking, "walk", walk_what_can_be_read)
+
+
+def no_lease_check(monkeypatch):
+    async def assume(*_):
+        pass
+
+    monkeypatch.setattr(Lease, "check", assume)
+
+
+# Each with the seeds that dwell on its rule, which keeps the search short.
+SABOTAGE = {
+    commit_before_packs: lambda world: world.settings.sizes.inline == 0,
+    quorum_of_one_too_few: lambda world: len(world.config) == 2,
+    gc_with_part_of_the_tree_unseen: lambda world: (
+        world.theme == "collecting" and world.settings.cache_size == 0
+    ),
+    no_lease_check: lambda world: world.theme == "rivals",
+}
+
+
+@pytest.mark.parametrize("sabotage", SABOTAGE)
+def test_a_broken_rule_is_noticed(sabotage, monkeypatch):
+    sabotage(monkeypatch)
+    seeds = islice((x for x in count() if SABOTAGE[sabotage](World(x))), 200)
+    seed = next((x for x in seeds if isinstance(simulate(x).failure, Violation)), None)
+    assert seed is not None
+    monkeypatch.undo()
+    assert simulate(seed).failure is None
