@@ -59,6 +59,8 @@ class Upload:
 
     async def _begin(self, session: Session) -> None:
         hold, self._begun = self._held.enter_async_context, True
+        session.unfinished.add(self._held)
+        self._held.callback(session.unfinished.discard, self._held)
         self._writable = await hold(session.writers.borrowed())
         names, self._old = await paths.resolve(self._writable.root, self._path, follow=True)
         folder = await hold(paths.inside(self._writable.root, names[:-1], create=True))

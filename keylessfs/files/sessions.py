@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Future
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -33,6 +33,8 @@ class Key(NamedTuple):
 class Session:
     def __init__(self, nursery: trio.Nursery, key: Key) -> None:
         self._key = key
+        self.unfinished: set[AsyncExitStack] = set()
+        """What each file that is being written holds."""
         self.readers: Lender[Reader] = Lender(
             nursery,
             lambda: opening.reading(load(key.config), key.snapshot),
@@ -53,6 +55,11 @@ class Session:
             opening.writing(store, settings) as writable,
         ):
             yield writable
+
+    async def end(self) -> None:
+        for held in list(self.unfinished):
+            await held.__aexit__(Error, Error("Python is exiting"), None)
+        await self.writers.recall()
 
 
 class _Loop:
@@ -80,6 +87,9 @@ class _Loop:
                 future.set_result(await work())
             except Exception as error:
                 future.set_exception(error)
+            finally:
+                if not future.done():
+                    future.set_exception(Error("Python is exiting, and the volume is closed"))
 
         self._token.run_sync_soon(self._nursery.start_soon, attempt)
         return future
@@ -89,9 +99,12 @@ class _Loop:
             self._sessions[key] = Session(self._nursery, key)
         return self._sessions[key]
 
-    async def hand_leases_back(self) -> None:
-        for session in list(self._sessions.values()):
-            await session.writers.recall()
+    async def end(self) -> None:
+        try:
+            for session in list(self._sessions.values()):
+                await session.end()
+        finally:
+            self._nursery.cancel_scope.cancel()
 
 
 _loop: _Loop | None = None
@@ -114,7 +127,8 @@ def on_loop_thread() -> bool:
 def _leave() -> None:
     if _loop:
         _loop.ended = True
-        _loop.submit(_loop.hand_leases_back).result(_LAST_WORDS)
+        _loop.submit(_loop.end).result(_LAST_WORDS)
+        _loop.thread.join(_LAST_WORDS)
 
 
 def _forget() -> None:
