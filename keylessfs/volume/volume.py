@@ -54,6 +54,8 @@ class Volume:
         self.moves = 0
         """Counts the times that objects may have gone from under a read."""
         self.on_change: Callable[[], None] = lambda: None
+        self.on_new_name: Callable[[int, bytes], None] = lambda folder, name: None
+        """Told of a name that upkeep has made, which a kernel may remember as missing."""
         self.polled = trio.current_time()
         self._polling = trio.Lock()
         self._snapshot_gone = False
