@@ -11,7 +11,7 @@ from keylessfs.store import survey
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
-from keylessfs.store.parcels import get_parcel, list_folder
+from keylessfs.store.parcels import Parcel, get_parcel, list_folder
 from keylessfs.store.records import COMMITS, Kind, ObjectRef
 from keylessfs.upkeep import inventory
 from keylessfs.upkeep.progress import for_each
@@ -51,21 +51,29 @@ async def supply(
 
 async def supply_commits(volume: Volume, member: int, link: Link) -> None:
     """Give a backend that member's shares of the commits that a mount would read now."""
-    store = volume.store
+    store, chain = volume.store, volume.chain  # first, so that the listing has all of them
     listing = await list_folder(store.roster, COMMITS, store.roster.quorum(volume.codec.layout))
-    for commit_id in volume.chain:
+    for commit_id in chain:
         if commit_id not in volume.chain:
             break  # a checkpoint has overtaken them
         if link in listing.objects.get(commit_id, ()) and link not in volume.history.lacking:
             continue
-        found = (await get_parcel(store, commit_id, listing)).survey
-        if found is None:
-            raise Unreadable(f"commit {commit_id.number} has too few good shares")
-        if member in (members := found.codec.members(commit_id)):
-            index = members.index(member)
-            shares = await survey.rebuild(store, found, [index])
-            await survey.put_verified(link, found.codec.names(commit_id)[index], shares[index])
+        try:
+            await _supply_commit(store, await get_parcel(store, commit_id, listing), member, link)
+        except (Unreadable, Missing):
+            if commit_id in volume.chain:
+                raise
     volume.history.lacking.discard(link)
+
+
+async def _supply_commit(store: Store, parcel: Parcel, member: int, link: Link) -> None:
+    found = parcel.survey
+    if found is None:
+        raise Unreadable(f"commit {parcel.id.number} has too few good shares")
+    if member in (members := found.codec.members(parcel.id)):
+        index = members.index(member)
+        shares = await survey.rebuild(store, found, [index])
+        await survey.put_verified(link, found.codec.names(parcel.id)[index], shares[index])
 
 
 async def _first_owed(volume: Volume, link: Link, debt: Debt) -> int:

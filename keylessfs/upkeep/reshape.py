@@ -139,7 +139,7 @@ async def _complete(volume: Volume, progress: Progress) -> None:
         if ref.layout != coding.layout.id:
             catalog.put(key, await settle(catalog.get, key))  # so that the node is written again
     first = await _forget_old_layouts(volume, coding)
-    if skipped := (await sweep(volume, progress)).skipped:
+    if skipped := (await sweep(volume, progress, verify=True)).skipped:
         raise Unavailable(f"{', '.join(skipped)} may still hold old shares. Run this again.")
     await sharing.destroy_old(volume, first)
 

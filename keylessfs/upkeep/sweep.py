@@ -1,10 +1,12 @@
 """Delete from the backends the objects of this volume that no kept commit reaches."""
 
 from array import array
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from keylessfs.backends import BackendError
 from keylessfs.store.link import Link
 from keylessfs.store.records import DATA, Kind, ObjectId
 from keylessfs.upkeep import inventory
@@ -48,8 +50,8 @@ def _prefix(object_id: ObjectId) -> int:
     return int.from_bytes(object_id.nonce[:8])
 
 
-async def sweep(volume: Volume, progress: Progress) -> Swept:
-    """Needs the upkeep lock."""
+async def sweep(volume: Volume, progress: Progress, *, verify: bool = False) -> Swept:
+    """Needs the upkeep lock. With `verify`, a backend that still lists the dead is not swept."""
     writer = volume.writing()
     async with writer.lock:
         await writer.commit(checkpoint=True)
@@ -63,23 +65,30 @@ async def sweep(volume: Volume, progress: Progress) -> Swept:
     await writer.checkpoint()
     await writer.prune()
     volume.moves += 1
-    return await delete_dead(volume, census, progress, dry_run=False)
+    return await delete_dead(volume, census, progress, dry_run=False, verify=verify)
 
 
 async def delete_dead(
-    volume: Volume, census: Census, progress: Progress, *, dry_run: bool
+    volume: Volume, census: Census, progress: Progress, *, dry_run: bool, verify: bool = False
 ) -> Swept:
     swept, parse = Swept(), volume.store.secret.parse
 
+    def dead_in(page: Sequence[str]) -> list[str]:
+        return [name for name in page if (x := parse(name)) and not census.spares(x[0])]
+
     async def sweep_on(link: Link) -> None:
         async for page in link.pages(DATA):
-            dead = [name for name in page if (x := parse(name)) and not census.spares(x[0])]
+            dead = dead_in(page)
             if not dry_run:
                 await link.delete(dead)
             swept.shares += len(dead)
             progress("deleting dead shares", swept.shares, 0)
         if not dry_run:
             await link.call(link.backend.tidy, 1 << 20)
+        if verify:
+            async for page in link.pages(DATA):
+                if dead_in(page):
+                    raise BackendError("does not delete what it is told to")
 
     done = await volume.roster.run(volume.roster.usable(), sweep_on)
     members = {link.member for link in done}

@@ -15,7 +15,7 @@ from keylessfs.fs.records import ROOT
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, LEASES, Kind
-from keylessfs.upkeep import fsck, gc, reshape, sharing
+from keylessfs.upkeep import fsck, gc, heal, reshape, sharing
 from keylessfs.upkeep.report import CLEAN, REPAIRED
 from keylessfs.volume.lease import Fenced
 from keylessfs.volume.room import Room
@@ -127,6 +127,25 @@ async def test_a_lease_that_is_put_again_has_the_same_bytes():
         pass
     assert len(contents) == 3
     assert contents[1] == contents[2]
+
+
+async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(monkeypatch):
+    rig, list_folder = await Rig(3).create(), heal.list_folder
+
+    async def list_and_fall_behind(*arguments):
+        listing = await list_folder(*arguments)
+        await put(fs, b"later", b"later")
+        await fs.sync()
+        return listing
+
+    async with rig.open() as fs:
+        await put(fs, b"file", b"first")
+        await fs.sync()
+        lost = names_in(rig.disks[0], COMMITS)[-1]
+        await rig.disks[0].delete([lost])
+        monkeypatch.setattr(heal, "list_folder", list_and_fall_behind)
+        await heal.supply_commits(fs.volume, 0, fs.volume.roster.holders[0])
+        assert lost in rig.disks[0].objects
 
 
 async def test_gc_goes_on_after_sweeping_for_room(monkeypatch):
