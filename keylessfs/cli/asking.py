@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from keylessfs.cli.terminal import progress_bar
+from keylessfs.cli.terminal import progress_bar, troubles_told_once
 
 if TYPE_CHECKING:
     from keylessfs.upkeep.requests import AnyRequest
@@ -18,7 +18,7 @@ def ask(path: Path, request: "AnyRequest", result: type[T], *, accept_rollback: 
     from keylessfs.mount.dispatch import dispatch
 
     config = load(path)
-    with progress_bar() as progress:
+    with troubles_told_once(), progress_bar() as progress:
         return trio.run(
             lambda: dispatch(config, request, result, progress, accept_rollback=accept_rollback)
         )

@@ -1,12 +1,23 @@
 """`keylessfs fsck`."""
 
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from keylessfs.cli.asking import ask
-from keylessfs.cli.terminal import CONFIG, JSON, printable, say, say_json, say_table, warn
+from keylessfs.cli.terminal import (
+    CONFIG,
+    JSON,
+    more_backends,
+    printable,
+    say,
+    say_json,
+    say_table,
+    warn,
+)
 from keylessfs.errors import Error
 
 if TYPE_CHECKING:
@@ -33,6 +44,7 @@ def command(config: Path, repair: bool, quick: bool, as_json: bool) -> int:
     """Check every share and the file tree. Changes nothing without --repair."""
     from keylessfs.upkeep.requests import Check, Checked, Done, Settle
 
+    logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
     checked = ask(config, Check(repair, quick), Checked)
     report = checked.report
     if repair and (checked.hopeless_commits or checked.debts_on_record):
@@ -64,15 +76,24 @@ def _show(report: "Report", repair: bool) -> None:
         say(f"margin {left}: {printable(path)}")
     if len(worst) > _SHOWN_AT_RISK:
         say("... and more files with less than the full margin")
-    margin = f"{report.margin} more backends may be lost." if report.margin >= 0 else ""
+    margin = f"{more_backends(report.margin)} may be lost." if report.margin >= 0 else ""
     if report.outcome == CLEAN:
         say(f"Clean: {report.objects:,} objects checked. {margin}", "green")
     elif report.outcome == REPAIRED:
         say(f"Repaired {report.repaired:,} shares. {margin}", "green")
     else:
-        advice = "Reconnect or replace what is away." if repair else "Run this with --repair."
-        lost = f"{len(report.lost):,} files can't be read whole; `keylessfs get` rescues the rest. "
-        say(
-            f"Damage is left. {lost if report.lost else ''}{margin} {advice}".replace("  ", " "),
-            "red",
-        )
+        say(f"Damage is left. {margin}".strip(), "red")
+        for advice in _advice(report, repair):
+            say(advice)
+
+
+def _advice(report: "Report", repair: bool) -> Iterator[str]:
+    harmed = [x for x in report.backends if x.missing + x.corrupt > x.repaired]
+    if away := ", ".join(x.name for x in harmed if not x.repairable):
+        yield f"Reconnect {away} and repair, or use `keylessfs replace`."
+    if repair and not report.lost and (stuck := ", ".join(x.name for x in harmed if x.repairable)):
+        yield f"{stuck} did not take every share. Make room or allow writing there, and repair."
+    if not repair and (report.unreadable_commits or any(x.repairable for x in harmed)):
+        yield "Run this with --repair to rebuild what can be rebuilt."
+    if report.lost:
+        yield "What is listed as lost can't be read whole from these backends. All the rest can."

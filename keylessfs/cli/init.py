@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from keylessfs.cli.terminal import CONFIG, say, warn
+from keylessfs.cli.terminal import CONFIG, say, troubles_told_once, warn
 from keylessfs.errors import Error, UsageError
 
 _EXAMPLES = """\b
@@ -60,11 +60,10 @@ def command(
         raise UsageError(f"a volume has at most {configs.MAX_BACKENDS} backends, not {len(urls)}")
     listed = configs.load(config) if not urls else configs.Config(config, ())
     locations = list(listed.backends)
-    files = {k: Path(v).expanduser().absolute() for k, v in _pairs(options) if k in _KEY_FILES}
+    chosen, files = split_options(options)
     try:
         for url in urls:
             locations.append(configs.locate(url, Path.cwd(), [each.name for each in locations]))
-        chosen = configs.parse_options(x for x in options if _pairs((x,))[0][0] not in _KEY_FILES)
     except configs.ConfigError as error:
         raise UsageError(str(error)) from None
     wanted = dataclasses.replace(
@@ -77,7 +76,8 @@ def command(
         key_file=files.get("key_file", listed.key_file),
         public_key_file=files.get("public_key_file", listed.public_key_file),
     )
-    founded = trio.run(lambda: found(wanted, write_config=bool(urls)))
+    with troubles_told_once():
+        founded = trio.run(lambda: found(wanted, write_config=bool(urls)))
     if files and not urls:
         configs.update_volume(config, {key: str(path) for key, path in files.items()})
     made = founded.scheme
@@ -88,6 +88,21 @@ def command(
     say(f"Next: keylessfs mount {config} DIR")
 
 
-def _pairs(options: tuple[str, ...]) -> list[tuple[str, str]]:
-    parts = (option.partition("=") for option in options)
-    return [(key.strip().lower().replace("-", "_"), value) for key, _, value in parts]
+def split_options(options: tuple[str, ...]) -> tuple[dict[str, str], dict[str, Path]]:
+    """The scheme's own options, and the key files."""
+    from keylessfs.config import ConfigError, parse_options
+
+    own, files = [], {}
+    for option in options:
+        key, _, value = option.partition("=")
+        key = key.strip().lower().replace("-", "_")
+        if key not in _KEY_FILES:
+            own.append(option)
+        elif value:
+            files[key] = Path(value).expanduser().absolute()
+        else:
+            raise UsageError(f"{key} needs a path, as in --option {key}=vault.key")
+    try:
+        return parse_options(own), files
+    except ConfigError as error:
+        raise UsageError(str(error)) from None

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from keylessfs.cli.terminal import CONFIG
+from keylessfs.cli.terminal import CONFIG, troubles_told_once
 from keylessfs.errors import UsageError
 
 _EXAMPLES = """\b
@@ -63,7 +63,8 @@ def mount(
         accept_rollback=accept_rollback,
         snapshot=snapshot,
     )
-    return launch.mount(loaded, settings, directory, options, foreground=foreground)
+    with troubles_told_once() as tell:
+        return launch.mount(loaded, settings, directory, options, tell, foreground=foreground)
 
 
 @click.command(epilog="\b\nExample:\n  keylessfs umount ~/vault")

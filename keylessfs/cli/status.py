@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from keylessfs.cli.terminal import CONFIG, JSON, say, say_json, say_table, size
+from keylessfs.cli.terminal import CONFIG, JSON, more_backends, say, say_json, say_table, size
 
 if TYPE_CHECKING:
     from keylessfs.upkeep.status import BackendStatus, Status
@@ -60,7 +60,7 @@ def _show(found: "Status") -> None:
                 ("resilience", found.resilience),
                 ("secrecy", found.secrecy),
                 ("writes need", f"{found.write_quorum} backends"),
-                ("margin", f"{max(found.margin or 0, 0)} more backends may be lost"),
+                ("margin", f"{more_backends(max(found.margin or 0, 0))} may be lost"),
                 ("contents", f"{found.files:,} files, {size(found.bytes or 0)}"),
                 ("commit", found.commit),
                 *([("writer", found.writer)] if found.writer else []),
@@ -75,5 +75,5 @@ def _show(found: "Status") -> None:
 
 
 def _row(x: "BackendStatus") -> tuple[object, ...]:
-    latency = f"{x.latency * 1000:.1f} ms"
+    latency = f"{x.latency * 1000:.1f} ms" if x.latency else "-"
     return x.name, x.url, latency, x.owed, x.requests, size(x.sent), size(x.received), x.state

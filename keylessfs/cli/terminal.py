@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from keylessfs.errors import Error
+
 CONFIG = click.argument("config", type=click.Path(dir_okay=False, path_type=Path))
 JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -70,6 +72,10 @@ def size(count: float) -> str:
     return f"{count:.1f} PiB"
 
 
+def more_backends(count: int) -> str:
+    return f"{count} more backend{'' if count == 1 else 's'}"
+
+
 class Log(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         colour = {logging.WARNING: "yellow", logging.ERROR: "red"}.get(record.levelno)
@@ -77,6 +83,36 @@ class Log(logging.Handler):
             _echo(f"{click.style('keylessfs:', fg=colour)} {_lines(record.getMessage())}", err=True)
         except OSError:
             self.handleError(record)  # a closed terminal must not end a mount
+
+
+@contextmanager
+def troubles_told_once() -> Iterator[Callable[[], None]]:
+    """Hold back the backends' warnings, since an error would list them again.
+
+    They are shown at the end, or when what this yields is called.
+    """
+    logger = logging.getLogger("keylessfs.store.link")
+    held: list[logging.LogRecord] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        held.append(record)
+        return False
+
+    def release(told: str = "") -> None:
+        logger.removeFilter(hold)
+        while held:
+            record = held.pop(0)
+            if record.getMessage().partition(": ")[2] not in told:
+                logger.handle(record)
+
+    logger.addFilter(hold)
+    try:
+        yield release
+    except Error as error:
+        release(str(error))
+        raise
+    finally:
+        release()
 
 
 @contextmanager

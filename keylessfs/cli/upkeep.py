@@ -6,9 +6,8 @@ from pathlib import Path
 import click
 
 from keylessfs.cli.asking import ask
-from keylessfs.cli.init import ALLOW_WEAK, OPTIONS, SCHEME, THRESHOLD
+from keylessfs.cli.init import ALLOW_WEAK, OPTIONS, SCHEME, THRESHOLD, split_options
 from keylessfs.cli.terminal import CONFIG, say, size, warn
-from keylessfs.errors import UsageError
 
 _RESHAPES = """\b
 Examples:
@@ -42,20 +41,20 @@ def gc(config: Path, dry_run: bool) -> None:
 @click.argument("new_url")
 def replace(config: Path, backend: str, new_url: str) -> None:
     """Rebuild a dead or retiring BACKEND at a new place, and update CONFIG."""
+    from keylessfs.config import load
     from keylessfs.upkeep.requests import Done, Replace, Retire
 
-    warn(
-        ask(
-            config,
-            Replace(str(config.absolute()), os.getcwd(), _meant(config, backend), new_url),
-            Done,
-        ).notes
-    )
-    say(f"{new_url} has taken the place of {backend}.")
+    before = load(config).backends
+    request = Replace(str(config.absolute()), os.getcwd(), _meant(config, backend), new_url)
+    warn(ask(config, request, Done).notes)
+    if added := [each for each in load(config).backends if each not in before]:
+        say(f"{added[0].url} has taken the place of {backend}.")
+    else:
+        say(f"Nothing was rebuilt: {config} lists the new place already, and no {backend}.")
     left = ask(config, Retire(), Done).notes
     warn(left)
     if not left:
-        say("The old backend's shares no longer help to open the volume.")
+        say("Shares on replaced backends no longer help to open the volume.")
 
 
 def _meant(config: Path, backend: str) -> str:
@@ -91,16 +90,13 @@ def reshape(
     All data is coded anew, so the backends need room for both copies. If it is interrupted,
     run it again.
     """
-    from keylessfs.config import ConfigError, parse_options
     from keylessfs.upkeep.rearranging import Wishes
     from keylessfs.upkeep.requests import Done, Reshape
 
-    try:
-        chosen = parse_options(options)
-    except ConfigError as error:
-        raise UsageError(str(error)) from None
+    chosen, files = split_options(options)
     leaving = [_meant(config, backend) for backend in remove]
-    wishes = Wishes(add, leaving, threshold, scheme and scheme.strip().lower(), chosen, allow_weak)
+    name, paths = scheme and scheme.strip().lower(), {k: str(v) for k, v in files.items()}
+    wishes = Wishes(add, leaving, threshold, name, chosen, allow_weak, paths)
     warn(ask(config, Reshape(str(config.absolute()), os.getcwd(), wishes), Done).notes)
     say("The volume has its new shape. Update the config on other machines too.")
 

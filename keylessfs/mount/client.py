@@ -3,7 +3,7 @@
 import os
 import socket
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import trio
@@ -15,11 +15,18 @@ from keylessfs.mount.wire import Wire, addresses
 _PATIENCE = 30.0
 
 
+class Silent(Error):
+    def __init__(self, pid: int) -> None:
+        super().__init__(
+            f"the mount's process, {pid}, gave no answer in {_PATIENCE:g} s. "
+            f"If it is stopped, `kill -CONT {pid}` wakes it."
+        )
+
+
 class Daemon:
     def __init__(self, wire: Wire, greeting: dict[str, Any]) -> None:
         self._wire = wire
         self.pid = wire.pid
-        self.uid = wire.uid
         self.mountpoint: str | None = greeting["mountpoint"]
         """None once it is unmounted, and only storing what is left."""
         self.urls: list[str] = greeting["urls"]
@@ -48,18 +55,23 @@ class Daemon:
 
 
 @asynccontextmanager
-async def reach(address: str, *, pid: int | None = None) -> AsyncIterator[Daemon | None]:
+async def reach(
+    address: str, *, pid: int | None = None, uid: int | None = None
+) -> AsyncIterator[Daemon | None]:
     """The daemon at an address, or None if none is there that will talk to this user."""
     with trio.socket.socket(socket.AF_UNIX) as raw:
-        daemon = None
-        with trio.move_on_after(_PATIENCE):
+        daemon = wire = None
+        with trio.move_on_after(_PATIENCE) as patience:
             try:
                 await raw.connect("\0" + address)
                 wire = Wire(trio.SocketStream(raw))
-                greeting = await wire.receive() if pid in (None, wire.pid) else None
+                expected = pid in (None, wire.pid) and uid in (None, wire.uid)
+                greeting = await wire.receive() if expected else None
                 daemon = Daemon(wire, greeting) if greeting else None
             except (OSError, ValueError, KeyError):
                 daemon = None  # whatever listens there is no mount
+        if wire and patience.cancelled_caught:
+            raise Silent(wire.pid)
         yield daemon
 
 
@@ -71,11 +83,19 @@ async def unmount(directory: str, *, force: bool) -> None:
         raise Error(f"no keylessfs volume is mounted on {path}")
     if os.geteuid() not in (0, mounted.owner):
         raise Error(f"{path} was mounted by user {mounted.owner}. Unmount it as that user.")
+    silent = None
     for address in addresses(path):
-        async with reach(address) as daemon:
-            if daemon and daemon.uid == mounted.owner and daemon.mountpoint == path:
-                return await _unmount(daemon, path, force=force)
+        try:
+            async with reach(address, uid=mounted.owner) as daemon:
+                if daemon and daemon.mountpoint == path:
+                    return await _unmount(daemon, path, force=force)
+        except Silent as error:
+            silent = error
+    if silent and not force:
+        raise Error(f"{silent}\n`keylessfs umount --force` detaches {path} all the same.")
     table.unmount(path, lazy=True)
+    if silent:
+        raise Error(f"{path} is detached, but what its daemon holds may not be stored: {silent}")
     if not mounted.read_only:
         raise Error(
             f"{path} is unmounted, but its daemon had died. Changes of its last few seconds that "
@@ -89,14 +109,14 @@ async def _unmount(daemon: Daemon, path: str, *, force: bool) -> None:
         await daemon.ask(leaving={"force": force})
     except Error as error:
         raise Error(
-            f"{error}\n{path} stays mounted, and keeps the changes that are not stored yet. "
-            "`keylessfs umount --force` gives them up."
+            f"{error}\n{path} stays mounted. `keylessfs umount --force` gives those changes up."
         ) from None
     gone = os.pidfd_open(daemon.pid)
     try:
         await trio.to_thread.run_sync(lambda: table.unmount(path, lazy=force))
         if force:
-            await daemon.tell(stop=True)
+            with suppress(Error):  # it has ended by itself, and its answer is waiting
+                await daemon.tell(stop=True)
         try:
             await daemon.answer()
         finally:

@@ -12,6 +12,7 @@ import trio
 
 from keylessfs.errors import Error, UsageError
 from keylessfs.fs.filesystem import Filesystem
+from keylessfs.mount import unsaved
 from keylessfs.mount.bugs import report_bug
 from keylessfs.mount.wire import Wire, new_address
 from keylessfs.upkeep import requests
@@ -28,6 +29,7 @@ class Control:
         self.address = new_address(mountpoint)
         self.mountpoint: str | None = mountpoint
         self.filesystem: Filesystem | None = None
+        self._directory = mountpoint
         self._stop = stop
         self._working: dict[trio.CancelScope, trio.Event] = {}
         self._leaving: list[Wire] = []
@@ -79,12 +81,13 @@ class Control:
                 self._leaving.remove(wire)
 
     async def _prepare_to_leave(self, wire: Wire, *, force: bool) -> None:
-        failure = None
-        if self.filesystem and not force:
+        failure, filesystem = None, self.filesystem
+        if filesystem and not force:
             try:
-                await self.filesystem.sync()
+                await filesystem.sync()
             except Error as error:
-                failure = error if self.filesystem.volume.writing().unsaved else None
+                if (writer := filesystem.volume.writing()).unsaved:
+                    failure = Error(f"{error}\n{unsaved.held(writer, self._directory)}")
         await _reply(wire, failure)
         if failure is None:
             self._leaving.append(wire)
@@ -127,7 +130,9 @@ class Control:
         finally:
             self._working.pop(scope).set()
         if isinstance(outcome, Status):
-            outcome.writer = f"process {os.getpid()}, mounted on {self.mountpoint}"
+            outcome.writer = f"process {os.getpid()}, mounted on {self._directory}"
+            if (writer := filesystem.volume.writer) and writer.failure and writer.unsaved:
+                outcome.notes.append(unsaved.held(writer, self._directory))
         return await _reply(wire, outcome)
 
 

@@ -15,6 +15,7 @@ from keylessfs.config import Config
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT
+from keylessfs.mount import unsaved
 from keylessfs.mount.control import Control
 from keylessfs.mount.handshake import shake_hands
 from keylessfs.mount.loop import lean_workers
@@ -45,10 +46,12 @@ class Daemon:
         self._settings = dataclasses.replace(settings, process=Process(self._control.address))
 
     async def run(self, ready: Callable[[], None]) -> None:
+        writer = None
         async with tasks() as nursery:
             await nursery.start(self._control.serve)
             try:
                 async with open_tended(access.backends_of(self._config), self._settings) as fs:
+                    writer = fs.volume.writer
                     await nursery.start(self._watch_signals)
                     await fs.stat(ROOT)
                     _warn(fs.volume, wanted_writing=self._settings.write)
@@ -60,8 +63,10 @@ class Daemon:
                     finally:
                         await self._control.end_work()
             except Error as error:
+                if writer and writer.unsaved:
+                    error = Error(f"{error}\n{unsaved.lost(writer)}")
                 await self._control.announce(error)
-                raise
+                raise error from None
             await self._control.announce(None)
 
     async def _watch_signals(self, task_status: trio.TaskStatus[None]) -> None:
@@ -87,11 +92,15 @@ class Daemon:
                 nursery.start_soon(self._stop_when_told)
                 if volume.writer is None:
                     nursery.start_soon(_follow, volume, operations)
+                volume.on_new_name = lambda folder, name: pyfuse3.invalidate_entry_async(
+                    pyfuse3.InodeT(folder), pyfuse3.FileNameT(name), ignore_enoent=True
+                )
                 ready()
                 # Workers are never ended: starting them again costs a third of the speed.
                 await pyfuse3.main(_WORKERS, _WORKERS)
         finally:
             self._control.mountpoint = None
+            volume.on_new_name = lambda folder, name: None
             pyfuse3.close(unmount=True)
 
     async def _stop_when_told(self) -> None:

@@ -1,8 +1,9 @@
 """Have a request done by the mount that holds the volume, or else here."""
 
 import dataclasses
+import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TypeVar
 
 import msgspec
@@ -10,7 +11,7 @@ import msgspec
 from keylessfs.config import Config
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import run_filesystem
-from keylessfs.mount.client import Daemon, reach
+from keylessfs.mount.client import Daemon, Silent, reach
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import list_folder
@@ -23,6 +24,7 @@ from keylessfs.volume.opening import attach, open_store
 from keylessfs.volume.settings import Settings
 
 T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 
 @asynccontextmanager
@@ -34,7 +36,12 @@ async def local_writer(store: Store, settings: Settings) -> AsyncIterator[Daemon
     if not (holder and holder.control and settings.process.is_neighbour(holder)):
         yield None
         return
-    async with reach(holder.control, pid=holder.pid) as daemon:
+    async with AsyncExitStack() as stack:
+        try:
+            daemon = await stack.enter_async_context(reach(holder.control, pid=holder.pid))
+        except Silent as error:
+            log.warning("%s", error)  # reading needs no daemon, and writing meets its lease
+            daemon = None
         # A copy of the backends carries the lease along, and is none of that mount's business.
         ours = daemon and any(link.url in daemon.urls for link in store.roster.links)
         yield daemon if ours else None

@@ -24,14 +24,20 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def mount(
-    config: Config, settings: Settings, directory: str, options: Options, *, foreground: bool
+    config: Config,
+    settings: Settings,
+    directory: str,
+    options: Options,
+    on_mounted: Callable[[], None],
+    *,
+    foreground: bool,
 ) -> int:
     """Gives an exit code: in the parent once the directory is usable, in the daemon at its end."""
     require_fuse()
     from keylessfs.mount.daemon import Daemon  # imports pyfuse3, which was only just checked for
 
     path = _mountpoint(config, directory)
-    ready: Callable[[], None] = _notify
+    announce: Callable[[], None] = _notify
     if not foreground:
         reader, writer = os.pipe()
         if child := os.fork():
@@ -40,8 +46,12 @@ def mount(
                 return 0
             return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) or 1
         os.close(reader)
-        ready = functools.partial(_detach, writer)
+        announce = functools.partial(_detach, writer)
     _tune()
+
+    def ready() -> None:
+        on_mounted()
+        announce()
 
     async def run() -> None:
         await Daemon(config, settings, path, options).run(ready)

@@ -1,5 +1,7 @@
 """fsck's first half: check, and if asked rewrite, every share of every live object."""
 
+from collections.abc import Mapping, Sequence
+
 from keylessfs.backends import BackendError
 from keylessfs.store import anchor as anchors
 from keylessfs.store import survey
@@ -41,6 +43,7 @@ class Audit:
         await members.place_strays(volume)
         for link in roster.links:
             row = BackendReport(link.name, link.url, link.state)
+            row.repairable = members.is_repairable(volume, link)
             self.report.backends.append(row)
             held = link.member is not None and roster.holders[link.member] is link
             member = link.member if held else members.by_its_place(volume, link)
@@ -90,16 +93,28 @@ class Audit:
         """The newest commits must be whole. Of older ones, which are going, only decay counts."""
         volume = self._volume
         listing = await list_folder(self._roster, COMMITS, len(self._roster.links))
-        chain = volume.chain
+        chain, parse = volume.chain, self._store.secret.parse
+        writable = filter(self._may_write, self._roster.links)
+        names = (await self._roster.ask(writable, lambda x: x.list(COMMITS, parse))).answers
         for commit_id in sorted({*chain, *(x for x in listing.objects if x < chain[0])}):
             found = (await get_parcel(self._store, commit_id, listing, thorough=True)).survey
             if commit_id in chain:
                 if found is None:
                     raise Unreadable("the volume's newest commits went during the check")
-                self.report.margin = min(self.report.margin, await self._settle(found))
+                margin = await self._settle(found)
+                self.report.margin = min(self.report.margin, margin)
+                if self._repair and margin == found.codec.shares - found.codec.threshold:
+                    await self._drop_misplaced(found, names)
             elif found and found.margin >= 0:
                 found.verdicts = {i: x for i, x in found.verdicts.items() if x is Verdict.CORRUPT}
                 await self._settle(found)
+
+    async def _drop_misplaced(self, found: Survey, held: Mapping[Link, Sequence[str]]) -> None:
+        """A stray copy of another member's share of a commit makes a backend pass for that one."""
+        names = found.codec.names(found.ref.id)
+        for link, index in self._store.holders(found.codec, found.ref.id).items():
+            if strays := set(names).intersection(held.get(link, ())) - {names[index]}:
+                await link.delete(sorted(strays))
 
     async def objects(self, catalog: Tree) -> None:
         volume = self._volume

@@ -66,14 +66,20 @@ async def found(config: Config, *, write_config: bool) -> Founded:
     backends = access.backends_of(config)
     try:
         links = [Link(backend) for backend in backends]
-        warnings = await vetting.prove(links, scheme.threshold)
-        await require_blank(links)
-        warnings += save_keys(config, scheme, key)
-        if write_config:
-            # First, so that a volume is never left without the list of its backends.
-            configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
+        with vetting.leaving_no_directory(config.backends):
+            warnings = await vetting.prove(links, scheme.threshold)
+            await require_blank(links)
+            warnings += save_keys(config, scheme, key)
+            if write_config:
+                # First, so that a volume is never left without the list of its backends.
+                configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
         owner = Caller(os.getuid(), os.getgid())
-        volume = await create_filesystem(backends, scheme, owner, Settings(keys=UserKeys(key)))
+        try:
+            volume = await create_filesystem(backends, scheme, owner, Settings(keys=UserKeys(key)))
+        except Error:
+            if write_config:
+                config.path.unlink()  # the anchors are taken back, so it lists no volume
+            raise
     finally:
         for backend in backends:
             backend.close()

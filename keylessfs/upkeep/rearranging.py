@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from keylessfs import config as configs
+from keylessfs import schemes
 from keylessfs.backends import Location, connect
 from keylessfs.config import Config, ConfigError
 from keylessfs.errors import Error, UsageError
@@ -12,7 +13,7 @@ from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.discovery import find_anchors
 from keylessfs.store.link import Link
-from keylessfs.upkeep import replace, reshape, vetting
+from keylessfs.upkeep import founding, replace, reshape, vetting
 from keylessfs.upkeep.progress import Progress
 from keylessfs.volume.volume import Volume
 
@@ -39,11 +40,12 @@ def _new_location(config: Config, url: str, base: Path, others: Sequence[Locatio
 
 
 async def _vet(volume: Volume, links: list[Link], threshold: int) -> list[str]:
-    warnings = await vetting.prove(links, threshold, volume.roster.links)
-    for link in links:
-        found = await find_anchors(link)
-        if not all(each.proves(volume.store.secret) for each in found.envelopes):
-            raise Error(f"{link.url} holds another volume. Choose an empty place.")
+    with vetting.leaving_no_directory([link.backend.location for link in links]):
+        warnings = await vetting.prove(links, threshold, volume.roster.links)
+        for link in links:
+            found = await find_anchors(link)
+            if not all(each.proves(volume.store.secret) for each in found.envelopes):
+                raise Error(f"{link.url} holds another volume. Choose an empty place.")
     return warnings
 
 
@@ -90,6 +92,23 @@ class Wishes:
     scheme: str | None
     options: dict[str, str]
     allow_weak: bool
+    key_files: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        chosen = self.threshold or self.scheme or self.options or self.key_files
+        return bool(self.add or self.remove or chosen)
+
+
+def _key(volume: Volume, config: Config, wishes: Wishes) -> bytes | None:
+    """The key from a file, if the volume has one or is to get one."""
+    in_use = any(coding.layout.key_check for coding in volume.shape.codings)
+    present = volume.store.user.key if in_use else None
+    key = founding.key_for(config) if wishes.key_files else present
+    if present and key != present:
+        raise UsageError(
+            "a volume has one key file at a time. Reshape to a scheme without one first."
+        )
+    return key
 
 
 def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tuple[Scheme, UserKeys]:
@@ -100,19 +119,23 @@ def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tupl
     # Options that merely follow from the old threshold must follow the new one.
     plain = _defaults(now.layout.scheme, now.shares, now.threshold)
     kept = {k: v for k, v in now.layout.options if plain.get(k) != v} if same else {}
-    key = volume.store.user.key if now.layout.key_check else None
-    weak = wishes.allow_weak or config.allow_weak
+    key = _key(volume, config, wishes)
+    # A weak setting that the volume already has was accepted once.
+    weak = wishes.allow_weak or config.allow_weak or not wishes
 
-    def choose(threshold: int | None) -> Scheme:
+    def choose(threshold: int | None) -> tuple[Scheme, UserKeys]:
         options = kept | dict(wishes.options)
-        return vetting.choose_scheme(name, shares, threshold, options, key, allow_weak=weak)
+        plain = vetting.choose_scheme(name, shares, threshold, options, None, allow_weak=weak)
+        if key is None or not (plain.traits.master_key or wishes.key_files):
+            return plain, UserKeys()
+        return schemes.create(name, shares, threshold, options, key), UserKeys(key)
 
     try:
-        return choose(wishes.threshold or now.threshold), UserKeys(key)
+        return choose(wishes.threshold or now.threshold)
     except UsageError:
         if wishes.threshold or (same and now.threshold > shares):
             raise
-        return choose(None), UserKeys(key)
+        return choose(None)
 
 
 def _defaults(name: str, shares: int, threshold: int) -> Mapping[str, str]:
@@ -126,6 +149,16 @@ async def reshape_volume(
     volume: Volume, config: Config, wishes: Wishes, base: Path, progress: Progress
 ) -> list[str]:
     roster = volume.roster
+    if not wishes and len(volume.shape.codings) == 1:
+        raise UsageError(
+            "say what is to change: --add, --remove, --threshold, --scheme or --option"
+        )
+    files = {key: Path(path) for key, path in wishes.key_files.items()}
+    config = dataclasses.replace(
+        config,
+        key_file=files.get("key_file", config.key_file),
+        public_key_file=files.get("public_key_file", config.public_key_file),
+    )
     await roster.revive()
     removed = [configs.find(config, which) for which in wishes.remove]
     leaving = list(dict.fromkeys(_listed(volume, location) for location in removed))
@@ -140,6 +173,10 @@ async def reshape_volume(
     newcomers = [link for link in joining if link.member not in staying]
     scheme, keys = _scheme(volume, config, wishes, len(staying) + len(newcomers))
     notes = await _vet(volume, newcomers, scheme.threshold)
+    if files:
+        notes += founding.save_keys(config, scheme, keys.key)
+        configs.update_volume(config.path, wishes.key_files)
+        volume.store.user = keys
     for link in newcomers:
         # Listed first: from the next commit on, the volume can't be opened without them.
         configs.add_backend(config.path, link.backend.location)
@@ -148,6 +185,9 @@ async def reshape_volume(
     notes += await reshape.reshape(volume, scheme, keys, newcomers, leaving, progress)
     values: dict[str, str | int | bool | None] = dict.fromkeys(config.options)
     values |= {"threshold": scheme.threshold, "scheme": scheme.name, **scheme.options}
+    if config.key_file and not keys.key:
+        values |= {"key_file": None, "public_key_file": None}
+        notes.append(f"the volume no longer uses {config.key_file}: its backends alone open it")
     configs.update_volume(config.path, values | ({"allow_weak": True} if wishes.allow_weak else {}))
     for location in removed:
         configs.remove_backend(config.path, location)

@@ -12,6 +12,8 @@ class BackendReport(msgspec.Struct):
     missing: int = 0
     corrupt: int = 0
     repaired: int = 0
+    repairable: bool = False
+    """Whether it answers, and a repair may write to it."""
 
 
 class Report(msgspec.Struct):

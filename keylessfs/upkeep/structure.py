@@ -98,7 +98,7 @@ class Structure:
         self._balance[child % _BUCKETS] += child
         try:
             inode = await self._inode(child)
-        except Unreadable:
+        except (Unreadable, Damaged):
             tally.subdirectories = -(1 << 62)  # unknown
             return
         if inode is None:
@@ -144,7 +144,7 @@ class Structure:
             "miscounts its data": tally.allocated != inode.allocated,
             "has data beyond its size": tally.end > inode.size and not inode.trimming,
         }
-        with suppress(Unreadable):
+        with suppress(Unreadable, Damaged):  # either is reported where the scan meets it
             if not inode.links or inode.trimming:
                 listed = await settle(self._tree.get, records.NUMBERED.pack(0, UNFINISHED, number))
                 faults["is an orphan that nothing will remove"] = listed is None
@@ -169,13 +169,13 @@ class Structure:
         async for entries in self._tree.items(key(ROOT, b"\0")):
             for stored, value in entries:
                 number, kind, _ = records.split_key(stored)
-                if kind == INODE and number % _BUCKETS in suspects:
-                    excess[number] -= _names(number, records.parse_inode(value))
-                elif (
-                    kind == ENTRY
-                    and (child := records.parse_entry(value)[0]) % _BUCKETS in suspects
-                ):
-                    excess[child] += 1
+                with suppress(Damaged):  # the first pass has reported it
+                    if kind == INODE and number % _BUCKETS in suspects:
+                        excess[number] -= _names(number, records.parse_inode(value))
+                    elif kind == ENTRY:
+                        child, _ = records.parse_entry(value)
+                        if child % _BUCKETS in suspects:
+                            excess[child] += 1
         for number, count in sorted(excess.items()):
             if count:
                 self._problem(number, f"has a link count that is off by {-count:+}")
@@ -202,7 +202,10 @@ class Structure:
     async def _children(self, number: int) -> AsyncIterator[tuple[int, bytes]]:
         async for entries in self._tree.items(*records.span(number, ENTRY), lost=[]):
             for _, value in entries:
-                yield records.parse_entry(value)
+                try:
+                    yield records.parse_entry(value)
+                except Damaged:
+                    continue  # `check` has reported it
 
 
 def _names(number: int, inode: Inode) -> int:

@@ -1,9 +1,12 @@
 """Checks on backends and schemes before a volume is put on them."""
 
+import os
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 
 import trio
 
@@ -48,6 +51,20 @@ def noting_mount_point(location: Location) -> Location:
     if backends.is_bucket(location) or not backends.is_mount_point(location.url):
         return location
     return replace(location, mountpoint=True)
+
+
+@contextmanager
+def leaving_no_directory(locations: Sequence[Location]) -> Iterator[None]:
+    """After an error, remove the directories that were made for these backends, if still empty."""
+    roots = [Path(each.url) for each in locations if not backends.is_bucket(each)]
+    absent = {path for root in roots for path in (root, *root.parents) if not os.path.lexists(path)}
+    try:
+        yield
+    except Error:
+        for path in sorted(absent, reverse=True):
+            with suppress(OSError):  # never made, or in use by now: the first error is the news
+                path.rmdir()
+        raise
 
 
 async def prove(links: Sequence[Link], threshold: int, others: Sequence[Link] = ()) -> list[str]:
