@@ -78,7 +78,7 @@ class Wire:
             )
             limit = request.limit if response.status < 300 else _LONGEST_DOCUMENT
             return Reply(response.status, response.headers, _receive(response, limit))
-        except (HTTPError, OSError) as error:
+        except (HTTPError, OSError, ValueError, OverflowError) as error:
             failure = self._explain(error)
         # Raised out here, since the original may quote whatever the server sent.
         raise failure
@@ -160,8 +160,10 @@ def _receive(response: urllib3.BaseHTTPResponse, limit: int) -> bytes:
     parts = []
     # One byte over, since only a read that meets the end frees the connection for reuse.
     wanted = limit + 1
+    # Given a chunk of negative size, `read` would take in all that the server cares to send.
+    read = response.read1 if response.chunked else response.read
     try:
-        while wanted > 0 and (part := response.read(min(wanted, _READ_AT_ONCE), False)):
+        while wanted > 0 and (part := read(min(wanted, _READ_AT_ONCE), False)):
             parts.append(part)
             wanted -= len(part)
     finally:

@@ -1,7 +1,9 @@
 """A real server behind a proxy that misbehaves."""
 
 import random
+from contextlib import suppress
 from email.utils import formatdate
+from functools import partial
 
 import pytest
 import trio
@@ -193,3 +195,27 @@ async def test_a_server_that_hangs_or_dies_is_used_again_on_its_return(tmp_path)
         server.start()
         assert await backend.get("data/a", 0, len(CONTENT)) == CONTENT
         backend.close()
+
+
+@pytest.mark.parametrize("size", [b"-1", b"-5", b"f" * 40])
+async def test_a_chunk_of_impossible_size_is_not_read_without_end(open_bucket, size):
+    sent = 0
+
+    async def flood(stream):
+        nonlocal sent
+        await stream.receive_some()
+        with suppress(trio.BrokenResourceError):
+            await stream.send_all(
+                b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n%s\r\n" % size
+            )
+            for _ in range(200):
+                await stream.send_all(bytes(1 << 20))
+                sent += 1
+
+    async with trio.open_nursery() as nursery:
+        (listener,) = await nursery.start(partial(trio.serve_tcp, flood, 0, host="127.0.0.1"))
+        backend = open_bucket(endpoint=f"http://127.0.0.1:{listener.socket.getsockname()[1]}")
+        with suppress(BackendError):
+            assert len(await backend.get("data/a", 0, 100)) <= 100
+        nursery.cancel_scope.cancel()
+    assert sent < 50
