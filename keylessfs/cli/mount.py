@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 
 import click
+from click.shell_completion import CompletionItem
 
 from keylessfs.cli.terminal import CONFIG, troubles_told_once
 from keylessfs.errors import UsageError
@@ -14,7 +15,10 @@ Examples:
   keylessfs mount vault.toml /mnt/monday --snapshot monday
   sudo keylessfs mount vault.toml /srv/vault -o allow_other
 """
-_DIRECTORY = click.argument("directory", metavar="DIR")
+# No click.Path, which would stat a mount that may be dead.
+_DIRECTORY = click.argument(
+    "directory", metavar="DIR", shell_complete=lambda *_: [CompletionItem("", type="dir")]
+)
 
 
 @click.command(epilog=_EXAMPLES)

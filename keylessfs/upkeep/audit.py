@@ -60,6 +60,8 @@ class Audit:
             )
             if away:
                 self._others.remove(away)
+                if not (away[0].fault or away[0].foreign):
+                    away[1].state = "empty, and which backend it was can't be told: replace it"
             else:
                 self.report.backends.append(self._rows[member])
         self.report.problems += [f"{link.name} {link.state}" for link, _ in self._others]

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from keylessfs.backends import BackendError
-from keylessfs.store.discovery import BAD_ANCHOR, NO_ANCHOR
+from keylessfs.errors import Error
+from keylessfs.store.discovery import BAD_ANCHOR, NO_ANCHOR, find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.link import Link
 from keylessfs.store.records import DATA, Kind
@@ -63,9 +64,63 @@ async def place_strays(volume: Volume) -> None:
     for link in strays():
         if (member := by_its_place(volume, link)) is not None:
             roster.vouch(link, member)
+    # No guessing: one that only pretends to be empty would be handed a second member's shares.
+    blank, vacant = _unmatched(volume)
+    for link in blank:
+        alike = [x for x in vacant if _last_part(volume.shape.places[x]) == _last_part(link.url)]
+        rivals = [x for x in blank if _last_part(x.url) == _last_part(link.url)]
+        if len(alike) == len(rivals) == 1:
+            roster.vouch(link, alike[0])
+    blank, vacant = _unmatched(volume)
+    if blank and len(vacant) == 1:
+        roster.vouch(blank[0], vacant[0])
+
+
+def _last_part(url: str) -> str:
+    return url.rstrip("/").rpartition("/")[2]
+
+
+def _unmatched(volume: Volume) -> tuple[list[Link], list[int]]:
+    """The backends that answer and show no member, and the members that may be theirs."""
+    roster = volume.roster
     away = {by_its_place(volume, link) for link in roster.links if link.fault}
-    vacant = [member for member in vacancies(volume) if member not in away]
-    blank = [link for link in strays() if not link.anchors]
-    if len(blank) >= len(vacant):
-        for link, member in zip(blank, vacant, strict=False):
-            roster.vouch(link, member)
+    unplaced = [link for link in roster.links if link not in roster.holders.values()]
+    blank = [x for x in unplaced if not (x.foreign or x.fault or x.anchors)]
+    return blank, [member for member in vacancies(volume) if member not in away]
+
+
+async def to_be_replaced(volume: Volume, old: Link) -> int | None:
+    """The member that a new place takes over from `old`, if that can be told."""
+    await volume.roster.revive()
+    await place_strays(volume)
+    blank, vacant = _unmatched(volume)
+    if old in blank and 0 < len(vacant) <= len(blank):
+        volume.roster.vouch(old, vacant[0])  # any will do, since it goes to a fresh place
+    if old.member in volume.shape.places:
+        return old.member
+    if (member := by_its_place(volume, old)) is not None:
+        return member
+    return vacant[0] if len(vacant) == 1 else None
+
+
+async def require_unused(volume: Volume, link: Link, member: int | None) -> None:
+    """Refuse a newcomer that holds more of this volume than an interrupted run left there.
+
+    `member` is the one that it replaces, or None if it joins as a new one.
+    """
+    found, secret = await find_anchors(link), volume.store.secret
+    if not all(each.proves(secret) for each in found.envelopes):
+        raise Error(f"{link.url} holds another volume. Choose an empty place.")
+    if member is not None:
+        owners = {await _by_its_shares(volume, link), *(each.member for each in found.claims)}
+        used = bool(owners - {member, None})
+    elif found.claims:
+        newest = max(coding.generation for coding in volume.shape.codings)
+        used = any(each.generation <= newest for each in found.claims)
+    else:
+        used = await _by_its_shares(volume, link) is not None
+    if used:
+        raise Error(
+            f"{link.url} holds shares of this volume already, and one place must never hold two "
+            "backends'. Choose another place or, if no backend in use is stored there, empty it."
+        )

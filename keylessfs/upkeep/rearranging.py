@@ -11,9 +11,8 @@ from keylessfs.config import Config, ConfigError
 from keylessfs.errors import Error, UsageError
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
-from keylessfs.store.discovery import find_anchors
 from keylessfs.store.link import Link
-from keylessfs.upkeep import founding, replace, reshape, vetting
+from keylessfs.upkeep import founding, members, replace, reshape, vetting
 from keylessfs.upkeep.progress import Progress
 from keylessfs.volume.volume import Volume
 
@@ -39,13 +38,13 @@ def _new_location(config: Config, url: str, base: Path, others: Sequence[Locatio
     return known or vetting.noting_mount_point(configs.locate(url, base, taken))
 
 
-async def _vet(volume: Volume, links: list[Link], threshold: int) -> list[str]:
+async def _vet(
+    volume: Volume, links: list[Link], threshold: int, member: int | None = None
+) -> list[str]:
     with vetting.leaving_no_directory([link.backend.location for link in links]):
         warnings = await vetting.prove(links, threshold, volume.roster.links)
         for link in links:
-            found = await find_anchors(link)
-            if not all(each.proves(volume.store.secret) for each in found.envelopes):
-                raise Error(f"{link.url} holds another volume. Choose an empty place.")
+            await members.require_unused(volume, link, member)
     return warnings
 
 
@@ -68,7 +67,8 @@ async def replace_backend(
     vetting.check_apart([*config.backends, new], [new])
     link = Link(connect(new))
     try:
-        notes = await _vet(volume, [link], volume.codec.threshold)
+        member = await members.to_be_replaced(volume, _listed(volume, old))
+        notes = await _vet(volume, [link], volume.codec.threshold, member)
         lost = await replace.replace(
             volume,
             _listed(volume, old),
