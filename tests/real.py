@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
 
+from keylessfs.store import anchor
 from tests.s3.server import ENVIRONMENT
 
 COMMAND = [sys.executable, "-m", "keylessfs"]
@@ -105,6 +106,11 @@ class Mount:
     def log(self):
         return self._log.read_text(errors="replace")
 
+    @property
+    def warnings(self):
+        """On a busy machine a healthy backend may fall behind, and catching up is no warning."""
+        return [x for x in self.log.splitlines() if not x.endswith("has all that it was owed")]
+
     def kill(self):
         self.process.send_signal(signal.SIGKILL)
         self.process.wait(LIMIT)
@@ -168,6 +174,11 @@ class Volume:
         with self.mounted("--read-only", config=config, at="reader", quiet=False) as root:
             return contents(root)
 
+    def secret(self):
+        paths = [path for backend in self.backends for path in backend.glob("anchors/*")]
+        anchors = [anchor.Envelope.unwrap(path.read_bytes()).read() for path in paths]
+        return anchor.recover(anchors, anchors[0].volume)
+
     def await_health(self):
         wait_for(lambda: self.run("status", self.config, expect=None).returncode == 0)
 
@@ -198,7 +209,7 @@ class Volume:
             yield mount.path
             self.stop(mount)
             assert "bug in" not in mount.log
-            assert not (quiet and mount.log), mount.log
+            assert not (quiet and mount.warnings), mount.log
         finally:
             mount.abort()
 

@@ -1,0 +1,77 @@
+import dataclasses
+import errno
+import stat
+
+import pytest
+
+from keylessfs import config as configs
+from keylessfs.backends import durable
+from keylessfs.errors import Error
+from keylessfs.upkeep.founding import found
+from tests.damage import Files
+
+THREE = ["--backend", "a", "--backend", "b", "--backend", "c"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        ([], 2, "--backend"),
+        ([*THREE, "--backend", "./a/"], 2, "one place"),
+        ([*THREE, "--backend", "a/inside"], 2, "inside"),
+        ([*THREE, "--backend", "ftp://elsewhere"], 2, "s3://"),
+        ([*THREE, "--backend", "plain/d"], 1, "plain"),
+        ([*THREE, "--threshold", "4"], 2, "threshold"),
+        ([*THREE, "--threshold", "1"], 2, "--allow-weak"),
+        ([*THREE, "--scheme", "perfetc"], 2, "perfect"),
+        ([*THREE, "--scheme", "svd"], 2, "--allow-weak"),
+        ([*THREE, "--option", "key_file=key"], 2, "key"),
+    ],
+)
+def test_a_refusal_is_short_and_leaves_nothing_behind(scratch, arguments, code, words):
+    (scratch.folder / "plain").write_text("a file")
+    refusal = scratch.run("init", "volume.toml", *arguments, expect=code).stderr
+    assert words in refusal and refusal.count("keylessfs:") == 1 and refusal.count("\n") <= 4
+    assert sorted(path.name for path in scratch.folder.iterdir()) == ["home", "plain"]
+
+
+def test_neither_a_config_nor_a_volume_is_ever_overwritten(volume):
+    bare = volume.config_of(volume.backends)
+    before = dict(Files(volume.folder))
+    assert "exists" in volume.run("init", volume.config, *THREE, expect=1).stderr
+    assert "never overwrites" in volume.run("init", volume.config, expect=1).stderr
+    assert "never overwrites" in volume.run("init", bare, expect=1).stderr
+    assert "b0" in volume.run("init", "new.toml", *THREE, "--backend", "b0", expect=1).stderr
+    assert dict(Files(volume.folder)) == before
+
+
+def test_a_config_of_the_users_gets_an_id_and_keeps_its_comments(scratch):
+    backends = "".join(f'[[backend]]\nurl = "{x}"  # disk {x}\n' for x in "abcd")
+    scratch.config.write_text(f"# mine\n[volume]\nthreshold = 2\n{backends}")
+    scratch.run("init", scratch.config)
+    status = scratch.json("status", scratch.config)
+    assert (status["threshold"], status["shares"]) == (2, 4)
+    text = scratch.config.read_text()
+    assert status["id"] in text and "# mine" in text and text.count("# disk") == 4
+
+
+@pytest.mark.parametrize("failing", range(3, 9))
+async def test_an_init_that_fails_midway_blocks_no_second_try(tmp_path, monkeypatch, failing):
+    places = tuple(configs.locate(name, tmp_path) for name in "abc")
+    config = configs.Config(tmp_path / "volume.toml", places)
+    config = dataclasses.replace(config, scheme="sec", key_file=tmp_path / "key")
+    write, puts = durable.write_file, iter(range(100))
+
+    def write_or_fail(*arguments):
+        if next(puts) == failing:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*arguments)
+
+    monkeypatch.setattr(durable, "write_file", write_or_fail)
+    try:
+        await found(config, write_config=True)
+    except Error:
+        assert not config.path.exists()
+        await found(config, write_config=True)
+    assert next(puts) > failing and configs.load(config.path).id
+    assert stat.S_IMODE(config.key_file.stat().st_mode) == 0o600
