@@ -33,6 +33,7 @@ class Audit:
         self._quick = quick
         self._rows: dict[int, BackendReport] = {}
         self._others: list[tuple[Link, BackendReport]] = []
+        self._replaced: dict[Link, str] = {}
         self.report = Report(min(x.shares - x.threshold for x in self._store.codecs.values()))
         self.weak: dict[int, int] = {}
         """The margin of packs that have lost some: of all that are lost, and many of the others."""
@@ -41,9 +42,13 @@ class Audit:
         volume, roster = self._volume, self._roster
         await roster.ask(roster.links, roster.probe)
         await members.place_strays(volume)
+        calls = await roster.ask(roster.links, lambda link: members.successor(volume, link))
+        self._replaced = {link: place for link, place in calls.answers.items() if place}
         for link in roster.links:
             row = BackendReport(link.name, link.url, link.state)
-            row.repairable = members.is_repairable(volume, link)
+            if link in self._replaced:
+                row.state = f"was replaced: the volume now uses {self._replaced[link]}"
+            row.repairable = link not in self._replaced and members.is_repairable(volume, link)
             self.report.backends.append(row)
             held = link.member is not None and roster.holders[link.member] is link
             member = link.member if held else members.by_its_place(volume, link)
@@ -69,7 +74,9 @@ class Audit:
             await roster.ask(filter(self._may_write, roster.holders.values()), roster.prepare)
 
     def _may_write(self, link: Link) -> bool:
-        return self._repair and members.is_repairable(self._volume, link)
+        # An anchor would make a replaced backend a member again, beside its successor.
+        allowed = self._repair and link not in self._replaced
+        return allowed and members.is_repairable(self._volume, link)
 
     def _count(self, member: int, verdict: Verdict, *, repaired: bool) -> None:
         for tally in (self.report, self._rows.get(member)):

@@ -8,7 +8,7 @@ from keylessfs.errors import Error
 from keylessfs.store.discovery import BAD_ANCHOR, NO_ANCHOR, find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.link import Link
-from keylessfs.store.records import DATA, Kind
+from keylessfs.store.records import COMMITS, DATA, Kind
 from keylessfs.store.roster import OUTDATED
 from keylessfs.volume.blocked import settle
 from keylessfs.volume.records import pack_key, parse_pack
@@ -74,6 +74,18 @@ async def place_strays(volume: Volume) -> None:
     blank, vacant = _unmatched(volume)
     if blank and len(vacant) == 1:
         roster.vouch(blank[0], vacant[0])
+
+
+async def successor(volume: Volume, link: Link) -> str | None:
+    """Where its member lives now, if `replace` has left this backend its shares and no anchor."""
+    if link.fault or link.doubt != NO_ANCHOR or link.member not in volume.shape.places:
+        return None
+    place, parse = volume.shape.places[link.member], volume.store.secret.parse
+    # Where no path is the volume's, this machine just has other names for the same places.
+    same_paths = any(each.url in volume.shape.places.values() for each in volume.roster.links)
+    if place == link.url or not same_paths:
+        return None
+    return place if await link.list(COMMITS, parse) else None
 
 
 def _last_part(url: str) -> str:

@@ -81,6 +81,11 @@ async def status(volume: Volume) -> Status:
     whole = present - owed.keys()
     margin = min(len(whole.intersection(x.members)) - x.threshold for x in layouts)
     notes = _notes(volume, owed)
+    if len(rows) == len(roster.links) and (unlisted := [x for x in absent if x not in listed]):
+        notes.append(
+            f"the volume last knew a backend at {', '.join(unlisted)}. If that has replaced one "
+            "of these, list it in the config instead."
+        )
     takers = [link for link in roster.usable() if not link.full]
     stuck = writer.failure if writer else volume.history.doubts
     if reach < 0:

@@ -19,6 +19,8 @@ def test_a_retiring_backend_is_replaced_and_then_helps_nobody(volume, mounted):
     assert volume.read(volume.config_of([new, *volume.backends[3:]])) == tree
     volume.run("fsck", volume.config_of(volume.backends[:3]), expect=8)
     assert str(new) in volume.run("status", outdated, expect=1).stdout
+    assert f"now uses {new}" in volume.run("fsck", outdated, "--repair", expect=4).stdout
+    assert not any(volume.backends[0].glob("anchors/*"))
 
 
 @pytest.mark.parametrize("mounted", [False, True])
