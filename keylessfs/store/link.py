@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 _SLOWEST_TRANSFER = 64 << 10  # bytes a second that a large request is allowed on top of the timeout
 _MAX_BACKLOG_BYTES = 12 << 20
 _MAX_BACKLOG_CALLS = 32
+_MOST_PAGES = 2000
+_COST_OF_A_STRANGE_PAGE = 20
 
 
 class Link:
@@ -88,6 +90,13 @@ class Link:
         except BackendError as error:
             self.set_aside(str(error))
             raise
+        except StopAsyncIteration:
+            raise
+        except Exception as error:
+            # One backend's surprise must not end the daemon. Its text might hold a credential.
+            cause = f"unexpected {type(error).__name__}"
+            self.set_aside(cause)
+            raise BackendError(cause) from error
         finally:
             self._backlog -= size
             del self._calls[scope]
@@ -145,12 +154,16 @@ class Link:
 
         return await self._timed(collect)
 
-    async def pages(self, folder: str) -> AsyncIterator[Sequence[str]]:
-        """The names in a folder of any size, with a deadline for each page."""
-        listing = self.backend.list(folder)
-        while True:
+    async def pages(
+        self, folder: str, ours: Callable[[str], object] = bool, expected: int = 0
+    ) -> AsyncIterator[Sequence[str]]:
+        """The names in a large folder, with a deadline for each page, and a limit to the pages."""
+        listing, left = self.backend.list(folder), _MOST_PAGES + expected // 100
+        while left > 0:
             try:
                 page = await self.call(listing.__anext__)
             except StopAsyncIteration:
                 return
             yield page
+            left -= 1 if any(map(ours, page)) else _COST_OF_A_STRANGE_PAGE
+        raise BackendError(f"its listing of {folder} does not end")

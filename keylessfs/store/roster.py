@@ -51,10 +51,14 @@ class Roster:
         self.assign()
 
     def remove(self, link: Link) -> None:
+        self.release(link)
+        link.backend.close()
+
+    def release(self, link: Link) -> None:
+        """As `remove`, but closing the backend is left to the caller."""
         self.links.remove(link)
         self._watches.pop(link).cancel()
         self._evidence.pop(link, None)
-        link.backend.close()
         self.assign()
 
     def enrol(self, places: Mapping[int, str], floors: Mapping[int, bytes]) -> None:

@@ -37,6 +37,9 @@ class Census:
             prefixes.append(_prefix(pack.ref.id))
         return cls(prefixes, commit, next_pack)
 
+    def __len__(self) -> int:
+        return len(self._prefixes)
+
     def spares(self, object_id: ObjectId) -> bool:
         first_later = self._next_pack if object_id.kind is Kind.PACK else self._commit.number + 1
         if (object_id.epoch, object_id.number) >= (self._commit.epoch, first_later):
@@ -77,7 +80,7 @@ async def delete_dead(
         return [name for name in page if (x := parse(name)) and not census.spares(x[0])]
 
     async def sweep_on(link: Link) -> None:
-        async for page in link.pages(DATA):
+        async for page in link.pages(DATA, parse, len(census)):
             dead = dead_in(page)
             if not dry_run:
                 await link.delete(dead)
@@ -86,7 +89,7 @@ async def delete_dead(
         if not dry_run:
             await link.call(link.backend.tidy, 1 << 20)
         if verify:
-            async for page in link.pages(DATA):
+            async for page in link.pages(DATA, parse, len(census)):
                 if dead_in(page):
                     raise BackendError("does not delete what it is told to")
 

@@ -180,7 +180,10 @@ class Lease:
 
         async def drop_older(link: Link) -> None:
             names = self._seen[link]
-            older = [x for x, each in zip(names, self._ids(names), strict=True) if each < lease]
+            by_age = sorted(zip(self._ids(names), names, strict=True))
+            older = [name for each, name in by_age if each < lease]
+            # One that `look` has seen stays for a round, which spares it a probe.
+            older = older if released else older[:-1]
             await link.delete(older)
             self._seen[link] = [name for name in self._seen[link] if name not in older]
 

@@ -9,7 +9,7 @@ import trio
 from keylessfs.backends import Backend
 from keylessfs.errors import Error
 from keylessfs.store.discovery import discover
-from keylessfs.store.errors import Unavailable, Unreadable
+from keylessfs.store.errors import TooNew, Unavailable, Unreadable
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
@@ -18,7 +18,7 @@ from keylessfs.store.roster import Roster
 from keylessfs.volume.history import History, read_history
 from keylessfs.volume.lease import Busy, Lease, is_released, next_epoch, read_holder
 from keylessfs.volume.note import Note
-from keylessfs.volume.records import Debt
+from keylessfs.volume.records import WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.volume import Volume
 
@@ -115,7 +115,7 @@ class _Opening:
             try:
                 if volume := await self._for_writing():
                     return volume
-            except Unavailable as error:
+            except (Unavailable, TooNew) as error:
                 why = str(error)
         history = await self._newest()
         volume = self._checked(history)
@@ -162,6 +162,7 @@ class _Opening:
             lease = Lease(self.store, self.settings.process, next_epoch(after, self._random()))
             try:
                 history = await self._fence(lease, leases)
+                _require_known_features(history)
                 after = max(each.epoch for each in history.listing.objects)
                 if history.doubts and not self.settings.accept_rollback:
                     await lease.withdraw()
@@ -210,8 +211,11 @@ class _Opening:
         for layout in history.layouts:
             if roster.quorate([layout], fenced):
                 continue
-            if again and any(link not in asked for link in roster.usable()):
-                # Only the commit could tell a member from a backend that held its anchor.
+            # The commit may have told a member from a backend that held its anchor, or be of a
+            # refresh that came after the anchors were read.
+            outdated = [link for link in asked if link.doubt and not link.fault]
+            if again and (outdated or any(link not in asked for link in roster.usable())):
+                await roster.ask(outdated, roster.probe)
                 return await self._fence(lease, before, again=False)
             raise roster.shortfall(layout, fenced, {})
         return history
@@ -233,6 +237,14 @@ class _Opening:
         if behind or history.passed_over or rolled_back or len(history.ids) > 1 or not self.tidy:
             writer.touch()
         return volume
+
+
+def _require_known_features(history: History) -> None:
+    if unknown := sorted(set(history.commits[-1].shape.write_features) - WRITE_FEATURES):
+        raise TooNew(
+            f"writing to this volume takes feature {unknown[0]!r:.40}, which this version does "
+            "not know. Upgrade keylessfs to write to it."
+        )
 
 
 def _explain(history: History) -> str | None:

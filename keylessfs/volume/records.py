@@ -8,6 +8,7 @@ import msgspec
 from keylessfs.store.errors import Damaged
 from keylessfs.store.records import Layout, ObjectRef, decode
 
+WRITE_FEATURES: frozenset[str] = frozenset()
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
 PACKS = b"p", b"q"
@@ -62,6 +63,8 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
     codings: tuple[Coding, ...]
     """New objects go to the last. There are more only during a reshape."""
     places: dict[int, str]
+    write_features: tuple[str, ...] = ()
+    """A version that does not know one of these may read the volume, but not write to it."""
 
     @property
     def floors(self) -> dict[int, bytes]:

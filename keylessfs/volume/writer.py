@@ -7,6 +7,7 @@ import msgspec
 import trio
 
 from keylessfs.errors import Error
+from keylessfs.store.codec import Codec
 from keylessfs.store.link import Link
 from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import COMMITS, Kind, Layout, ObjectId, ObjectRef, encode
@@ -19,6 +20,7 @@ from keylessfs.volume.note import Note
 from keylessfs.volume.packer import Packer
 from keylessfs.volume.records import NODE_POINTER, Commit, Debt, Shape, Tail
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.version import Version
 from keylessfs.volume.view import View
 
 log = logging.getLogger(__name__)
@@ -52,8 +54,7 @@ class Writer:
         self._number = history.head.number
         self._must_checkpoint = True  # so that a journal never spans epochs
         self._touched = self._serial = 0
-        self._committed = self._version()
-        self._saved_files = view.files.version
+        self.committed = self._version()
         self.saved_until = self.store.host.now()
         """Every change made before this time is stored."""
         self._attempts = 0
@@ -64,24 +65,27 @@ class Writer:
 
     @property
     def compresses(self) -> bool:
-        wish = self.packer.codec.traits.compression
+        return self._compresses(self.packer.codec)
+
+    def _compresses(self, codec: Codec) -> bool:
+        wish = codec.traits.compression
         return wish == "always" or (wish == "optional" and self._compression)
 
     @property
     def layouts(self) -> list[Layout]:
         return list(dict.fromkeys([self.commit_codec.layout, self.packer.codec.layout]))
 
-    def _version(self) -> int:
-        return self.view.files.version + self.view.catalog.version + self._touched
+    def _version(self) -> Version:
+        return Version(self.view.files.version, self.view.catalog.version, self._touched)
 
     @property
     def dirty(self) -> bool:
-        return self._committed < self._version()
+        return self.committed != self._version()
 
     @property
     def unsaved(self) -> bool:
         """Whether changes to files would be lost now."""
-        return self._saved_files < self.view.files.version
+        return self.committed.files < self.view.files.version
 
     def touch(self, *, checkpoint: bool = False) -> None:
         """Make the next commit happen, though neither tree has changed."""
@@ -95,7 +99,7 @@ class Writer:
 
     def reshape(self, shape: Shape) -> None:
         """Change where the volume lives, with the next commit. Needs the lock."""
-        self.shape = shape
+        self.shape = msgspec.structs.replace(shape, write_features=self.shape.write_features)
         codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in shape.codings}
         self.store.codecs = codecs
         self.store.roster.enrol(shape.places, shape.floors)
@@ -112,10 +116,10 @@ class Writer:
     async def sync(self) -> None:
         """Return once every change so far is safe. Callers that wait together share a commit."""
         wanted, attempts = self._version(), self._attempts
-        if self._committed >= wanted:
+        if self.committed.covers(wanted):
             return
         async with self.lock:
-            if self._committed >= wanted:
+            if self.committed.covers(wanted):
                 return
             if self.failure and self._attempts > attempts:
                 raise self.failure
@@ -145,19 +149,19 @@ class Writer:
         try:
             if self.packer.failure:
                 await self.packer.drain(self.packer.number)  # rather than pile more on them
-            files_version, began = files.version, self.store.host.now()
+            began = self.store.host.now()
             commit, version = await (self._fold() if checkpoint else self._journal())
             await self._store(commit)
         except Error as error:
             self.failure = error
             self.touch()
             raise
-        self.failure, self._must_checkpoint, self._committed = None, False, version
-        self._saved_files, self.saved_until = files_version, began
+        self.failure, self._must_checkpoint, self.committed = None, False, version
+        self.saved_until = began
         if checkpoint:
             self.on_checkpoint()
 
-    async def _journal(self) -> tuple[Commit, int]:
+    async def _journal(self) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer
         if packer.unjournalled > self.sizes.inline:
             packer.seal()
@@ -172,13 +176,13 @@ class Writer:
         base, now, owed = self.chain[0].number, self.store.host.now(), self.debts.recorded()
         return Commit(base, now, self.shape, usage, owed, tail, None, files, catalog), version
 
-    async def _fold(self) -> tuple[Commit, int]:
+    async def _fold(self) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer
-        version, usage = self._version() - view.catalog.version, msgspec.structs.replace(view.usage)
+        version, usage = self._version(), msgspec.structs.replace(view.usage)
         view.files.begin_fold()
         files = await view.files.finish_fold(self._save_file_node, self.sizes.node)
         packer.seal()
-        version, tail = version + view.catalog.version, Tail(packer.number)
+        version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
         view.catalog.begin_fold()
         catalog = await view.catalog.finish_fold(self._save_catalog_node, self.sizes.node)
         await packer.drain(tail.pack)
@@ -189,13 +193,13 @@ class Writer:
     async def _save_file_node(self, node: Node) -> bytes:
         await trio.lowlevel.checkpoint()
         await self.packer.make_way()
-        data = node.stored(compress=self.packer.codec.traits.compression != "never")
+        data = node.stored(compress=self.compresses)
         self.view.usage.garbage += len(data)  # most nodes replace one of their own size
         return NODE_POINTER.pack(*self.packer.append(data), len(data))
 
     async def _save_catalog_node(self, node: Node) -> bytes:
         codec = self.packer.codec
-        data = node.stored(compress=codec.traits.compression != "never")
+        data = node.stored(compress=self.compresses)
         object_id = self.store.new_id(Kind.NODE, self.lease.epoch, self._number)
         ref = self.store.new_ref(codec, object_id, 4 + len(data))
         shares = await self.store.encode(codec, ref, len(data).to_bytes(4) + data)
@@ -207,7 +211,7 @@ class Writer:
         codec = self.commit_codec
         commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
         plain = encode(commit)
-        content = compression.wrap(plain, allowed=codec.traits.compression != "never")
+        content = compression.wrap(plain, allowed=self._compresses(codec))
         self.owe(commit_id, await put_parcel(self.store, codec, commit_id, content))
         await self.lease.check(self.layouts)
         self.commit_codec, self.last = self.packer.codec, commit
