@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 
-from keylessfs.errors import Error
+from keylessfs.backends import Missing
+from keylessfs.errors import Error, UsageError
 from keylessfs.store import anchor as anchors
+from keylessfs.store.discovery import NO_ANCHOR
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.link import Link
-from keylessfs.store.records import ObjectRef
+from keylessfs.store.records import Kind, ObjectRef
 from keylessfs.upkeep import heal, inventory, members, sharing
 from keylessfs.upkeep.progress import Progress, for_each, silent
 from keylessfs.volume.creation import put_anchor
@@ -37,12 +39,14 @@ async def replace(
 ) -> int:
     """Fill `new`, call `switch` to record it, and use it. Gives how many objects were past repair.
 
-    `old` is left as it is. Run again, this skips the shares that `new` has.
+    `old` loses its anchors if it answers: see `is_disowned`. Run again, this skips the shares
+    that `new` has.
     """
     store, roster, writer = volume.store, volume.roster, volume.writer
     async with volume.upkeep:
         member = await _member_of(volume, old)
         await roster.prepare(new)
+        distinct = await _tell_apart(volume, old, new)
         await volume.sync()
         catalog, commit = volume.view.catalog.frozen(), volume.chain[-1].number
         horizon = writer.last.tail.pack if writer else 0
@@ -68,18 +72,48 @@ async def replace(
             await heal.supply_commits(volume, member, new)
             await _anchor(volume, member, new)
             switch()
-            roster.remove(old)
+            roster.release(old)
+            still.callback(old.backend.close)
             new.member, new.doubt = member, None
             roster.add(new)
             if writer:
                 # Packs on their way just now may have gone to the old place.
                 writer.debts.add([member], Debt(1, horizon, commit))
                 writer.reshape(Shape(writer.shape.codings, writer.shape.places | {member: new.url}))
+            if distinct:
+                await _disown(volume, old)
+            if writer:
                 await writer.commit()
         if writer:
             await writer.lease.renew(writer.layouts)
             await heal.pay(volume, member)
     return lost
+
+
+async def _tell_apart(volume: Volume, old: Link, new: Link) -> bool:
+    """Whether `old` answers and is other storage than `new`. Fails if they are the same."""
+    if old.fault or not old.anchors:
+        return False
+    store = volume.store
+    (name,) = store.secret.names(store.new_id(Kind.NODE, 0, 0), 1)  # garbage to gc, if it stays
+    await new.put(name, b"mark")
+    calls = await volume.roster.ask([old], lambda link: link.size(name))
+    await new.delete([name])
+    if calls.answers:
+        raise UsageError(f"{new.url} is the same storage as {old.url}. Choose another place.")
+    return isinstance(calls.failures.get(old), Missing)
+
+
+async def _disown(volume: Volume, old: Link) -> None:
+    """With its anchor, it would count towards the quorum of a machine with the old config."""
+    names = [anchor.name for anchor in old.anchors.values()]
+    if (await volume.roster.ask([old], lambda link: link.delete(names))).answers:
+        old.anchors, old.doubt = {}, NO_ANCHOR
+
+
+def is_disowned(old: Link) -> bool:
+    """After `replace`: whether the old backend is known to pass for a member no longer."""
+    return old.doubt == NO_ANCHOR
 
 
 async def _anchor(volume: Volume, member: int, link: Link) -> None:

@@ -162,7 +162,8 @@ async def _forget_old_layouts(volume: Volume, coding: Coding) -> ObjectId:
 
 async def _dismiss(volume: Volume, link: Link) -> str | None:
     try:
-        await sharing.wipe(volume, link)
+        if not await sharing.wipe(volume, link):
+            return f"{link.name} is the same storage as a backend that stays: do not erase it"
     except BackendError as error:
         return (
             f"{link.name} has left the volume, but still holds its old shares ({error}): erase it"

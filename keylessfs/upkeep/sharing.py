@@ -99,19 +99,25 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     await volume.roster.ask(members, volume.roster.probe)
 
 
-async def wipe(volume: Volume, link: Link) -> None:
-    """Delete all of this volume, and nothing else, from a backend that has left it."""
+async def wipe(volume: Volume, link: Link) -> bool:
+    """Delete all of this volume, and nothing else, from a backend that has left it.
+
+    Gives False, and deletes nothing, if it turns out to be a member under another address.
+    """
     parse, epoch = volume.store.secret.parse, volume.writing().lease.epoch
     await volume.roster.probe(link)
     if max(link.anchors, default=b"") >= anchors.generation(epoch + 1, 0):
         raise Fenced
+    if any(coding.generation in link.anchors for coding in volume.shape.codings):
+        return False
     # The anchors first: without them, what is left can't pass for a member's.
     await link.delete([anchor.name for anchor in link.anchors.values()])
     for folder in FOLDERS:
         try:
-            async for page in link.pages(folder):
+            async for page in link.pages(folder, parse):
                 await link.delete(
                     [name for name in page if (x := parse(name)) and x[0].epoch <= epoch]
                 )
         except Missing:
             continue  # a folder that isn't there holds nothing
+    return True
