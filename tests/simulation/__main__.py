@@ -8,14 +8,13 @@ import time
 import traceback
 from collections import Counter
 
-from tests.simulation.model import Violation
 from tests.simulation.run import simulate
 
 _MOST_CPU = 30
 
 
 def _spinning(*_):
-    raise Violation("something spins without asking any backend")
+    raise SystemError("something spins without asking any backend")
 
 
 def _guarded(seed):

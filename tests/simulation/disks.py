@@ -7,7 +7,7 @@ import trio
 
 from keylessfs.backends import Backend, BackendError, Full, Location, Missing, Space
 from keylessfs.store.records import DATA
-from tests.simulation.model import require
+from tests.simulation.model import Violation, require
 
 
 class Disk:
@@ -93,8 +93,8 @@ class Port(Backend):
         world, disk = self.world, self.disk
         if self.machine.dead:
             await trio.sleep_forever()
-        self.machine.count_call()
         try:
+            self.machine.count_call()
             await self._travel()
             if disk.suffers("down"):
                 raise BackendError("is down")
@@ -103,6 +103,10 @@ class Port(Backend):
             world.record(self.machine.name, disk.name, verb, what, "abandoned")
             if verb in ("put", "delete"):
                 self._abandon(verb, what, effect)
+            raise
+        except Violation as violation:
+            world.broken = violation  # the store takes any error for the backend's own
+            world.nursery.cancel_scope.cancel()
             raise
         except BackendError as error:
             world.record(self.machine.name, disk.name, verb, what, error)

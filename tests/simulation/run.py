@@ -121,5 +121,5 @@ def simulate(seed):
         except Exception as error:
             while isinstance(error, ExceptionGroup):
                 error = error.exceptions[0]
-            return Outcome(world, error)
-    return Outcome(world, None)
+            return Outcome(world, world.broken or error)
+    return Outcome(world, world.broken)

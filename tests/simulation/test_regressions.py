@@ -21,14 +21,14 @@ from keylessfs.volume.lease import Fenced
 from keylessfs.volume.room import Room
 from tests.memory import SMALL, Rig, get, put
 
-pytestmark = pytest.mark.usefixtures("autojump_clock")
-
 
 def names_in(disk, folder):
     return [name for name in disk.objects if name.startswith(folder)]
 
 
-async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(monkeypatch):
+async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(
+    autojump_clock, monkeypatch
+):
     rig = await Rig(3).create()
     supply_commits = sharing.supply_commits
 
@@ -47,7 +47,7 @@ async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(monkeyp
         assert await get(fs, b"file") == b"precious"
 
 
-async def test_a_killed_refresh_spares_the_anchors_of_the_next(monkeypatch):
+async def test_a_killed_refresh_spares_the_anchors_of_the_next(autojump_clock, monkeypatch):
     rig, release = await Rig(3).create(), trio.Event()
     supply_commits, supplied, held = sharing.supply_commits, [], []
 
@@ -77,7 +77,9 @@ async def test_a_killed_refresh_spares_the_anchors_of_the_next(monkeypatch):
         assert await get(fs, b"file") == b"precious"
 
 
-async def test_a_writer_that_slept_through_a_move_to_other_backends_is_not_acknowledged():
+async def test_a_writer_that_slept_through_a_move_to_other_backends_is_not_acknowledged(
+    autojump_clock,
+):
     rig = await Rig(3).create()
     with pytest.raises(Error):
         async with rig.open() as sleeper:
@@ -91,7 +93,9 @@ async def test_a_writer_that_slept_through_a_move_to_other_backends_is_not_ackno
             await put(sleeper, b"file", b"would be lost")
 
 
-async def test_a_lease_that_reached_one_backend_before_its_writer_died_fences_nobody():
+async def test_a_lease_that_reached_one_backend_before_its_writer_died_fences_nobody(
+    autojump_clock,
+):
     rig = await Rig(3).create()
     async with rig.open() as fs:
         store, epoch = fs.volume.store, fs.volume.writer.lease.epoch
@@ -102,7 +106,7 @@ async def test_a_lease_that_reached_one_backend_before_its_writer_died_fences_no
         assert await get(fs, b"file") == b"kept"
 
 
-async def test_a_lease_that_one_backend_hides_still_fences():
+async def test_a_lease_that_one_backend_hides_still_fences(autojump_clock):
     rig = await Rig(3).create()
     with pytest.raises(Fenced):
         async with rig.open() as sleeper:
@@ -112,7 +116,7 @@ async def test_a_lease_that_one_backend_hides_still_fences():
             await put(sleeper, b"file", b"would be lost")
 
 
-async def test_a_lease_that_is_put_again_has_the_same_bytes():
+async def test_a_lease_that_is_put_again_has_the_same_bytes(autojump_clock):
     rig, contents = await Rig(2).create(threshold=2), []
 
     class Flaky(Faulty):
@@ -129,7 +133,9 @@ async def test_a_lease_that_is_put_again_has_the_same_bytes():
     assert contents[1] == contents[2]
 
 
-async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(monkeypatch):
+async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(
+    autojump_clock, monkeypatch
+):
     rig, list_folder = await Rig(3).create(), heal.list_folder
 
     async def list_and_fall_behind(*arguments):
@@ -148,7 +154,7 @@ async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(monkeyp
         assert lost in rig.disks[0].objects
 
 
-async def test_gc_goes_on_after_sweeping_for_room(monkeypatch):
+async def test_gc_goes_on_after_sweeping_for_room(autojump_clock, monkeypatch):
     sizes = dataclasses.replace(SMALL, pack=16 << 10, node=160, packs_a_pass=2)
     rig, noise = await Rig(3, sizes=sizes).create(), random.Random(1).randbytes(8 << 10)
     measure, measured = Room.measure, []
@@ -169,7 +175,7 @@ async def test_gc_goes_on_after_sweeping_for_room(monkeypatch):
 
 
 @pytest.mark.parametrize(("liar", "victim"), [(0, 1), (1, 0)])
-async def test_a_backend_with_anothers_anchor_does_not_displace_it(liar, victim):
+async def test_a_backend_with_anothers_anchor_does_not_displace_it(autojump_clock, liar, victim):
     rig = await Rig(3).create()
     (anchor,) = names_in(rig.disks[victim], ANCHORS)
     rig.disks[liar].objects[anchor] = rig.disks[victim].objects[anchor]

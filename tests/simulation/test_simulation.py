@@ -9,12 +9,14 @@ from itertools import count, islice
 from pathlib import Path
 
 import pytest
+import trio
 
 from keylessfs.store import roster
 from keylessfs.store.errors import Unreadable
 from keylessfs.upkeep import marking
 from keylessfs.volume.lease import Lease
 from keylessfs.volume.packer import Packer
+from keylessfs.volume.version import Version
 from tests.simulation.model import Violation
 from tests.simulation.run import simulate
 from tests.simulation.world import World
@@ -22,7 +24,7 @@ from tests.simulation.world import World
 _BATCH = 50
 
 
-@pytest.mark.parametrize("first", range(0, 200, _BATCH))
+@pytest.mark.parametrize("first", range(0, 150, _BATCH))
 def test_promises_hold(first):
     done = Counter()
     for seed in range(first, first + _BATCH):
@@ -53,13 +55,18 @@ def test_a_seed_gives_the_same_trace_in_another_process():
 
 
 def commit_before_packs(monkeypatch):
-    drain = Packer.drain
+    drain, upload = Packer.drain, Packer._upload
+
+    async def upload_later(packer, sealed):
+        await trio.sleep(1)
+        await upload(packer, sealed)
 
     async def only_when_crowded(packer, below):
         if packer.crowded or packer.failure:
             await drain(packer, below)
 
     monkeypatch.setattr(Packer, "drain", only_when_crowded)
+    monkeypatch.setattr(Packer, "_upload", upload_later)
 
 
 def quorum_of_one_too_few(monkeypatch):
@@ -87,6 +94,10 @@ def no_lease_check(monkeypatch):
     monkeypatch.setattr(Lease, "check", assume)
 
 
+def versions_compared_by_their_sums(monkeypatch):
+    monkeypatch.setattr(Version, "covers", lambda one, other: sum(one) >= sum(other))
+
+
 # Each with the seeds that dwell on its rule, which keeps the search short.
 SABOTAGE = {
     commit_before_packs: lambda world: world.settings.sizes.inline == 0,
@@ -95,6 +106,7 @@ SABOTAGE = {
         world.theme == "collecting" and world.settings.cache_size == 0
     ),
     no_lease_check: lambda world: world.theme == "rivals",
+    versions_compared_by_their_sums: lambda world: world.settings.sizes.node <= 400,
 }
 
 

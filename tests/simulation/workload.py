@@ -27,7 +27,7 @@ class Workload:
     async def run(self, count):
         steps = [self.create] * 3 + [self.write] * 5 + [self.fsync] * 3 + [self.read] * 2
         steps += [self.truncate, self.rename, self.link, self.unlink, self.xattr, self.mkdir]
-        steps += [self.unlink_while_open, self.pause]
+        steps += [self.unlink_while_open, self.touch_in_a_checkpoint, self.pause]
         for _ in range(count):
             await self.do(self.pick.choice(steps) if self._files() else self.create)
 
@@ -101,6 +101,24 @@ class Workload:
 
         await self._on_a_file(work)
 
+    async def touch_in_a_checkpoint(self):
+        """The smallest change there is, made and synced while a checkpoint folds the tree."""
+
+        async def checkpoint():
+            with self.machine.attempt("checkpoint", "write"):
+                await self.fs.volume.writer.checkpoint()
+
+        async def touch_and_sync():
+            for _ in range(self.pick.randint(1, 6)):
+                await trio.lowlevel.checkpoint()
+            with self.machine.attempt("touch", "write"):
+                await self.fs.change(ROOT, Change(atime=0))
+                await self.fsync()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(checkpoint)
+            nursery.start_soon(touch_and_sync)
+
     async def xattr(self):
         async def work(number):
             name = self.pick.choice([b"user.a", b"user.b"])
@@ -161,10 +179,12 @@ class Workload:
         await self._on_a_file(self._read)
 
     async def fsync(self):
-        moment = self.timeline.moments[-1]
+        moment, writer = self.timeline.moments[-1], self.fs.volume.writer
+        version = writer.view.files.version
         await self.fs.sync()
         self.acknowledge(moment)
-        writer = self.fs.volume.writer
+        # Without these two, a false promise shows only if a crash follows at once.
+        require(writer.committed.files >= version, "fsync returned before its changes were stored")
         if writer.chain[-1].epoch == writer.lease.epoch and not self.machine.superseded:
             names = self.world.secret.names(writer.chain[-1], 5)
             took = sum(any(x in disk.written for x in names) for disk in self.world.disks)

@@ -27,7 +27,7 @@ class World:
         self.trace = []
         self.tally = Counter()
         self.model = Model()
-        self.nursery = self.secret = None
+        self.nursery = self.secret = self.broken = None
         self.machines = []
         self.disks = []
         self.calls = 0
