@@ -67,11 +67,12 @@ async def replace_backend(
     vetting.check_apart([*config.backends, new], [new])
     link = Link(connect(new))
     try:
-        member = await members.to_be_replaced(volume, _listed(volume, old))
+        leaving = _listed(volume, old)
+        member = await members.to_be_replaced(volume, leaving)
         notes = await _vet(volume, [link], volume.codec.threshold, member)
         lost = await replace.replace(
             volume,
-            _listed(volume, old),
+            leaving,
             link,
             lambda: configs.replace_backend(config.path, old, new),
             progress,
@@ -79,6 +80,11 @@ async def replace_backend(
     finally:
         if link not in volume.roster.links:
             link.backend.close()
+    if not replace.is_disowned(leaving):
+        notes.append(
+            f"if {old.url} turns up again, erase it: a machine with the old config could take "
+            "it for one of the volume's backends"
+        )
     if lost:
         notes.append(f"{lost} objects were past repair. `keylessfs fsck` names the files.")
     return notes

@@ -30,7 +30,7 @@ def test_two_dead_backends_are_replaced_one_after_the_other(volume, mounted):
         for backend in volume.backends[:2]:
             shutil.rmtree(backend)
         assert "refresh" in volume.run("replace", volume.config, "b1", "y").stderr
-        volume.run("replace", volume.config, volume.backends[0], "x")
+        assert "erase it" in volume.run("replace", volume.config, volume.backends[0], "x").stderr
         volume.run("replace", volume.config, "b0", "x")
         volume.run("fsck", volume.config)
         volume.run("status", volume.config)
