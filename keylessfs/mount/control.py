@@ -33,6 +33,8 @@ class Control:
         self._stop = stop
         self._working: dict[trio.CancelScope, trio.Event] = {}
         self._leaving: list[Wire] = []
+        self.forcing: set[Wire] = set()
+        """The commands that are unmounting even if changes can't be stored."""
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         with trio.socket.socket(socket.AF_UNIX) as raw:
@@ -77,12 +79,15 @@ class Control:
         except (ValueError, KeyError, TypeError, RecursionError, msgspec.ValidationError):
             log.warning("a message on the control socket made no sense")
         finally:
+            self.forcing.discard(wire)
             with suppress(ValueError):
                 self._leaving.remove(wire)
 
     async def _prepare_to_leave(self, wire: Wire, *, force: bool) -> None:
         failure, filesystem = None, self.filesystem
-        if filesystem and not force:
+        if force:
+            self.forcing.add(wire)
+        elif filesystem:
             try:
                 await filesystem.sync()
             except Error as error:

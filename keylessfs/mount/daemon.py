@@ -114,7 +114,7 @@ class Daemon:
 
     async def _hold_until_stored(self, filesystem: Filesystem) -> None:
         """After an unmount from outside, accepted data stays in memory until it can be stored."""
-        writer = filesystem.volume.writer
+        writer = None if self._control.forcing else filesystem.volume.writer
         while writer and writer.unsaved and not (self._stopping.is_set() or writer.lease.lost):
             try:
                 await writer.checkpoint()

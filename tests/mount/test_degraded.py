@@ -51,18 +51,16 @@ def test_a_backend_from_an_old_backup_is_outvoted_and_catches_up(volume):
 
 def test_a_bad_share_that_a_read_meets_is_rewritten(volume):
     tree = volume.fill()
-    # Three in five shares hold data, so a read meets one of any three backends' at least.
-    rewritten = 0
-    for files in map(Files, volume.backends[:3]):
-        good = {name: files[name] for name in within(files, "data")}
-        spoil(files, "garbage", good)
-        with volume.mounted(quiet=False) as root:
-            assert contents(root) == tree
-        rewritten += any(files[name] == good[name] for name in good)
-        if rewritten:
-            break
-        files.update(good)
-    assert rewritten
+    parse = volume.secret().parse
+    shares = [(x, name) for x in map(Files, volume.backends) for name in within(x, "data")]
+    # An object's first share holds data, so a healthy read asks for it.
+    firsts = [(x, name) for x, name in shares if parse(f"data/{os.path.basename(name)}")[1] == 0]
+    files, name = max(firsts, key=lambda each: len(each[0][each[1]]))
+    good = files[name]
+    spoil(files, "garbage", [name])
+    with volume.mounted(quiet=False) as root:
+        assert contents(root) == tree
+        wait_for(lambda: files[name] == good)
 
 
 def test_below_quorum_fsync_and_umount_fail_and_accepted_data_is_held(volume):
