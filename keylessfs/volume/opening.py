@@ -18,7 +18,7 @@ from keylessfs.store.roster import Roster
 from keylessfs.volume.history import History, read_history
 from keylessfs.volume.lease import Busy, Lease, is_released, next_epoch, read_holder
 from keylessfs.volume.note import Note
-from keylessfs.volume.records import WRITE_FEATURES, Debt
+from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.volume import Volume
 
@@ -109,7 +109,7 @@ class _Opening:
         self.tidy = True
         """Whether the last writer left in good order."""
 
-    async def volume(self) -> Volume:
+    async def volume(self, tries: int = 3) -> Volume:
         why = None
         if self.settings.write:
             try:
@@ -118,6 +118,11 @@ class _Opening:
             except (Unavailable, TooNew) as error:
                 why = str(error)
         history = await self._newest()
+        if self.settings.write and not (why or history.doubts):
+            # The commit that stood in the way has been settled by backends that were slow.
+            if tries > 1:
+                return await self.volume(tries - 1)
+            why = "backends answer too slowly to tell which commit is the newest. Mount again."
         volume = self._checked(history)
         volume.why_read_only = _explain(history) or why
         if self.settings.snapshot is not None:
@@ -224,7 +229,7 @@ class _Opening:
         history = volume.history
         writer = volume.start_writing(lease)
         behind = sorted({x.member for x in history.lacking if x.member in writer.shape.places})
-        writer.debts.add(behind, Debt(1, volume.view.tail.pack, history.head.number - 1))
+        writer.debts.add(behind, Debt(1, _first_pack_of_head(history), history.head.number - 1))
         # Whoever is absent now is looked over on its return, though nothing is known to be owed.
         absent = set(writer.shape.places) - {link.member for link in history.listing.answered}
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
@@ -237,6 +242,15 @@ class _Opening:
         if behind or history.passed_over or rolled_back or len(history.ids) > 1 or not self.tidy:
             writer.touch()
         return volume
+
+
+def _first_pack_of_head(history: History) -> int:
+    """The lowest pack that a backend can lack, if it has all before the newest commit."""
+    head = history.commits[-1]
+    if head.roots:
+        return 0  # a checkpoint does not say what it added or moved
+    added = (int.from_bytes(key[1:]) for key, _ in head.catalog if key.startswith(PACKS[0]))
+    return min(added, default=head.tail.pack)
 
 
 def _require_known_features(history: History) -> None:

@@ -11,8 +11,9 @@ from keylessfs.errors import UsageError
 from keylessfs.fs.attributes import Change
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
-from keylessfs.upkeep import gc, replace, reshape
+from keylessfs.upkeep import fsck, gc, heal, replace, reshape
 from keylessfs.volume import opening
+from keylessfs.volume.history import Doubt
 from tests.memory import Rig, get, put
 
 
@@ -35,6 +36,36 @@ async def test_fsync_during_a_checkpoint_waits_for_its_own_change(autojump_clock
         after_a_crash = [twin(disk, dict(disk.objects)) for disk in rig.disks]
     async with rig.open(after_a_crash, write=False) as fs:
         assert (await fs.stat(number)).mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+async def test_a_backend_one_commit_old_is_given_that_commits_packs(autojump_clock, checkpoint):
+    rig = await Rig(3).create()
+    async with rig.open() as fs:
+        await put(fs, b"first", b"1")
+        await fs.sync()
+        backup = dict(rig.disks[0].objects)
+        await put(fs, b"second", random.Random(1).randbytes(300_000))
+        await (fs.volume.writer.checkpoint() if checkpoint else fs.sync())
+        disks = [twin(disk, dict(disk.objects)) for disk in rig.disks]
+    disks[0].objects = backup
+    async with rig.open(disks, steal=True) as fs:
+        await heal.heal(fs.volume)
+        assert (await fsck.check(fs.volume)).missing == 0
+
+
+async def test_a_doubt_that_passes_leaves_the_volume_writable(autojump_clock, monkeypatch):
+    rig, read_history = await Rig(3).create(), opening.read_history
+
+    async def doubt_once(*arguments):
+        monkeypatch.undo()
+        history = await read_history(*arguments)
+        history.doubts = [Doubt(history.head, hopeless=False)]
+        return history
+
+    monkeypatch.setattr(opening, "read_history", doubt_once)
+    async with rig.open() as fs:
+        assert fs.volume.writer
 
 
 async def test_an_unforeseen_error_only_sets_its_backend_aside(autojump_clock):
