@@ -44,6 +44,8 @@ class Calls(Generic[T]):
         self._changed = trio.Event()
         with trio.move_on_at(deadline):
             await self._changed.wait()
+        # Calls that were cancelled along with their caller must not pass for finished ones.
+        await trio.lowlevel.checkpoint_if_cancelled()
         return self._changed.is_set()
 
     async def gather(

@@ -12,6 +12,7 @@ from keylessfs.backends.faults import Faulty
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
+from keylessfs.store.calls import Calls
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, LEASES, Kind
@@ -152,6 +153,18 @@ async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(
         monkeypatch.setattr(heal, "list_folder", list_and_fall_behind)
         await heal.supply_commits(fs.volume, 0, fs.volume.roster.holders[0])
         assert lost in rig.disks[0].objects
+
+
+async def test_cancelled_calls_do_not_pass_for_finished(autojump_clock):
+    link, went_on = Link(MemoryBackend()), []
+
+    async def answer_as_all_is_cancelled(_):
+        nursery.cancel_scope.deadline = trio.current_time()
+
+    async with trio.open_nursery() as nursery:
+        await Calls(nursery, answer_as_all_is_cancelled).gather([link], lambda: False)
+        went_on.append(True)
+    assert not went_on
 
 
 async def test_gc_goes_on_after_sweeping_for_room(autojump_clock, monkeypatch):
