@@ -1,0 +1,129 @@
+"""What the frozen volumes hold. `python -m tests.volumes.sample` freezes those that are lacking.
+
+A volume, once committed, is never made again: it stands for the users' own.
+"""
+
+import hashlib
+import os
+import stat
+import struct
+import tarfile
+import tempfile
+from pathlib import Path
+
+import trio
+
+from keylessfs import schemes
+from keylessfs.backends import Location, connect
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.fs.attributes import Change
+from keylessfs.fs.filesystem import create_filesystem, open_filesystem
+from keylessfs.fs.records import ROOT, Caller
+from keylessfs.store.anchor import FORMAT
+from keylessfs.store.host import Host
+from keylessfs.upkeep import gc, snapshots
+from keylessfs.volume.holder import Holder, Process
+from keylessfs.volume.settings import Settings, Sizes
+
+HERE = Path(__file__).parent
+SETTINGS = {
+    "compact": (5, 3, {}),
+    "perfect": (3, 2, {}),
+    "binary": (7, None, {"code": "8,4,4"}),
+    "sec": (3, 2, {}),
+    "vandermonde": (3, None, {}),
+    "safe": (3, None, {}),
+    "svd": (3, 2, {}),
+}
+OWNER = Caller(1234, 5678)
+MOMENT = 1_700_000_000_123_456_789
+NOISE = hashlib.shake_256(b"frozen").digest(5000)
+TEXT = b"to be kept for decades\n" * 20
+ENTRIES = [(1, 6, -1), (2, 4, 42), (4, 4, -1), (16, 4, -1), (32, 0, -1)]
+ACL = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in ENTRIES)
+
+# path: (mode, links, content or target or device, extended attributes)
+THEN = {
+    b"folder": (stat.S_IFDIR | 0o2750, 2, None, {}),
+    b"folder/noise": (stat.S_IFREG | 0o640, 2, NOISE[:300], {b"system.posix_acl_access": ACL}),
+    b"linked": (stat.S_IFREG | 0o640, 2, NOISE[:300], {b"system.posix_acl_access": ACL}),
+    b"text": (stat.S_IFREG | 0o4755, 1, TEXT, {b"user.note": b"\0kept\xff"}),
+    b"sparse": (stat.S_IFREG | 0o644, 1, bytes(1 << 20) + b"end", {}),
+    b"not utf-8 \xff": (stat.S_IFREG | 0o600, 1, b"", {}),
+    b"symlink": (stat.S_IFLNK | 0o777, 1, b"folder/noise", {}),
+    b"fifo": (stat.S_IFIFO | 0o644, 1, 0, {}),
+    b"socket": (stat.S_IFSOCK | 0o644, 1, 0, {}),
+    b"character": (stat.S_IFCHR | 0o644, 1, os.makedev(1, 3), {}),
+    b"block": (stat.S_IFBLK | 0o644, 1, os.makedev(7, 0), {}),
+}
+NOW = {path: entry for path, entry in THEN.items() if path != b"fifo"} | {
+    b"text": (stat.S_IFREG | 0o4755, 1, TEXT[:100] + b"changed" + TEXT[107:], THEN[b"text"][3]),
+    b"journalled": (stat.S_IFREG | 0o644, 1, b"only a commit holds this", {}),
+}
+
+
+class Nobody(Process):
+    def describe(self):
+        return Holder("frozen", 1)
+
+
+async def add(fs, path, entry):
+    mode, _, content, xattrs = entry
+    folder, _, name = path.rpartition(b"/")
+    parent, _ = await fs.resolve(folder)
+    device = content if isinstance(content, int) else 0
+    target = content if stat.S_ISLNK(mode) else b""
+    number, _ = await fs.create(parent, name, mode, OWNER, device, target)
+    if stat.S_ISREG(mode):
+        data = content.lstrip(b"\0")
+        await fs.write(number, len(content) - len(data), data)
+    for attribute, value in xattrs.items():
+        await fs.set_xattr(number, attribute, value)
+    await fs.change(number, Change(mode=mode))
+
+
+async def fill(fs):
+    """Ends as a crash would: with a journal, an orphan and a lease that was not handed back."""
+    await add(fs, b"dead", (stat.S_IFREG | 0o644, 1, NOISE[300:], {}))
+    for path, entry in THEN.items():
+        if path == b"linked":
+            await fs.link((await fs.resolve(b"folder/noise"))[0], ROOT, path)
+        else:
+            await add(fs, path, entry)
+    await fs.unlink(ROOT, b"dead")
+    await fs.reaper.drain()
+    await snapshots.create(fs.volume, "then")
+    assert (await gc.collect(fs)).repacked
+    await fs.write((await fs.resolve(b"text"))[0], 100, b"changed")
+    await add(fs, b"journalled", NOW[b"journalled"])
+    await fs.open((await fs.resolve(b"fifo"))[0])
+    await fs.unlink(ROOT, b"fifo")
+    await fs.sync()
+
+
+async def freeze(name, archive):
+    shares, threshold, options = SETTINGS[name]
+    disks = [MemoryBackend(str(number)) for number in range(shares)]
+    settings = Settings(
+        write=True, process=Nobody(), host=Host(now=lambda: MOMENT), sizes=Sizes(node=256)
+    )
+    await create_filesystem(
+        disks, schemes.create(name, shares, threshold, options), OWNER, settings
+    )
+    async with open_filesystem(disks, settings) as fs:
+        await fill(fs)
+        stored = [dict(disk.objects) for disk in disks]
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(archive, "x:xz") as tar:
+        for number, objects in enumerate(stored):
+            Path(folder, str(number)).mkdir()
+            backend = connect(Location(f"{folder}/{number}", str(number)))
+            await backend.prepare(sorted(disks[number].folders))
+            for each, data in objects.items():
+                await backend.put(each, data)
+            tar.add(f"{folder}/{number}", str(number))
+
+
+if __name__ == "__main__":
+    for scheme in schemes.NAMES:
+        if not (path := HERE / f"format-{FORMAT}-{scheme}.tar.xz").exists():
+            trio.run(freeze, scheme, path)

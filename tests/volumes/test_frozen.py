@@ -1,0 +1,72 @@
+"""A volume that a release wrote opens, whole, in every later one."""
+
+import stat
+import tarfile
+
+import pytest
+
+from keylessfs import schemes
+from keylessfs.backends import Location, connect
+from keylessfs.fs.filesystem import open_filesystem
+from keylessfs.fs.records import ROOT
+from keylessfs.store.anchor import FORMAT
+from keylessfs.upkeep import fsck, gc
+from keylessfs.upkeep.report import CLEAN
+from keylessfs.volume.settings import Settings
+from tests.memory import get, put
+from tests.volumes.sample import HERE, MOMENT, NOW, OWNER, THEN
+
+ARCHIVES = sorted(HERE.glob("*.tar.xz"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
+def folders(request, tmp_path):
+    with tarfile.open(request.param) as tar:
+        tar.extractall(tmp_path / "frozen", filter="data")
+    return sorted((tmp_path / "frozen").iterdir())
+
+
+def opened(folders, **settings):
+    backends = [connect(Location(str(folder), folder.name)) for folder in folders]
+    return open_filesystem(backends, Settings(**settings))
+
+
+async def described(fs, parent=ROOT, prefix=b""):
+    found = {}
+    async for name, number in fs.entries(parent):
+        inode, path, content = await fs.stat(number), prefix + name, None
+        if stat.S_ISDIR(inode.mode):
+            found |= await described(fs, number, path + b"/")
+        elif stat.S_ISREG(inode.mode):
+            content = await get(fs, path)
+        else:
+            content = inode.target or inode.device
+        xattrs = {x: await fs.get_xattr(number, x) for x in await fs.list_xattrs(number)}
+        assert (inode.uid, inode.gid, inode.mtime) == (OWNER.uid, OWNER.gid, MOMENT)
+        found[path] = inode.mode, inode.links, content, xattrs
+    return found
+
+
+def test_every_scheme_has_one_in_the_present_format():
+    assert {HERE / f"format-{FORMAT}-{name}.tar.xz" for name in schemes.NAMES} <= set(ARCHIVES)
+
+
+async def test_it_is_whole_and_a_threshold_gives_it_and_its_snapshot_back(folders):
+    async with opened(folders) as fs:
+        assert (await fsck.check(fs.volume)).outcome == CLEAN
+        fewest = folders[-fs.volume.codec.threshold :]
+    async with opened(fewest) as fs:
+        assert await described(fs) == NOW
+    async with opened(fewest, snapshot="then") as fs:
+        assert await described(fs) == THEN
+
+
+async def test_it_can_be_written_to(folders):
+    async with opened(folders, write=True) as fs:
+        assert await described(fs) == NOW
+        await put(fs, b"new", b"content")
+        await gc.collect(fs)
+    async with opened(folders) as fs:
+        assert await get(fs, b"new") == b"content"
+        assert await get(fs, b"text") == NOW[b"text"][2]
+        assert (await fsck.check(fs.volume)).outcome == CLEAN
