@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.tables import markdown
 from keylessfs import kernels
 from keylessfs.errors import Error
 from keylessfs.schemes import gf256
@@ -42,16 +43,6 @@ def fastest(works: Sequence[Work], seconds: float) -> list[float]:
             took = max(time.process_time() - cpu, time.perf_counter() - wall)
             best[i] = min(best[i], took)
     return best
-
-
-def markdown(rows: Sequence[dict[str, Any]]) -> str:
-    def cell(value: object) -> str:
-        if isinstance(value, float):
-            return f"{value:,.0f}" if value >= 100 else f"{value:.2f}"
-        return "" if value is None else str(value)
-
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(cell, row.values()) for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def _aligned(*shape: int) -> Rows:

@@ -6,6 +6,7 @@ import random
 import shutil
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks import workloads as w
@@ -35,7 +36,9 @@ def _populate(path: Path, numbers: range) -> None:
     for number in numbers:
         if number % 500 == 0:
             (path / str(number // 500)).mkdir()
-        (path / _name(number)).write_bytes(w.small_file(number)[:400])
+        file = os.open(f"{path}/{_name(number)}", os.O_CREAT | os.O_WRONLY)
+        os.write(file, w.small_file(number)[:400])
+        os.close(file)
 
 
 def _bytes_sent(system: Keylessfs) -> int:
@@ -47,7 +50,9 @@ def _measure(system: Keylessfs, scale: int) -> dict[str, float]:
     sample = [_name(number) for number in random.Random(1).sample(range(files), _SAMPLE)]
     with system.mounted() as path:
         (path / "wide").mkdir()
-        _populate(path, range(files - 5000))
+        with ThreadPoolExecutor(8) as pool:
+            starts = range(0, files - 5000, 500)
+            list(pool.map(lambda start: _populate(path, range(start, start + 500)), starts))
         last = _seconds(lambda: _populate(path, range(files - 5000, files)))
         found["create, the last 5,000, µs each"] = last / 5000 * 1e6
         found["large write, MiB/s"] = (

@@ -14,7 +14,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 import keylessfs
 from benchmarks import baselines
-from benchmarks.kernel import Work, fastest, markdown
+from benchmarks.kernel import Work, fastest
+from benchmarks.tables import markdown
 from keylessfs import schemes
 from keylessfs.errors import Error
 from keylessfs.schemes.base import Bytes

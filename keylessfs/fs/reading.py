@@ -16,7 +16,8 @@ from keylessfs.store.records import ObjectRef
 from keylessfs.volume import compression
 from keylessfs.volume.view import Range
 
-_IN_ORDER = 1 << 20  # the kernel sends its own readahead slightly out of order
+_STEP = 1 << 20
+_IN_ORDER = 4 << 20  # the kernel sends its own readahead slightly out of order
 _LEAST_WINDOW = 8 << 20
 _BYTES_A_SECOND = 1 << 30
 _AT_ONCE = 32
@@ -137,7 +138,7 @@ class Reading:
         # The window must cover what could have been read while one request is on its way.
         window = _LEAST_WINDOW + int(self._blocks.latency * _BYTES_A_SECOND)
         goal = min(end + min(window, 16 * file.run, self._blocks.capacity // 2), size)
-        if goal - file.ahead >= _IN_ORDER or goal == size:
+        if goal - file.ahead >= _STEP or goal == size:
             file.looking_ahead = True
             self._volume.roster.nursery.start_soon(self._prefetch, file, max(end, file.ahead), goal)
 

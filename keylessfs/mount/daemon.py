@@ -17,7 +17,7 @@ from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.mount import unsaved
 from keylessfs.mount.control import Control
-from keylessfs.mount.handshake import shake_hands
+from keylessfs.mount.handshake import shake_hands, widen_readahead
 from keylessfs.mount.loop import lean_workers
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.options import Options
@@ -87,7 +87,8 @@ class Daemon:
                 "or have user_allow_other in /etc/fuse.conf."
             ) from None
         try:
-            await shake_hands()
+            await shake_hands(writer=volume.writer is not None)
+            widen_readahead(self._mountpoint)
             async with tasks() as nursery:
                 nursery.start_soon(self._stop_when_told)
                 if volume.writer is None:

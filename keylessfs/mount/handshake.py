@@ -7,13 +7,17 @@ passed on. That rests on the kernel's protocol alone, which never changes a fiel
 import os
 import socket
 import struct
+from contextlib import suppress
 from pathlib import Path
 
 import pyfuse3
 import trio
 
+from keylessfs.mount import table
+
 _FLAGS, _FLAGS_AT = struct.Struct("=I"), 28  # in fuse_out_header and fuse_init_out
 _ATOMIC_O_TRUNC, _DONT_MASK, _HANDLE_KILLPRIV = 1 << 3, 1 << 6, 1 << 19
+_AUTO_INVAL_DATA = 1 << 12
 _LONGEST = 1 << 16
 
 # Under a default ACL the umask must be ignored, so the kernel must not apply it first.
@@ -22,7 +26,7 @@ _WANTED = _DONT_MASK
 _UNWANTED = _ATOMIC_O_TRUNC | _HANDLE_KILLPRIV
 
 
-async def shake_hands() -> None:
+async def shake_hands(*, writer: bool) -> None:
     """Call between `pyfuse3.init` and `pyfuse3.main`."""
     descriptors = Path("/proc/self/fd").iterdir()
     # Ours is the newest, should the process have inherited another.
@@ -35,10 +39,19 @@ async def shake_hands() -> None:
             os.dup2(device, session, inheritable=False)
         if len(reply) >= _FLAGS_AT + _FLAGS.size:  # a refusal is shorter
             (flags,) = _FLAGS.unpack_from(reply, _FLAGS_AT)
-            _FLAGS.pack_into(reply, _FLAGS_AT, flags & ~_UNWANTED | _WANTED)
+            # A writer's files change only through the kernel, so its cached pages stay true.
+            unwanted = _UNWANTED | (_AUTO_INVAL_DATA if writer else 0)
+            _FLAGS.pack_into(reply, _FLAGS_AT, flags & ~unwanted | _WANTED)
         os.write(device, reply)
     finally:
         os.close(device)
+
+
+def widen_readahead(mountpoint: str) -> None:
+    """Have files read in requests of 1 MiB, not 128 KiB. The handshake resets this."""
+    if mounted := table.find(mountpoint):
+        with suppress(OSError):  # only root may, and the daemon reads ahead by itself anyway
+            Path(f"/sys/class/bdi/{mounted.device}/read_ahead_kb").write_text("1024")
 
 
 async def _ask_libfuse(session: int, request: bytes) -> bytearray:

@@ -18,6 +18,7 @@ import trio
 from trio.lowlevel import ParkingLot, current_statistics
 
 _SPIN = 100e-6  # a program's next request usually comes sooner than a sleeping process wakes
+_PATIENCE = 8
 _SLICE = 1e-3  # so that timers and sockets are looked at
 
 
@@ -29,6 +30,7 @@ class _Turns:
         self._lot = ParkingLot()
         self._poll: select.poll | None = None
         self._slice_end = 0.0
+        self._in_vain = 0
 
     async def __aenter__(self) -> None:
         while self._held:
@@ -49,15 +51,24 @@ class _Turns:
         now = perf_counter()
         if now < self._slice_end:
             others = current_statistics()
-            if others.tasks_runnable <= self._called and not others.run_sync_soon_queue_size:
-                ready, end = self._poll.poll, now + _SPIN
-                while not ready(0):
-                    if perf_counter() > end:
-                        break
-                else:
-                    return
+            alone = others.tasks_runnable <= self._called and not others.run_sync_soon_queue_size
+            if alone and self._spin(self._poll, now):
+                return
         await trio.lowlevel.wait_readable(device)
         self._slice_end = perf_counter() + _SLICE
+
+    def _spin(self, device: "select.poll", now: float) -> bool:
+        if device.poll(0):
+            return True
+        # Where waiting has stopped paying, it only takes the processor from those who need it.
+        self._in_vain += 1
+        if self._in_vain > _PATIENCE and self._in_vain % _PATIENCE:
+            return False
+        while perf_counter() < now + _SPIN:
+            if device.poll(0):
+                self._in_vain = 0
+                return True
+        return False
 
 
 @contextmanager

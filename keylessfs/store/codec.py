@@ -57,8 +57,13 @@ class Codec:
             key, public_key = user.key, None if user.key else user.public_key
             if key is None and public_key is None:
                 raise Error("this volume needs its key file. Set `key_file` under [volume].")
-            if key is not None and fingerprint(key) != layout.key_check:
+            if key is not None and not layout.key_check.startswith(fingerprint(key)):
                 raise Error("`key_file` is not this volume's key. Name the file that init used.")
+            if public_key is not None and not layout.key_check.endswith(fingerprint(public_key)):
+                raise Error(
+                    "`public_key_file` is not this volume's, so nobody could read what it stores. "
+                    "Name the file that init wrote."
+                )
         self.scheme = schemes.create(
             layout.scheme, self.shares, layout.threshold, dict(layout.options), key, public_key
         )

@@ -38,6 +38,8 @@ class Link:
         self.suspected = trio.Event()
 
         self.latency = 0.0
+        self.distance = 0.0
+        """About the least that a request takes: its latency without size and load."""
         self.requests = self.sent = self.received = 0
         self._calls: dict[trio.CancelScope, None] = {}
         self._overdue: set[trio.CancelScope] = set()
@@ -107,6 +109,7 @@ class Link:
         result = await self.call(request, size)
         took = trio.current_time() - start
         self.latency += (took - self.latency) * (0.2 if self.latency else 1)
+        self.distance = min(took, self.distance * 1.02) if self.distance else took
         return result
 
     async def put(self, name: str, data: Bytes) -> None:

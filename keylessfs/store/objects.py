@@ -126,7 +126,8 @@ class Store:
     def _ranked(self, codec: Codec, holders: dict[Link, int]) -> list[Link]:
         def cost(link: Link) -> tuple[bool, bool, float]:
             parity = codec.traits.systematic and holders[link] >= codec.threshold
-            latency = 2 * link.latency + _DECODING_COST if parity else link.latency
+            latency = link.distance + link.latency / 4
+            latency = 2 * latency + _DECODING_COST if parity else latency
             return link.fault is not None, link.slow, latency
 
         return sorted(holders, key=cost)

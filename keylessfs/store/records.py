@@ -56,7 +56,7 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     options: tuple[tuple[str, str], ...]
     members: tuple[int, ...]
     key_check: bytes = b""
-    """The fingerprint of the user's key file, if there is one."""
+    """The fingerprints of the user's key file and of its public key, where there are such."""
 
 
 encode = msgspec.msgpack.Encoder().encode

@@ -102,7 +102,7 @@ class Blocks:
         return False
 
     def _far(self) -> bool:
-        return all(link.latency > _FAR for link in self._store.roster.holders.values())
+        return all(link.distance > _FAR for link in self._store.roster.holders.values())
 
     async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
         size = self._size(ref)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from keylessfs.backends import Backend, Missing
-from keylessfs.errors import Error
+from keylessfs.errors import Error, UsageError
 from keylessfs.schemes.base import KEY_SIZE, Scheme
 from keylessfs.store import anchor as anchors
 from keylessfs.store.anchor import Anchor
@@ -39,10 +39,17 @@ def new_coding(
         scheme.threshold,
         tuple(sorted(scheme.options.items())),
         tuple(members),
-        fingerprint(keys.key) if keys.key else b"",
+        _key_check(scheme, keys.key) if keys.key else b"",
     )
     shared = scheme.traits.master_key and not keys.key
     return Coding(layout, generation, host.random(KEY_SIZE) if shared else b"")
+
+
+def _key_check(scheme: Scheme, key: bytes) -> bytes:
+    try:
+        return fingerprint(key) + fingerprint(scheme.public_key())
+    except UsageError:
+        return fingerprint(key)  # this setting has no public key
 
 
 async def put_anchor(roster: Roster, link: Link, anchor: Anchor) -> None:

@@ -234,9 +234,8 @@ class _Opening:
         absent = set(writer.shape.places) - {link.member for link in history.listing.answered}
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
         if not self.tidy:
-            volume.view.usage.garbage += (
-                self.settings.sizes.garbage // 2
-            )  # packs that were in flight
+            # For the packs that were in flight.
+            volume.view.usage.garbage += self.settings.sizes.garbage // 2
         # A checkpoint of our own settles the head: it may be on less than a quorum, or have rivals.
         rolled_back = (history.head.epoch, history.head.number) < self.note.seen
         if behind or history.passed_over or rolled_back or len(history.ids) > 1 or not self.tidy:

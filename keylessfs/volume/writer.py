@@ -165,11 +165,8 @@ class Writer:
         view, packer = self.view, self.packer
         if packer.unjournalled > self.sizes.inline:
             packer.seal()
-        version, tail, usage = (
-            self._version(),
-            packer.take_tail(),
-            msgspec.structs.replace(view.usage),
-        )
+        version, tail = self._version(), packer.take_tail()
+        usage = msgspec.structs.replace(view.usage)
         files, catalog = view.files.take_journal(), view.catalog.take_journal()
         # Packs first: a commit that outran its data would survive a crash and point at nothing.
         await packer.drain(tail.pack)

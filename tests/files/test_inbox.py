@@ -19,7 +19,7 @@ from keylessfs.upkeep import inbox, reshape
 from keylessfs.upkeep import inbox_records as steps
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.inbox_records import TOP
-from keylessfs.volume.opening import open_store
+from keylessfs.volume.opening import anchored_layout, open_store
 from tests.files.trees import facts, plant
 from tests.memory import OWNER, Rig, get, put
 
@@ -100,6 +100,14 @@ def test_a_machine_with_the_public_key_puts_and_reads_nothing(scratch, tmp_path)
         assert sorted(os.listdir(mount)) == ["a", "tree"]
     assert not [x for each in volume.backends for x in each.glob("inbox/**/*") if x.is_file()]
     volume.run("fsck", volume.config)
+
+
+async def test_a_put_with_another_volumes_public_key_is_refused(box):
+    other = schemes.create("safe", len(box.disks), None, OPTIONS, bytes(32)).public_key()
+    settings = dataclasses.replace(box.settings, keys=UserKeys(public_key=other))
+    async with open_store([Link(backend) for backend in box.backends], settings) as store:
+        with pytest.raises(Error, match="not this volume's"):
+            store.codec(anchored_layout(store.roster))
 
 
 async def test_nothing_is_replaced_and_no_symlink_followed(box, caplog):

@@ -24,7 +24,7 @@ from tests.simulation.world import World
 _BATCH = 50
 
 
-@pytest.mark.parametrize("first", range(0, 150, _BATCH))
+@pytest.mark.parametrize("first", range(0, 300, _BATCH))
 def test_promises_hold(first):
     done = Counter()
     for seed in range(first, first + _BATCH):
