@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from keylessfs.backends import BackendError
+from keylessfs.backends import BackendError, is_mount_point
 from keylessfs.errors import Error
 from keylessfs.store.discovery import BAD_ANCHOR, NO_ANCHOR, find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
@@ -21,6 +21,8 @@ def is_repairable(volume: Volume, link: Link) -> bool:
         return False
     if link.doubt and link.doubt.startswith(OUTDATED):
         return volume.shape.places[link.member] == link.url
+    if link.doubt == NO_ANCHOR and link.url in volume.shape.mount_points:
+        return is_mount_point(link.url)
     return link.doubt in (None, NO_ANCHOR, BAD_ANCHOR)
 
 

@@ -93,7 +93,8 @@ async def create_volume(
     dealt = anchors.deal(secret, coding.layout, coding.generation)
     for member, link in enumerate(links):
         link.member, link.doubt = member, None
-    shape = Shape((coding,), {member: link.url for member, link in enumerate(links)})
+    points = tuple(link.url for link in links if link.backend.location.mountpoint)
+    shape = Shape((coding,), dict(enumerate(link.url for link in links)), mount_points=points)
     roots = files.stored(compress=False), EMPTY.stored(compress=False)
     commit = Commit(1, host.now(), shape, usage, {}, Tail(1), roots)
     content = compression.wrap(encode(commit), allowed=scheme.traits.compression != "never")

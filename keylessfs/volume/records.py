@@ -65,6 +65,8 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
     places: dict[int, str]
     write_features: tuple[str, ...] = ()
     """A version that does not know one of these may read the volume, but not write to it."""
+    mount_points: tuple[str, ...] = ()
+    """The places that are mount points, which a config of bare paths does not say."""
 
     @property
     def floors(self) -> dict[int, bytes]:

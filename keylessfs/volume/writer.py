@@ -99,7 +99,11 @@ class Writer:
 
     def reshape(self, shape: Shape) -> None:
         """Change where the volume lives, with the next commit. Needs the lock."""
-        self.shape = msgspec.structs.replace(shape, write_features=self.shape.write_features)
+        flagged = (x.url for x in self.store.roster.links if x.backend.location.mountpoint)
+        points = {*self.shape.mount_points, *flagged}.intersection(shape.places.values())
+        self.shape = Shape(
+            shape.codings, shape.places, self.shape.write_features, (*sorted(points),)
+        )
         codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in shape.codings}
         self.store.codecs = codecs
         self.store.roster.enrol(shape.places, shape.floors)

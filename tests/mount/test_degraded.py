@@ -165,6 +165,7 @@ def test_the_mount_point_of_an_unplugged_disk_is_never_written_to(scratch, disks
     assert "is not mounted" in scratch.run("fsck", scratch.config, "--repair", expect=4).stdout
     scratch.run("gc", scratch.config)
     scratch.stop(scratch.start(config=scratch.config_of(scratch.backends)))
+    scratch.run("fsck", scratch.config_of(scratch.backends), "--repair", expect=4)
     assert os.listdir(usb) == []
     disks.move(drawer, usb)
     scratch.run("fsck", scratch.config, "--repair", expect=1)
