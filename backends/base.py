@@ -95,6 +95,9 @@ class Backend(ABC):
         """As `get`, if that can be done without waiting. May give a replaced object's bytes."""
         return None
 
+    def anticipate(self, name: str, offset: int, length: int) -> None:  # noqa: B027
+        """A hint that `peek` will be asked for this range. Never waits, and never fails."""
+
     async def space(self) -> Space | None:
         """How much room there is, if the backend has a limit and knows it."""
         return None

@@ -60,6 +60,10 @@ class DirectoryBackend(Backend):
     def peek(self, name: str, offset: int, length: int) -> Bytes | None:
         return self._files.peek(name, offset, length)
 
+    def anticipate(self, name: str, offset: int, length: int) -> None:
+        if not self._files.start(name, offset, length):
+            self._threads.offer(self._disk.get, name, offset, length)
+
     async def space(self) -> Space | None:
         space: Space = await self._threads.run(self._attempt, self._disk.space)
         # Some FUSE filesystems answer with zeros.

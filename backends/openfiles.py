@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 _IDLE_SECONDS = 2.0
 _MOST_FILES = 1024
-_SPIN_SECONDS = 300e-6
+_SPIN_SECONDS = 600e-6
 _MOST_CREDIT = 32
 _SPIN_AGAIN_AFTER = 64
 _UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS)
@@ -82,6 +82,17 @@ class OpenFiles:
                 # The caller falls back on `get`, which reports a real failure.
                 self._supported = error.errno not in _UNSUPPORTED
             return None
+
+    def start(self, name: str, offset: int, length: int) -> bool:
+        """Set the disk reading a range. False if the file should be opened first."""
+        with self._lock:
+            file = self._files.get(name)
+            if file is None or not self._supported:
+                return not self._supported
+            if length:
+                with suppress(OSError):  # `peek` meets the same error, and deals with it
+                    _fill(file, bytearray(length), offset)
+            return True
 
     def close(self) -> None:
         self._closed.set()

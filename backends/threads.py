@@ -74,6 +74,13 @@ class Threads:
 
         return cast(T, await trio.lowlevel.wait_task_rescheduled(abort))
 
+    def offer(self, function: Callable[..., object], *arguments: Any) -> None:
+        """Have `function` called if a thread is free. Nobody hears of its outcome."""
+        if self._idle or self._spare:
+            job = _Job(function, arguments)
+            job.task = None
+            self._submit(job)
+
     def _submit(self, job: _Job) -> None:
         with self._lock:
             if self._idle:
@@ -99,8 +106,9 @@ class Threads:
                 else:
                     del self._waiting[following]
             # An abandoned call may outlive the event loop, and then nobody is left to tell.
-            with suppress(trio.RunFinishedError):
-                job.token.run_sync_soon(job.deliver, result)
+            if job.task is not None:
+                with suppress(trio.RunFinishedError):
+                    job.token.run_sync_soon(job.deliver, result)
             del job, result
             if following is None and not worker.wake.acquire(timeout=_IDLE_SECONDS):
                 with self._lock:

@@ -91,7 +91,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def encode_stripes(self, payload: Bytes, geometry: Geometry, key: bytes, out: Rows) -> None:
-        """Code `stripes * stripe` bytes into `out`, of shape (shares, stripes, row)."""
+        """Code `stripes * stripe` bytes into `out`, of shape (shares, stripes, row).
+
+        Each share is in C order, but there may be gaps between the shares.
+        """
 
     @abstractmethod
     def decode_stripes(

@@ -17,7 +17,11 @@ _HEDGE = 0.05
 class Calls(Generic[T]):
     """Calls belong to `nursery`, so one that nobody waits for still finishes or times out."""
 
-    def __init__(self, nursery: trio.Nursery, ask: Callable[[Link], Awaitable[T]]) -> None:
+    def __init__(
+        self, nursery: trio.Nursery, ask: Callable[[Link], Awaitable[T]], fewest: int = 0
+    ) -> None:
+        """While calls are pending, fewer answers than `fewest` are not worth waking the caller."""
+        self._fewest = fewest
         self.answers: dict[Link, T] = {}
         self.failures: dict[Link, BackendError] = {}
         self.pending: dict[Link, None] = {}
@@ -38,7 +42,8 @@ class Calls(Generic[T]):
             self.failures[link] = error.with_traceback(None)
         finally:
             del self.pending[link]
-            self._changed.set()
+            if len(self.answers) >= self._fewest or not self.pending:
+                self._changed.set()
 
     async def _change(self, deadline: float) -> bool:
         self._changed = trio.Event()

@@ -10,6 +10,7 @@ from hmac import compare_digest
 
 import numpy as np
 from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from keylessfs import schemes
 from keylessfs.backends import Bytes
@@ -20,6 +21,7 @@ from keylessfs.store.records import Layout, ObjectId, ObjectRef, encode
 from keylessfs.store.secret import Secret, derive, pack_id
 
 TAG_SIZE = 16
+_PAGE = 4096
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +42,15 @@ class Checked:
 
 def fingerprint(key: bytes) -> bytes:
     return derive("key file", key)[:16]
+
+
+def _blank(shares: int, stripes: int, row: int) -> Rows:
+    """Room for shares that each start on a page, so that a disk can take them without a copy."""
+    step = -(-stripes * row // _PAGE) * _PAGE
+    room = np.empty(shares * step + _PAGE, np.uint8)
+    return np.ndarray(
+        (shares, stripes, row), np.uint8, room, -room.ctypes.data % _PAGE, (step, row, 1)
+    )
 
 
 class Codec:
@@ -97,14 +108,15 @@ class Codec:
         buffer[used:end] = (os.urandom if self.traits.random_padding else bytes)(end - used)
         return buffer[:end]
 
-    def _tags(self, ref: ObjectRef, index: int, rows: Rows, first: int) -> Iterator[bytes]:
+    def _tags(self, ref: ObjectRef, index: int, rows: Rows, first: int) -> list[bytes]:
+        """GMAC, under a key for this share alone. A share has one content, so no nonce repeats."""
         context = pack_id(ref.id) + bytes([index]) + ref.size.to_bytes(8) + self._coding
-        key = blake3(context, key=self.secret.tag_key).digest()
+        seal = AESGCM(blake3(context, key=self.secret.tag_key).digest()).encrypt
         flat, width = rows.reshape(-1).data, rows.shape[1]
-        for position, start in enumerate(range(0, len(flat), width), first):
-            tag = blake3(flat[start : start + width - TAG_SIZE], key=key)
-            tag.update(position.to_bytes(8))
-            yield tag.digest(TAG_SIZE)
+        return [
+            seal(position.to_bytes(12), b"", flat[start : start + width - TAG_SIZE])
+            for position, start in enumerate(range(0, len(flat), width), first)
+        ]
 
     def _seal(self, ref: ObjectRef, index: int, rows: Rows) -> memoryview:
         tags = b"".join(self._tags(ref, index, rows, 0))
@@ -117,7 +129,7 @@ class Codec:
             buffer = memoryview(bytearray(whole))
             buffer[: len(payload)] = payload
             payload = self.pad(buffer, len(payload), ref.size)
-        out = np.empty((self.shares, geometry.stripes, self.row_size(ref.size)), np.uint8)
+        out = _blank(self.shares, geometry.stripes, self.row_size(ref.size))
         self.scheme.encode_stripes(payload, geometry, ref.key, out)
         return [self._seal(ref, index, rows) for index, rows in enumerate(out)]
 

@@ -17,9 +17,8 @@ _WORTH_A_THREAD = 256 << 10
 class Host:
     random: Callable[[int], bytes] = os.urandom
     now: Callable[[], int] = time.time_ns
-    threads: trio.CapacityLimiter | None = field(
-        default_factory=lambda: trio.CapacityLimiter(min(os.cpu_count() or 1, 4))
-    )
+    threads: trio.CapacityLimiter | None = field(default_factory=lambda: trio.CapacityLimiter(1))
+    """Coding takes the GIL between chunks, and two threads lose more to that than they gain."""
 
     async def compute(self, work: Callable[[], T], size: int) -> T:
         """Run work on `size` bytes, off the event loop if that is worth the hop."""

@@ -70,20 +70,30 @@ class Store:
     def peek(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
         """A small range, if it can be had without waiting."""
         codec = self.codec_of(ref)
-        width = codec.row_size(ref.size)
+        spans, width = codec.spans(ref, start, end, _FEW), codec.row_size(ref.size)
+        members, names = codec.members(ref.id), codec.names(ref.id)
+        for stripe, index, _, _ in spans[1:]:
+            if link := self._prompt(members[index]):
+                link.backend.anticipate(names[index], stripe * width, width - TAG_SIZE)
         parts = []
-        for stripe, index, low, high in codec.spans(ref, start, end, _FEW):
-            link = self.roster.holders.get(codec.members(ref.id)[index])
-            if link is None or link.fault or link.slow:
-                return None
-            chunk = link.peek(codec.names(ref.id)[index], stripe * width, width - TAG_SIZE)
+        for stripe, index, low, high in spans:
+            link = self._prompt(members[index])
+            chunk = link.peek(names[index], stripe * width, width - TAG_SIZE) if link else None
             if chunk is None or len(chunk) != width - TAG_SIZE:
+                # While the caller waits for this share, its siblings can be made ready too.
+                for other in set(range(codec.threshold)).difference(span[1] for span in spans):
+                    if link := self._prompt(members[other]):
+                        link.backend.anticipate(names[other], 0, 0)
                 return None
             try:
                 parts.append(codec.scheme.open_chunk(chunk, ref.key, stripe, index)[low:high])
             except DecodeError:
                 return None  # the full read finds out who is to blame
         return b"".join(parts) or None
+
+    def _prompt(self, member: int) -> Link | None:
+        link = self.roster.holders.get(member)
+        return None if link is None or link.fault or link.slow else link
 
     async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
         """A verified range of the payload."""

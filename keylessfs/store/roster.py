@@ -157,7 +157,7 @@ class Roster:
     ) -> dict[Link, T]:
         """Ask every member of these layouts, and fail unless a write quorum of each answers."""
         members = sorted({member for layout in layouts for member in layout.members})
-        calls = Calls(self.nursery, request)
+        calls = Calls(self.nursery, request, max(map(self.quorum, layouts)))
 
         def done() -> bool:
             return self.quorate(layouts, calls.answers)

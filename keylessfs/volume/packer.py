@@ -15,6 +15,7 @@ from keylessfs.volume.records import Pack, Tail, pack_key
 from keylessfs.volume.tree import Tree
 
 _IN_FLIGHT = 4
+_LONG_COPY = 256 << 10  # numpy makes these, since it lets the coding thread run meanwhile
 _SLACK = 256 << 10  # so that the last stripe can be padded in place
 
 
@@ -86,7 +87,11 @@ class Packer:
         if len(data) > self.size - self.used:
             self.seal()
         place = self.number, self.used
-        self._buffer[self.used : self.used + len(data)] = data
+        target = self._buffer[self.used : self.used + len(data)]
+        if len(data) < _LONG_COPY:
+            target[:] = data
+        else:
+            np.copyto(np.asarray(target), np.frombuffer(data, np.uint8))
         self.used += len(data)
         if self.used >= self.size:
             self.seal()

@@ -255,7 +255,7 @@ async def test_peek_stops_spinning_on_a_slow_disk(backend, monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks) * 10e-6)
     monkeypatch.setattr(os, "preadv", lambda *_: (tries.append(1), failing(errno.EAGAIN)()))
     assert [backend.peek("data/a", 0, 1) for _ in range(3000)] == [None] * 3000
-    assert 3000 < len(tries) < 2 * 3000
+    assert 3000 < len(tries) < 3 * 3000
 
 
 async def test_open_files_are_bounded_and_closed_when_idle(backend, root, monkeypatch):

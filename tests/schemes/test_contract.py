@@ -87,7 +87,8 @@ class Coded:
         self.rows.flags.writeable = False
 
     def blank(self, shares, stripes):
-        return np.full((shares, stripes, self.geometry.chunk + GAP), 0xAA, np.uint8)
+        spaced = np.full((shares, stripes + 1, self.geometry.chunk + GAP), 0xAA, np.uint8)
+        return spaced[:, :stripes]
 
     def decode(self, kept, first=0, end=None):
         shares = {i: self.rows[i, first:end] for i in kept}

@@ -70,7 +70,7 @@ class Decoder:
                 row = shares[index][stripe * (chunk + 16) :][: chunk + 16]
                 context = packed + bytes([index]) + size.to_bytes(8) + encode(["compact", 5, 3, []])
                 tag_key = blake3(context, key=derive("tag", self.secret)).digest()
-                assert blake3(row[:-16] + stripe.to_bytes(8), key=tag_key).digest(16) == row[-16:]
+                assert AESGCM(tag_key).decrypt(stripe.to_bytes(12), row[-16:], row[:-16]) == b""
                 nonce = stripe.to_bytes(8, "little") + index.to_bytes(4, "little")
                 parts.append(AESGCM(key).decrypt(nonce, row[:-16], None))
         return b"".join(parts)
