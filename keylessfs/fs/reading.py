@@ -133,11 +133,11 @@ class Reading:
         file.position = end
         if file.run < FRAME or file.looking_ahead or max(end, file.ahead) >= size:
             return
-        if file.ahead - end > min(16 * file.run, self._blocks.capacity // 2):
+        if file.ahead - end > min(16 * file.run, self._blocks.widest):
             return
         # The window must cover what could have been read while one request is on its way.
         window = _LEAST_WINDOW + int(self._blocks.latency * _BYTES_A_SECOND)
-        goal = min(end + min(window, 16 * file.run, self._blocks.capacity // 2), size)
+        goal = min(end + min(window, 16 * file.run, self._blocks.widest), size)
         if goal - file.ahead >= _STEP or goal == size:
             file.looking_ahead = True
             self._volume.roster.nursery.start_soon(self._prefetch, file, max(end, file.ahead), goal)

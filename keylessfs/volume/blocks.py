@@ -40,8 +40,11 @@ class Blocks:
     def __init__(self, store: Store, capacity: int, block_size: int) -> None:
         self._store = store
         self._block_size = block_size
-        self.capacity = max(capacity, 4 * block_size)
+        self._capacity = max(capacity, 4 * block_size)
+        self.widest = self._capacity * 5 // 8
+        """How far ahead a reader may ask, and still find its blocks there."""
         self._weight = 0
+        # First in, first out: if use kept a block longer, those read ahead would go first.
         self._cache: OrderedDict[_Key, _Block] = OrderedDict()
         self._misses: OrderedDict[_Key, _Misses] = OrderedDict()
         self._loading = 0
@@ -73,7 +76,6 @@ class Blocks:
             )
         if block.data is None:
             return None
-        self._cache.move_to_end(key)
         if block.streaming and offset > size // 4:
             block.streaming = False
             self._load(ref, number + 1, streaming=True)
@@ -131,12 +133,12 @@ class Blocks:
         end = min(start + size, self._store.codec_of(ref).payload_size(ref.size))
         if key in self._cache:
             return True
-        if start >= end or self._loading + size > self.capacity * 3 // 4:
+        if start >= end or self._loading + size > self._capacity * 3 // 4:
             return False
         self._cache[key] = block = _Block(trio.Event(), end - start, streaming)
         self._weight += block.size
         self._loading += block.size
-        while self._weight > self.capacity:
+        while self._weight > self._capacity:
             self._weight -= self._cache.popitem(last=False)[1].size
         self._store.roster.nursery.start_soon(self._fill, key, block, ref, start, end)
         return True

@@ -1,5 +1,7 @@
 """What work costs in requests and round trips, on a fake clock."""
 
+import os
+
 import pytest
 import trio
 
@@ -56,3 +58,15 @@ async def test_a_change_that_nobody_syncs_is_safe_within_five_seconds(far, autoj
         await trio.sleep(5)
         async with far.open(write=False) as reader:
             assert (await reader.resolve(b"unsynced"))[1].size == 4
+
+
+async def test_a_large_file_is_read_far_ahead_and_each_byte_once(far, autojump_clock):
+    size, step = 96 << 20, 1 << 20
+    async with far.open() as fs:
+        number = await put(fs, b"large", os.urandom(step) * (size // step))
+    async with far.open(write=False) as fs:
+        file, start = await fs.open(number), trio.current_time()
+        for offset in range(0, size, step):
+            assert len(await fs.read(file, offset, step)) == step
+        assert trio.current_time() - start < 8 * TRIP
+        assert sum(link.received for link in fs.volume.roster.links) < 1.05 * size
