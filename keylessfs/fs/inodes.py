@@ -4,6 +4,7 @@ import errno
 
 import trio
 
+from keylessfs.fs.pins import Pins
 from keylessfs.fs.records import INODE, NUMBERED, UNFINISHED, Inode, key, parse_inode, refusal
 from keylessfs.store.records import encode
 from keylessfs.volume.volume import Volume
@@ -13,7 +14,7 @@ class Inodes:
     def __init__(self, volume: Volume) -> None:
         self.volume = volume
         self.now = volume.settings.host.now
-        self.pins: dict[int, int] = {}
+        self.pins = Pins()
         self.orphans: set[int] = set()
         """Pinned inodes that have lost their last name."""
         self.doomed: dict[int, None] = {}
@@ -49,12 +50,9 @@ class Inodes:
         self.doom.set()
 
     def pin(self, number: int) -> None:
-        self.pins[number] = self.pins.get(number, 0) + 1
+        self.pins.add(number)
 
     def unpin(self, number: int, count: int = 1) -> None:
-        left = self.pins.pop(number, 0) - count
-        if left > 0:
-            self.pins[number] = left
-        elif number in self.orphans:
+        if self.pins.drop(number, count) and number in self.orphans:
             self.orphans.remove(number)
             self.condemn(number)
