@@ -1,4 +1,4 @@
-"""Each scheme beside its yardsticks and the papers' baselines: `python -m benchmarks.schemes`.
+"""Each scheme beside AES-GCM, os.urandom and the papers' baselines: `python -m benchmarks.schemes`.
 
 Rates are MB/s of payload on one core. Decoding uses the last shares, which is the worst case
 for a systematic code.
@@ -105,9 +105,9 @@ def _cases() -> Iterator[Case]:
 
 
 def run(seconds: float = 0.3) -> list[dict[str, Any]]:
-    """One row for each case. The yardsticks are timed anew beside each, and shown with it."""
+    """One row for each case. The references are timed anew beside each, and shown with it."""
     cipher, plain, sealed = AESGCM(os.urandom(32)), os.urandom(SIZE), bytearray(SIZE + 16)
-    yardsticks: list[Work] = [
+    references: list[Work] = [
         lambda: cipher.encrypt_into(bytes(12), plain, None, sealed),
         lambda: os.urandom(SMALL),
     ]
@@ -116,7 +116,7 @@ def run(seconds: float = 0.3) -> list[dict[str, Any]]:
         case.encode()
         if case.decode() != case.payload:
             raise Error(f"{case.name} does not give its payload back")
-        times = fastest([case.encode, case.decode, *yardsticks], seconds)
+        times = fastest([case.encode, case.decode, *references], seconds)
         sizes = [len(case.payload), len(case.payload), SIZE, SMALL]
         encode, decode, gcm, urandom = (s / t / 1e6 for s, t in zip(sizes, times, strict=True))
         reached = {
