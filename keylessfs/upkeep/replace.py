@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 
+import trio
+
 from keylessfs.backends import Missing
 from keylessfs.errors import Error, UsageError
 from keylessfs.store import anchor as anchors
@@ -34,6 +36,22 @@ async def _member_of(volume: Volume, old: Link) -> int:
     return vacant[0]
 
 
+async def _supply(volume: Volume, ref: ObjectRef, member: int, old: Link, new: Link) -> bool:
+    """False if the object is past repair. A backend's passing fault must not look like that."""
+    roster = volume.roster
+    for pause in (0.5, 2.0, None):
+        try:
+            await heal.supply(volume.store, ref, member, new, trust=False)
+        except Unreadable:
+            if any(link.fault for link in roster.links if link is not old) or old.usable:
+                raise  # what is away may hold the rest, or the old backend the last copy
+            if pause:
+                await trio.sleep(pause)
+        else:
+            return True
+    return False
+
+
 async def replace(
     volume: Volume, old: Link, new: Link, switch: Callable[[], None], progress: Progress = silent
 ) -> int:
@@ -42,7 +60,7 @@ async def replace(
     `old` loses its anchors if it answers: see `is_disowned`. Run again, this skips the shares
     that `new` has.
     """
-    store, roster, writer = volume.store, volume.roster, volume.writer
+    roster, writer = volume.roster, volume.writer
     async with volume.upkeep:
         member = await _member_of(volume, old)
         await roster.prepare(new)
@@ -54,12 +72,8 @@ async def replace(
 
         async def copy(ref: ObjectRef) -> None:
             nonlocal done, lost
-            try:
-                await heal.supply(store, ref, member, new, trust=False)
-            except Unreadable:
-                if any(link.fault for link in roster.links if link is not old) or old.usable:
-                    raise  # what is away may hold the rest, or the old backend the last copy
-                lost += 1
+            supplied = await _supply(volume, ref, member, old, new)
+            lost += not supplied
             done += 1
             progress("rebuilding shares", done, total)
 

@@ -88,8 +88,12 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     async def destroy_on(link: Link) -> str | None:
         if coding.generation not in link.anchors:
             return "lacks the new anchor"
-        await link.delete(await old_names(link))
         await link.call(link.backend.tidy, 1 << 20)
+        # More than once, since a writer that was taken over may store one last commit meanwhile.
+        for _ in range(3):
+            if not (names := await old_names(link)):
+                return None
+            await link.delete(names)
         return "does not delete what it is told to" if await old_names(link) else None
 
     calls = await volume.roster.ask(members, destroy_on)

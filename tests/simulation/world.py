@@ -11,6 +11,7 @@ import trio
 from keylessfs.errors import Error
 from keylessfs.store.host import Host
 from keylessfs.volume.holder import Holder
+from keylessfs.volume.lease import Fenced
 from keylessfs.volume.settings import Settings, Sizes
 from tests.simulation.budget import Budget
 from tests.simulation.disks import Disk, Port
@@ -155,6 +156,22 @@ class Machine:
         outdated = self.config != self.world.config
         return self.superseded or outdated or self.world.budget.excuses(need, since)
 
+    def _rightly_wary(self, error, since):
+        """With a disk out, a stray later lease of a dead writer can't be told from a rival's."""
+        if not (isinstance(error, Fenced) and self.world.budget.excuses("all", since)):
+            return False
+        parse = self.world.secret.parse
+        held = [
+            {
+                found[0].epoch
+                for x in disk.objects
+                if x.startswith("leases/") and (found := parse(x))
+            }
+            for disk in self.config
+        ]
+        latest = max(set().union(*held))
+        return 2 * sum(latest in epochs for epochs in held) <= len(held)
+
     @contextmanager
     def attempt(self, what, need):
         """Swallows the errors that the faults of the moment excuse, and no others."""
@@ -163,5 +180,5 @@ class Machine:
             yield
         except Error as error:
             self.world.record(self.name, what, "fails:", error)
-            if not self.excused(need, since):
+            if not (self.excused(need, since) or self._rightly_wary(error, since)):
                 raise Violation(f"{what} failed without cause: {error}") from error
