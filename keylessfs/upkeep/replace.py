@@ -43,7 +43,8 @@ async def _supply(volume: Volume, ref: ObjectRef, member: int, old: Link, new: L
         try:
             await heal.supply(volume.store, ref, member, new, trust=False)
         except Unreadable:
-            if any(link.fault for link in roster.links if link is not old) or old.usable:
+            # One that has shown its anchor since the volume was opened is not known to be dead.
+            if any(link.fault for link in roster.links if link is not old) or old.anchors:
                 raise  # what is away may hold the rest, or the old backend the last copy
             if pause:
                 await trio.sleep(pause)
