@@ -208,10 +208,13 @@ class Collector:
         async with self._turn:
             if not self._worthwhile():
                 return waited
+            version = self._volume.files.version
             try:
                 await collect(self._filesystem, waste)
             finally:
-                self._left = self._volume.view.usage.garbage
+                # What was deleted meanwhile came too late for this gc, and is worth another.
+                unchanged = self._volume.files.version == version
+                self._left = self._volume.view.usage.garbage if unchanged else 0
         return True
 
     async def run(self) -> None:
