@@ -81,7 +81,7 @@ def _compare(data: int, parity: int, decode: bool, seconds: float) -> tuple[floa
     return sources.size / ours / 1e6, sources.size / theirs / 1e6
 
 
-def run(seconds: float = 0.5) -> list[dict[str, Any]]:
+def run(seconds: float = 2.0) -> list[dict[str, Any]]:
     rows = []
     for (data, parity), target in TARGETS.items():
         for operation in ("encode", "decode"):

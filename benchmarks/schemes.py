@@ -104,7 +104,7 @@ def _cases() -> Iterator[Case]:
     yield _baseline("replication", baselines.SHARES, baselines.replication)
 
 
-def run(seconds: float = 0.3) -> list[dict[str, Any]]:
+def run(seconds: float = 1.5) -> list[dict[str, Any]]:
     """One row for each case. The references are timed anew beside each, and shown with it."""
     cipher, plain, sealed = AESGCM(os.urandom(32)), os.urandom(SIZE), bytearray(SIZE + 16)
     references: list[Work] = [
