@@ -51,8 +51,7 @@ class Pace:
             if self._allowance < size + _RECORD:
                 raise Blocked(lambda: self._find_room(size + _RECORD))
             self._allowance -= size + _RECORD
-        if self._idle:
-            self.hurry()
+        self.stir()
 
     def stir(self) -> None:
         if self._idle:
