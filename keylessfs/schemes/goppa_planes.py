@@ -30,10 +30,6 @@ class PlaneMap(Schedule):
         self.run(_strips(planes), _strips(result), 1, 8 * words)
         return result
 
-    def __del__(self) -> None:
-        if hasattr(self, "_program"):
-            self._program.fill(0)
-
 
 def _strips(planes: Words) -> list[Strip]:
     flat, words = planes.reshape(-1), planes.shape[1]

@@ -67,6 +67,8 @@ class Schedule:
     equal planes. Plane b holds bit b of the block's field elements.
     """
 
+    _narrow = _wide = _Program(np.zeros(0, np.uint32), 0, 1, 0)
+
     def __init__(self, matrix: Matrix, *, reused: bool = True) -> None:
         """`reused` spends some milliseconds on finding sums that several rows share."""
         self._shape = matrix.shape
@@ -82,6 +84,11 @@ class Schedule:
             # Planes mean nothing to a plain XOR, but longer runs of each chunk stream faster.
             self._wide = _compile(np.kron(bits, np.eye(4, dtype=np.uint8)), 4 * inputs, 4)
         self._run = kernels.load("xor").run
+
+    def __del__(self) -> None:
+        # The matrix may be a key, or part of one.
+        self._narrow.sums.fill(0)
+        self._wide.sums.fill(0)
 
     def run(
         self, sources: Sequence[Strip], targets: Sequence[Strip], rows: int, chunk: int

@@ -98,6 +98,15 @@ def test_nothing_is_left_in_the_kernels_slots():
     assert not schedule._workspace(1).any()
 
 
+@pytest.mark.parametrize("below", [2, 256])
+def test_a_matrix_is_overwritten_when_its_schedule_is_dropped(below):
+    compiled = Schedule(noise(4, 4, below=below))
+    programs = [x.sums for x in vars(compiled).values() if isinstance(x, schedule._Program)]
+    assert [program.any() for program in programs] == [True, True]
+    del compiled
+    assert not any(program.any() for program in programs)
+
+
 @pytest.mark.parametrize(
     ("source", "target", "rows", "chunk", "complaint"),
     [
