@@ -8,7 +8,8 @@ from keylessfs.volume.node import EMPTY, Node
 from keylessfs.volume.nodes import Nodes
 
 Change = tuple[bytes, bytes | None]
-Save = Callable[[Node], Awaitable[bytes]]
+Save = Callable[[Node], Awaitable[tuple[bytes, bytes]]]
+"""Stores a node, and gives its pointer and its stored form."""
 
 
 class Fold:
@@ -16,6 +17,7 @@ class Fold:
         self._nodes = nodes
         self._save = save
         self._size = node_size
+        self._replaced: list[bytes] = []
 
     async def apply(self, root: Node, changes: Sequence[Change]) -> Node:
         root = await self._changed(root, changes)
@@ -23,13 +25,18 @@ class Fold:
             root = Node(root.level + 1, [], [])
             await self._adopt(root, pieces)
         while root.level and len(root.keys) == 1:
-            root = await self._nodes.load(root.values[0])
+            root = await self._take(root.values[0])
+        self._nodes.forget(self._replaced)
         return root if root.keys else EMPTY
+
+    async def _take(self, pointer: bytes) -> Node:
+        self._replaced.append(pointer)
+        return await self._nodes.load(pointer)
 
     async def _adopt(self, parent: Node, children: Sequence[Node]) -> None:
         for child in children:
-            pointer = await self._save(child)
-            self._nodes.remember(pointer, child)
+            pointer, stored = await self._save(child)
+            self._nodes.remember(pointer, child, stored)
             parent.keys.append(child.keys[0])
             parent.values.append(pointer)
 
@@ -38,10 +45,7 @@ class Fold:
         if not changes:
             return node
         if node.level == 0:
-            entries: dict[bytes, bytes | None] = dict(zip(node.keys, node.values, strict=True))
-            entries.update(changes)
-            kept = sorted(item for item in entries.items() if item[1] is not None)
-            return Node(0, [key for key, _ in kept], [value or b"" for _, value in kept])
+            return _merged(node, changes)
 
         cuts = [bisect_left(changes, key, key=itemgetter(0)) for key in node.keys[1:]]
         result = Node(node.level, [], [])
@@ -51,7 +55,7 @@ class Fold:
             node.keys, node.values, [0, *cuts], [*cuts, len(changes)], strict=True
         ):
             if start < end or (pool.keys and pool.size < self._size // 4):
-                child = await self._nodes.load(pointer)
+                child = await self._take(pointer)
                 pool = pool.joined(await self._changed(child, changes[start:end]))
                 *done, pool = pool.split(self._size) or [nothing]
                 await self._adopt(result, done)
@@ -62,6 +66,22 @@ class Fold:
                 result.values.append(pointer)
         if pool.keys and pool.size < self._size // 4 and result.keys:
             result.keys.pop()
-            pool = (await self._nodes.load(result.values.pop())).joined(pool)
+            pool = (await self._take(result.values.pop())).joined(pool)
         await self._adopt(result, pool.split(self._size))
         return result
+
+
+def _merged(leaf: Node, changes: Sequence[Change]) -> Node:
+    keys: list[bytes] = []
+    values: list[bytes] = []
+    start = 0
+    for key, value in changes:
+        at = bisect_left(leaf.keys, key, start)
+        if start < at:
+            keys += leaf.keys[start:at]
+            values += leaf.values[start:at]
+        start = at + (at < len(leaf.keys) and leaf.keys[at] == key)
+        if value is not None:
+            keys.append(key)
+            values.append(value)
+    return Node(0, keys + leaf.keys[start:], values + leaf.values[start:])

@@ -26,7 +26,7 @@ class Node(msgspec.Struct, frozen=True, array_like=True, weakref=True):
 
     @property
     def size(self) -> int:
-        lengths = sum(map(len, self.keys)) + sum(map(len, self.values))
+        lengths = len(b"".join(self.keys)) + len(b"".join(self.values))
         return lengths + _ENTRY_OVERHEAD * len(self.keys)
 
     def joined(self, right: "Node") -> "Node":

@@ -191,14 +191,14 @@ class Writer:
         now, owed = self.store.host.now(), self.debts.recorded()
         return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
 
-    async def _save_file_node(self, node: Node) -> bytes:
+    async def _save_file_node(self, node: Node) -> tuple[bytes, bytes]:
         await trio.lowlevel.checkpoint()
         await self.packer.make_way()
         data = node.stored(compress=self.compresses)
         self.view.usage.garbage += len(data)  # most nodes replace one of their own size
-        return NODE_POINTER.pack(*self.packer.append(data), len(data))
+        return NODE_POINTER.pack(*self.packer.append(data), len(data)), data
 
-    async def _save_catalog_node(self, node: Node) -> bytes:
+    async def _save_catalog_node(self, node: Node) -> tuple[bytes, bytes]:
         codec = self.packer.codec
         data = node.stored(compress=self.compresses)
         object_id = self.store.new_id(Kind.NODE, self.lease.epoch, self._number)
@@ -206,7 +206,7 @@ class Writer:
         shares = await self.store.encode(codec, ref, len(data).to_bytes(4) + data)
         self.owe(ref, await self.store.put(codec, object_id, shares))
         self.view.usage.garbage += ref.size
-        return encode(ref)
+        return encode(ref), data
 
     async def _store(self, commit: Commit) -> None:
         codec = self.commit_codec

@@ -22,7 +22,7 @@ class Shelf:
 
     async def save(self, node):
         self.stored.append(node.stored(compress=False))
-        return b"%d" % (len(self.stored) - 1)
+        return b"%d" % (len(self.stored) - 1), self.stored[-1]
 
     async def fold(self, tree):
         tree.begin_fold()
@@ -85,6 +85,23 @@ async def test_one_change_rewrites_one_path_and_deleting_shrinks_the_tree():
     leaves = [leaf async for leaf in walk(tree.root, shelf.nodes, lambda _: True)]
     assert sum(len(leaf.keys) for leaf in leaves) == 50
     assert len(leaves) <= 25
+
+
+async def test_a_tree_too_large_to_keep_parsed_is_still_read_only_once():
+    shelf, reads = Shelf(), []
+    tree = Tree(EMPTY, shelf.nodes)
+    for number in range(5000):
+        tree.put(b"%05d" % number, b"value")
+    await shelf.fold(tree)
+
+    async def read(pointer):
+        reads.append(pointer)
+        return await shelf.read(pointer)
+
+    # Parsed, these entries would take over 500 KB.
+    again = Tree(tree.root, Nodes(read, 400_000))
+    assert await everything(again) == await everything(again) == await everything(tree)
+    assert len(reads) == len(set(reads)) > 100
 
 
 async def test_an_unreadable_node_hides_its_own_keys_and_no_others():
