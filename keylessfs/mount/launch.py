@@ -14,10 +14,12 @@ from pathlib import Path
 
 import trio
 
+from keylessfs.backends import Location, is_bucket
 from keylessfs.config import Config
 from keylessfs.errors import Error, UsageError
 from keylessfs.mount import table
 from keylessfs.mount.options import Options, require_fuse
+from keylessfs.store.records import FOLDERS
 from keylessfs.volume.settings import Settings
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -36,7 +38,7 @@ def mount(
     require_fuse()
     from keylessfs.mount.daemon import Daemon  # imports pyfuse3, which was only just checked for
 
-    path = _mountpoint(config, directory)
+    path = _mountpoint(directory)
     announce: Callable[[], None] = _notify
     if not foreground:
         reader, writer = os.pipe()
@@ -44,7 +46,10 @@ def mount(
             os.close(writer)
             if os.read(reader, 1):
                 return 0
-            return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) or 1
+            code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+            if code < 0:
+                raise Error(f"the mount's process was ended by signal {-code}. Mount again.")
+            return code or 1
         os.close(reader)
         announce = functools.partial(_detach, writer)
     _tune()
@@ -54,13 +59,14 @@ def mount(
         announce()
 
     async def run() -> None:
+        await _require_nothing_hidden(config, settings, path)
         await Daemon(config, settings, path, options).run(ready)
 
     trio.run(run)
     return 0
 
 
-def _mountpoint(config: Config, directory: str) -> str:
+def _mountpoint(directory: str) -> str:
     path = table.canonical(directory)
     if table.find(path):
         try:
@@ -73,10 +79,32 @@ def _mountpoint(config: Config, directory: str) -> str:
             raise Error(f"a volume is mounted on {path} already. Unmount it, or choose another.")
     if not os.path.isdir(path):
         raise Error(f"{path} is not a directory. Create it with `mkdir -p`, and mount again.")
-    for location in config.backends:
-        if Path(location.url).is_relative_to(path):
-            raise UsageError(f"backend {location.name} lies inside {path}. Mount somewhere else.")
     return path
+
+
+async def _require_nothing_hidden(config: Config, settings: Settings, path: str) -> None:
+    """The daemon's own files must not end up under its mount."""
+    if settings.notes and Path(os.path.realpath(settings.notes)).is_relative_to(path):
+        raise UsageError(
+            f"a mount writes to {settings.notes}, which lies inside {path}. "
+            "Set XDG_STATE_HOME to a directory outside it, or mount somewhere else."
+        )
+    real = {each: each.url for each in config.backends if not is_bucket(each)}
+
+    async def resolve(location: Location) -> None:
+        real[location] = await trio.to_thread.run_sync(
+            os.path.realpath, location.url, abandon_on_cancel=True
+        )
+
+    with trio.move_on_after(1):  # a backend that hangs must not keep the others from mounting
+        async with trio.open_nursery() as nursery:
+            for location in real:
+                nursery.start_soon(resolve, location)
+    for location, root in real.items():
+        if any(Path(each).is_relative_to(path) for each in (location.url, root)):
+            raise UsageError(f"backend {location.name} lies inside {path}. Mount somewhere else.")
+        if any(Path(path).is_relative_to(Path(root, folder)) for folder in FOLDERS):
+            raise UsageError(f"{path} is a part of backend {location.name}. Mount somewhere else.")
 
 
 def _tune() -> None:
