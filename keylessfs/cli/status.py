@@ -61,7 +61,8 @@ def _show(found: "Status") -> None:
                 ("secrecy", found.secrecy),
                 ("writes need", f"{found.write_quorum} backends"),
                 ("margin", f"{more_backends(max(found.margin or 0, 0))} may be lost"),
-                ("contents", f"{found.files:,} files, {size(found.bytes or 0)}"),
+                ("files", f"{found.files:,}, counting directories"),
+                ("size", size(found.bytes or 0)),
                 ("commit", found.commit),
                 *([("writer", found.writer)] if found.writer else []),
             ]

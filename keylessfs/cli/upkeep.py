@@ -35,7 +35,10 @@ def gc(config: Path, dry_run: bool) -> None:
     )
 
 
-@click.command(epilog="\b\nExample:\n  keylessfs replace vault.toml usb /media/new-usb")
+@click.command(
+    short_help="Rebuild a dead or retiring backend at a new place.",
+    epilog="\b\nExample:\n  keylessfs replace vault.toml usb /media/new-usb",
+)
 @CONFIG
 @click.argument("backend")
 @click.argument("new_url")
@@ -50,7 +53,7 @@ def replace(config: Path, backend: str, new_url: str) -> None:
     if added := [each for each in load(config).backends if each not in before]:
         say(f"{added[0].url} has taken the place of {backend}.")
     else:
-        say(f"Nothing was rebuilt: {config} lists the new place already, and no {backend}.")
+        say(f"Nothing was rebuilt: {backend} has left already, and {config} lists the new place.")
     left = ask(config, Retire(), Done).notes
     warn(left)
     if not left:
@@ -58,17 +61,13 @@ def replace(config: Path, backend: str, new_url: str) -> None:
 
 
 def _meant(config: Path, backend: str) -> str:
-    """A backend's URL: a mount that does the work has another working directory."""
-    from keylessfs.config import ConfigError, find, load
+    """A backend's name: a mount that does the work has another working directory."""
+    from keylessfs.config import find_even_former, load
 
-    loaded = load(config)
-    try:
-        return find(loaded, backend).url
-    except ConfigError:
-        return backend  # whoever does the work reports it, unless it has gone for a good reason
+    return find_even_former(load(config), backend).name
 
 
-@click.command(epilog=_RESHAPES)
+@click.command(short_help="Change the backends, threshold or scheme.", epilog=_RESHAPES)
 @CONFIG
 @click.option("--add", multiple=True, metavar="URL", help="A new backend.")
 @click.option("--remove", multiple=True, metavar="BACKEND", help="One to empty and leave.")
@@ -90,6 +89,7 @@ def reshape(
     All data is coded anew, so the backends need room for both copies. If it is interrupted,
     run it again.
     """
+    from keylessfs.config import load
     from keylessfs.upkeep.rearranging import Wishes
     from keylessfs.upkeep.requests import Done, Reshape
 
@@ -98,10 +98,17 @@ def reshape(
     name, paths = scheme and scheme.strip().lower(), {k: str(v) for k, v in files.items()}
     wishes = Wishes(add, leaving, threshold, name, chosen, allow_weak, paths)
     warn(ask(config, Reshape(str(config.absolute()), os.getcwd(), wishes), Done).notes)
-    say("The volume has its new shape. Update the config on other machines too.")
+    now = load(config)
+    say(
+        f"The volume is now {now.scheme}, with threshold {now.threshold}. "
+        "Update the config on other machines too."
+    )
 
 
-@click.command(epilog="\b\nExample:\n  keylessfs refresh vault.toml")
+@click.command(
+    short_help="Make the shares stolen until now worthless.",
+    epilog="\b\nExample:\n  keylessfs refresh vault.toml",
+)
 @CONFIG
 def refresh(config: Path) -> None:
     """Share everything secret anew, so that shares stolen until now become worthless."""

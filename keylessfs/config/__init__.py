@@ -7,7 +7,8 @@ from keylessfs.config.edit import (
     update_volume,
     write_new,
 )
-from keylessfs.config.locations import find, locate
+from keylessfs.config.former import find_even_former, note_former
+from keylessfs.config.locations import find, locate, place
 from keylessfs.config.model import MAX_BACKENDS, Config, ConfigError, MountConfig
 from keylessfs.config.reader import load, parse_options
 
@@ -18,9 +19,12 @@ __all__ = [
     "MountConfig",
     "add_backend",
     "find",
+    "find_even_former",
     "load",
     "locate",
+    "note_former",
     "parse_options",
+    "place",
     "remove_backend",
     "replace_backend",
     "update_volume",

@@ -24,6 +24,10 @@ _S3_ONLY = (
 _FORMS = "use a path, file:///path or s3://bucket/prefix"
 
 
+class NotListed(ConfigError):
+    """No backend has that name or URL."""
+
+
 def locate(url: str, base: Path, taken: Collection[str] = ()) -> Location:
     """The backend that a URL from the command line means. A relative path starts at `base`."""
     try:
@@ -56,7 +60,7 @@ def find(config: Config, name_or_url: str) -> Location:
     close = difflib.get_close_matches(wanted, [backend.name for backend in config.backends], n=1)
     hint = f" Did you mean {close[0]}?" if close else ""
     listing = "".join(f"\n  {backend.name}  {backend.url}" for backend in config.backends)
-    raise ConfigError(f"{config.path} has no backend {wanted!r}.{hint} It has:{listing}")
+    raise NotListed(f"{config.path} has no backend {wanted!r}.{hint} It has:{listing}")
 
 
 def place(location: Location) -> tuple[str, str]:

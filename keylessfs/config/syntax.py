@@ -10,6 +10,7 @@ from keylessfs.config.model import ConfigError
 _HINTS = {
     r"[“”„‘’«»]": 'use straight quotes, like "this"',  # noqa: RUF001
     r"[\u200b-\u200f\u2060\ufeff]": "retype the line: it holds an invisible character",
+    r"^\s*```": "remove this line, which was copied along with the config",
     r"^\s*(;|//)": "start a comment with #",
     r"^\s*\[\s*(?i:backend)\s*\]": "write [[backend]], with two brackets, above each backend",
     r"^\s*[\w-]+\s*:": "write key = value",

@@ -2,15 +2,18 @@
 
 import os
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import trio
 
 from keylessfs.errors import Error, UsageError
 from keylessfs.mount import table
 from keylessfs.mount.wire import Wire, addresses
+
+if TYPE_CHECKING:
+    from keylessfs.upkeep.requests import Request
 
 _PATIENCE = 30.0
 
@@ -32,10 +35,21 @@ class Daemon:
         self.urls: list[str] = greeting["urls"]
 
     async def ask(
-        self, progress: Callable[[str, int, int], None] | None = None, **message: object
+        self, progress: Callable[[str, int, int], None] | None = None, *, request: "Request"
     ) -> Any:
-        await self.tell(**message)
+        self._require_outside(request.paths)
+        await self.tell(request=request)
         return await self.answer(progress)
+
+    def _require_outside(self, paths: Iterable[str]) -> None:
+        """A daemon that opened a file in its own mount would wait for itself for ever."""
+        mounted = table.find(self.mountpoint) if self.mountpoint else None
+        for path in paths:
+            if mounted and mounted.holds(path):
+                raise UsageError(
+                    f"{path} lies inside the volume, which is mounted on {mounted.path}. "
+                    "Its config, backends and key file must be outside it."
+                )
 
     async def tell(self, **message: object) -> None:
         try:
@@ -105,8 +119,9 @@ async def unmount(directory: str, *, force: bool) -> None:
 
 
 async def _unmount(daemon: Daemon, path: str, *, force: bool) -> None:
+    await daemon.tell(leaving={"force": force})
     try:
-        await daemon.ask(leaving={"force": force})
+        await daemon.answer()
     except Error as error:
         raise Error(
             f"{error}\n{path} stays mounted. `keylessfs umount --force` gives those changes up."

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import dataclass
+from pathlib import Path
 
 from keylessfs.errors import Error
 
@@ -17,6 +18,18 @@ class Mounted:
     device: str
     owner: int
     read_only: bool
+
+    def holds(self, path: str) -> bool:
+        """Whether the way to a path, which need not exist, leads through this mount."""
+        return any(_device(step) == self.device for step in (Path(path), *Path(path).parents))
+
+
+def _device(path: Path) -> str | None:
+    try:
+        device = os.stat(path).st_dev
+    except OSError:
+        return None  # if that matters, whoever opens the path reports it
+    return f"{os.major(device)}:{os.minor(device)}"
 
 
 def canonical(path: str) -> str:

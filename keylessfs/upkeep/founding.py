@@ -1,6 +1,7 @@
 """`init`: from a config to a new volume."""
 
 import os
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 from keylessfs import config as configs
@@ -13,7 +14,6 @@ from keylessfs.schemes.base import KEY_SIZE, Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
 from keylessfs.upkeep import access, keyfiles, vetting
-from keylessfs.volume.creation import require_blank
 from keylessfs.volume.settings import Settings
 
 
@@ -59,30 +59,29 @@ async def found(config: Config, *, write_config: bool) -> Founded:
         name, count, config.threshold, config.options, key, allow_weak=config.allow_weak
     )
     vetting.check_apart(config.backends, config.backends)
+    vetting.check_key_apart(config.key_file, config.backends)
     if not os.access(config.path.absolute().parent, os.W_OK) and write_config:
         raise Error(f"can't write {config.path}: its folder is missing or read-only")
     listed = config.backends
     config = replace(config, backends=tuple(map(vetting.noting_mount_point, listed)))
-    backends = access.backends_of(config)
-    try:
-        links = [Link(backend) for backend in backends]
-        with vetting.leaving_no_directory(config.backends):
-            warnings = await vetting.prove(links, scheme.threshold)
-            await require_blank(links)
-            warnings += save_keys(config, scheme, key)
-            if write_config:
-                # First, so that a volume is never left without the list of its backends.
-                configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
-        owner = Caller(os.getuid(), os.getgid())
+    with vetting.leaving_no_directory(config.backends), ExitStack() as stack:
+        backends = access.backends_of(config)
+        for backend in backends:
+            stack.callback(backend.close)
+        warnings = await vetting.prove([Link(backend) for backend in backends], scheme.threshold)
+        # These first, so that a volume is never left without its key or the list of its backends.
+        written = [x for x in (config.key_file, config.public_key_file) if x and not x.exists()]
+        warnings += save_keys(config, scheme, key)
         try:
+            if write_config:
+                configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
+                written.append(config.path)
+            owner = Caller(os.getuid(), os.getgid())
             volume = await create_filesystem(backends, scheme, owner, Settings(keys=UserKeys(key)))
         except Error:
-            if write_config:
-                config.path.unlink()  # the anchors are taken back, so it lists no volume
+            for path in written:
+                path.unlink()  # no anchor was stored, or all are taken back
             raise
-    finally:
-        for backend in backends:
-            backend.close()
     try:
         configs.update_volume(config.path, {"id": volume.hex()})
         for before, after in zip(listed, config.backends, strict=True):
@@ -90,6 +89,4 @@ async def found(config: Config, *, write_config: bool) -> Founded:
                 configs.replace_backend(config.path, before, after)
     except configs.ConfigError as error:
         warnings.append(f'{error}\nAdd id = "{volume.hex()}" under [volume] yourself.')
-    if scheme.threshold == count:
-        warnings.append("this volume survives the loss of no backend")
-    return Founded(volume.hex(), scheme, warnings)
+    return Founded(volume.hex(), scheme, warnings + vetting.cautions(scheme))

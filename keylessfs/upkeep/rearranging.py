@@ -7,7 +7,7 @@ from pathlib import Path
 from keylessfs import config as configs
 from keylessfs import schemes
 from keylessfs.backends import Location, connect
-from keylessfs.config import Config, ConfigError
+from keylessfs.config import Config
 from keylessfs.errors import Error, UsageError
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
@@ -18,7 +18,9 @@ from keylessfs.volume.volume import Volume
 
 
 def _link(volume: Volume, location: Location) -> Link | None:
-    return next((link for link in volume.roster.links if link.url == location.url), None)
+    """Not by URL alone: buckets of one name at two providers have the same."""
+    links, place = volume.roster.links, configs.place(location)
+    return next((link for link in links if configs.place(link.backend.location) == place), None)
 
 
 def _listed(volume: Volume, location: Location) -> Link:
@@ -32,8 +34,17 @@ def _listed(volume: Volume, location: Location) -> Link:
 
 def _new_location(config: Config, url: str, base: Path, others: Sequence[Location]) -> Location:
     """A backend that an interrupted run has listed already keeps its entry."""
-    place = configs.locate(url, base).url
-    known = next((each for each in config.backends if each.url == place), None)
+    wanted = configs.locate(url, base)
+    known = next((each for each in (*config.backends, *others) if each.url == wanted.url), None)
+    if (
+        known
+        and (wanted.endpoint or wanted.profile)
+        and configs.place(known) != configs.place(wanted)
+    ):
+        raise UsageError(
+            f"{known.name} is at {known.url} too, and the volume tells its backends apart by URL. "
+            "Choose another bucket or prefix."
+        )
     taken = [each.name for each in (*config.backends, *others)]
     return known or vetting.noting_mount_point(configs.locate(url, base, taken))
 
@@ -53,12 +64,9 @@ async def replace_backend(
 ) -> list[str]:
     """Gives notes. The caller then retires the old backend, which needs a writer."""
     new = _new_location(config, url, base, [])
-    try:
-        old = configs.find(config, which)
-    except ConfigError:
-        if new in config.backends:
-            return []  # an earlier run got this far
-        raise
+    old = (configs.find_even_former if new in config.backends else configs.find)(config, which)
+    if old not in config.backends:
+        return []  # an earlier run got this far
     if new in config.backends:
         raise UsageError(
             f"{new.url} is listed already. Choose a new place, or to refill a backend where it "
@@ -66,17 +74,16 @@ async def replace_backend(
         )
     vetting.check_apart([*config.backends, new], [new])
     link = Link(connect(new))
+
+    def switch() -> None:
+        configs.note_former(config.path, old)
+        configs.replace_backend(config.path, old, new)
+
     try:
         leaving = _listed(volume, old)
         member = await members.to_be_replaced(volume, leaving)
         notes = await _vet(volume, [link], volume.codec.threshold, member)
-        lost = await replace.replace(
-            volume,
-            leaving,
-            link,
-            lambda: configs.replace_backend(config.path, old, new),
-            progress,
-        )
+        lost = await replace.replace(volume, leaving, link, switch, progress)
     finally:
         if link not in volume.roster.links:
             link.backend.close()
@@ -132,15 +139,25 @@ def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tupl
     def choose(threshold: int | None) -> tuple[Scheme, UserKeys]:
         options = kept | dict(wishes.options)
         plain = vetting.choose_scheme(name, shares, threshold, options, None, allow_weak=weak)
-        if key is None or not (plain.traits.master_key or wishes.key_files):
+        if key is None:
             return plain, UserKeys()
-        return schemes.create(name, shares, threshold, options, key), UserKeys(key)
+        try:
+            return schemes.create(name, shares, threshold, options, key), UserKeys(key)
+        except UsageError:
+            if same or wishes.key_files:
+                raise
+            return plain, UserKeys()  # the new scheme takes no key
 
     try:
         return choose(wishes.threshold or now.threshold)
     except UsageError:
-        if wishes.threshold or (same and now.threshold > shares):
+        if wishes.threshold:
             raise
+        if same and now.threshold > shares:
+            raise UsageError(
+                f"that leaves {shares} backends, and the threshold is {now.threshold}. "
+                "Add others with --add, or lower it with --threshold."
+            ) from None
         return choose(None)
 
 
@@ -166,18 +183,24 @@ async def reshape_volume(
         public_key_file=files.get("public_key_file", config.public_key_file),
     )
     await roster.revive()
-    removed = [configs.find(config, which) for which in wishes.remove]
+    named = [configs.find_even_former(config, which) for which in wishes.remove]
+    removed = [location for location in named if location in config.backends]
     leaving = list(dict.fromkeys(_listed(volume, location) for location in removed))
     added: list[Location] = []
     for url in wishes.add:
-        added.append(_new_location(config, url, base, added))
+        if (location := _new_location(config, url, base, added)) in added:
+            raise UsageError(f"{location.url} is added twice")
+        added.append(location)
     if both := set(added) & set(removed):
         raise UsageError(f"{both.pop().url} is both added and removed")
     vetting.check_apart([*(x for x in config.backends if x not in added), *added], added)
     staying = reshape.staying_members(volume, leaving)
+    _require_only(volume, leaving, staying)
     joining = [_link(volume, each) or Link(connect(each)) for each in added]
     newcomers = [link for link in joining if link.member not in staying]
     scheme, keys = _scheme(volume, config, wishes, len(staying) + len(newcomers))
+    if files:
+        vetting.check_key_apart(config.key_file, [*config.backends, *added])
     notes = await _vet(volume, newcomers, scheme.threshold)
     if files:
         notes += founding.save_keys(config, scheme, keys.key)
@@ -194,7 +217,20 @@ async def reshape_volume(
     if config.key_file and not keys.key:
         values |= {"key_file": None, "public_key_file": None}
         notes.append(f"the volume no longer uses {config.key_file}: its backends alone open it")
-    configs.update_volume(config.path, values | ({"allow_weak": True} if wishes.allow_weak else {}))
+    # Left in the config, it would let the next weak setting pass unasked.
+    configs.update_volume(config.path, values | {"allow_weak": scheme.traits.weak or None})
     for location in removed:
+        configs.note_former(config.path, location)
         configs.remove_backend(config.path, location)
-    return notes
+    return notes + vetting.cautions(scheme)
+
+
+def _require_only(volume: Volume, leaving: Sequence[Link], staying: Sequence[int]) -> None:
+    """The volume knows its members by URL, which two buckets may share."""
+    holders = volume.roster.holders
+    for member in volume.shape.codings[-1].layout.members:
+        if member not in staying and (link := holders.get(member)) and link not in leaving:
+            raise UsageError(
+                f"{link.name} would leave too, since the volume knows it by the same URL. "
+                f"First `keylessfs replace` {link.name} with another bucket or prefix."
+            )

@@ -1,11 +1,13 @@
 """What a command asks of a volume. Whoever has it open does the work: a mount, or the command."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import ClassVar, Literal
 
 import msgspec
 
 from keylessfs import config as configs
+from keylessfs.backends import is_bucket
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.store.errors import Unavailable
@@ -25,7 +27,17 @@ class Request(msgspec.Struct, frozen=True, tag=True):
     def need(self) -> Need:
         return "write"
 
+    @property
+    def paths(self) -> list[str]:
+        """The local files and directories that the work opens, the present backends aside."""
+        return []
+
     while_mounted: ClassVar[bool] = True
+
+
+def _directories(urls: Iterable[str], base: str) -> list[str]:
+    locations = (configs.locate(url, Path(base)) for url in urls)
+    return [location.url for location in locations if not is_bucket(location)]
 
 
 class Status(Request, frozen=True):
@@ -128,6 +140,10 @@ class Replace(Request, frozen=True):
     url: str
 
     @property
+    def paths(self) -> list[str]:
+        return [self.config, *_directories([self.url], self.base)]
+
+    @property
     def need(self) -> Need:
         return "write if possible"
 
@@ -166,6 +182,11 @@ class Reshape(Request, frozen=True):
     base: str
     wishes: rearranging.Wishes
 
+    @property
+    def paths(self) -> list[str]:
+        added = _directories(self.wishes.add, self.base)
+        return [self.config, *added, *self.wishes.key_files.values()]
+
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         config, volume = configs.load(Path(self.config)), filesystem.volume
         volume.writing()
@@ -183,6 +204,8 @@ class Refresh(Request, frozen=True):
         )
         if kept := [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]:
             raise Error("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
+        for link, error in calls.failures.items():
+            notes.append(f"can't tell whether {link.name} keeps what is deleted from it: {error}")
         return Done(notes)
 
 

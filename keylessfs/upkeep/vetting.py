@@ -47,6 +47,20 @@ def check_apart(locations: Sequence[Location], new: Sequence[Location]) -> None:
             )
 
 
+def check_key_apart(key_file: Path | None, locations: Sequence[Location]) -> None:
+    for location in locations if key_file else ():
+        if backends.overlap(location, Location(name="", url=str(key_file))):
+            raise UsageError(
+                f"{key_file} lies in backend {location.name}, which could read the key, and "
+                "would take the whole volume with it if it were lost. Keep it elsewhere."
+            )
+
+
+def cautions(scheme: Scheme) -> list[str]:
+    fragile = scheme.threshold == scheme.shares
+    return ["this volume survives the loss of no backend"] if fragile else []
+
+
 def noting_mount_point(location: Location) -> Location:
     if backends.is_bucket(location) or not backends.is_mount_point(location.url):
         return location

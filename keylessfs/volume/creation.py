@@ -70,7 +70,7 @@ async def _is_blank(link: Link) -> bool:
     return True
 
 
-async def require_blank(links: Sequence[Link]) -> None:
+async def _require_blank(links: Sequence[Link]) -> None:
     async with tasks() as nursery:
         calls = Calls(nursery, _is_blank)
         await calls.gather(links, lambda: False)
@@ -87,7 +87,7 @@ async def create_volume(
 ) -> bytes:
     """Store a first commit with this file tree, then the anchors. Gives the volume's id."""
     host, links = settings.host, [Link(backend) for backend in backends]
-    await require_blank(links)
+    await _require_blank(links)
     secret = Secret(host.random(SECRET_SIZE))
     coding = new_coding(scheme, 1, range(len(links)), anchors.generation(0, 1), settings.keys, host)
     dealt = anchors.deal(secret, coding.layout, coding.generation)

@@ -26,6 +26,7 @@ THREE = ["--backend", "a", "--backend", "b", "--backend", "c"]
         ([*THREE, "--scheme", "perfetc"], 2, "perfect"),
         ([*THREE, "--scheme", "svd"], 2, "--allow-weak"),
         ([*THREE, "--option", "key_file=key"], 2, "key"),
+        ([*THREE, "--scheme", "sec", "--option", "key_file=a/key"], 2, "lies in backend a"),
     ],
 )
 def test_a_refusal_is_short_and_leaves_nothing_behind(scratch, arguments, code, words):
@@ -42,7 +43,9 @@ def test_neither_a_config_nor_a_volume_is_ever_overwritten(volume):
     assert "never overwrites" in volume.run("init", volume.config, expect=1).stderr
     assert "never overwrites" in volume.run("init", bare, expect=1).stderr
     assert "b0" in volume.run("init", "new.toml", *THREE, "--backend", "b0", expect=1).stderr
-    assert dict(Files(volume.folder)) == before
+    keyed = ["--backend", "b0", "--scheme", "sec", "--option", "key_file=key"]
+    assert "never overwrites" in volume.run("init", "new.toml", *THREE, *keyed, expect=1).stderr
+    assert dict(Files(volume.folder)) == before and not (volume.folder / "a").exists()
 
 
 def test_a_config_of_the_users_gets_an_id_and_keeps_its_comments(scratch):

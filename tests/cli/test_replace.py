@@ -51,5 +51,5 @@ def test_a_wrong_backend_or_place_changes_nothing(volume):
     assert "b0" in volume.run("replace", volume.config, "b9", "new", expect=1).stderr
     assert "listed already" in volume.run("replace", volume.config, "b0", "b1", expect=2).stderr
     assert "inside" in volume.run("replace", volume.config, "b0", "b1/in", expect=2).stderr
-    assert "Nothing was rebuilt" in volume.run("replace", volume.config, "b9", "b1").stdout
+    assert "no backend 'b9'" in volume.run("replace", volume.config, "b9", "b1", expect=1).stderr
     assert volume.config.read_text() == before and not (volume.folder / "new").exists()

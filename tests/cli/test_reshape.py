@@ -31,6 +31,46 @@ def test_a_dead_backend_can_be_removed(volume):
     assert volume.read() == tree
 
 
+def test_a_finished_removal_can_be_run_again_and_a_typo_still_fails(scratch):
+    volume = scratch.init(backends=4)
+    for backend in ("b0", "b0", volume.backends[0]):
+        done = volume.run("reshape", volume.config, "--remove", backend)
+        assert "survives the loss of no backend" in done.stderr
+    volume.run("reshape", volume.config, "--remove", "b9", "--threshold", 2, expect=1)
+    assert "--threshold" in volume.run("reshape", volume.config, "--remove", "b1", expect=2).stderr
+    status = volume.json("status", volume.config)
+    assert (status["threshold"], status["shares"]) == (3, 3)
+
+
+def test_a_key_file_stays_needed_unless_the_new_scheme_takes_none(scratch):
+    volume = scratch.init("--scheme", "sec", "--option", "key_file=key", backends=3)
+    volume.run("reshape", volume.config, "--add", "b3")
+    volume.run("fsck", volume.config)
+    keyless = volume.config_of(["b0", "b1", "b2", "b3"])
+    assert "key_file" in volume.run("fsck", keyless, expect=8).stderr
+
+
+def test_leave_for_one_weak_setting_does_not_outlast_it(scratch):
+    volume = scratch.init("--threshold", 1, "--allow-weak", backends=3)
+    volume.run("reshape", volume.config, "--threshold", 2)
+    assert "weak" in volume.run("reshape", volume.config, "--threshold", 1, expect=2).stderr
+
+
+def test_nothing_that_a_mounted_volume_needs_can_be_put_inside_it(scratch):
+    volume = scratch.init(backends=3)
+    with volume.mounted() as root:
+        (volume.folder / "link").symlink_to(root)
+        shutil.copy(volume.config, root / "copy.toml")
+        for arguments in (
+            ["reshape", volume.config, "--add", "mount/new"],
+            ["reshape", volume.config, "--scheme", "sec", "--option", "key_file=mount/key"],
+            ["reshape", root / "copy.toml", "--threshold", 3],
+            ["replace", volume.config, "b0", "link/deep/new"],
+        ):
+            assert "inside the volume" in volume.run(*arguments, expect=2, timeout=30).stderr
+        assert [path.name for path in root.iterdir()] == ["copy.toml"]
+
+
 def test_an_impossible_wish_changes_nothing(volume):
     before = volume.config.read_text()
     volume.run("reshape", volume.config, "--threshold", 7, "--add", "x", expect=2)
