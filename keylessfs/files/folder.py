@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import os
 import stat
+import time
 from collections.abc import AsyncGenerator, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol, Self
@@ -110,3 +111,11 @@ def umask() -> int:
         mask = os.umask(0o077)
         os.umask(mask)
         return mask
+
+
+def new_entry(old: Entry | None) -> Entry:
+    """For new contents: a file that is replaced hands on its owner and permissions."""
+    now = time.time_ns()
+    if old and old.is_file:
+        return Entry(old.mode & ~(stat.S_ISUID | stat.S_ISGID), old.uid, old.gid, now, now)
+    return Entry(stat.S_IFREG | 0o666 & ~umask(), os.geteuid(), os.getegid(), now, now)

@@ -109,7 +109,8 @@ class LocalFolder:
 
     async def draft(self, name: bytes) -> "_Draft":
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        for candidate in draft_names(name):
+        # Each name twice, so that a draft takes the place of the one that it has removed.
+        for candidate in (each for each in draft_names(name) for _ in range(2)):
             try:
                 file = os.open(candidate, flags, 0o600, dir_fd=self.descriptor)
             except FileExistsError:

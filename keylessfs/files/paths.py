@@ -112,3 +112,17 @@ async def empty(root: Folder, top: list[bytes]) -> None:
                     trail.append([*here, name])
                 elif entry:
                     await folder.remove(name, folder=False)
+
+
+async def destination(
+    root: Folder, path: bytes, own: bytes, *, into: bool
+) -> tuple[list[bytes], bytes]:
+    """By the rules of cp: the directory that a source called `own` goes into, and its name."""
+    names, entry = await resolve(root, path, follow=False)
+    if entry and entry.is_symlink:
+        with suppress(OSError):  # one that leads to no directory of the volume is replaced
+            further, found = await existing(root, path, follow=True)
+            names, entry = (further, found) if found.is_folder else (names, entry)
+    if own and (into or (entry and entry.is_folder)):
+        return names, own
+    return names[:-1], last(names)

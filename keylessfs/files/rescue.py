@@ -1,9 +1,12 @@
 """Read a volume's directories and files past the parts that are lost."""
 
+import errno
 from collections.abc import AsyncGenerator
 
+from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.files.folder import CHUNK, Piece
+from keylessfs.fs.extents import Placed
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import (
@@ -20,6 +23,7 @@ from keylessfs.store.errors import Damaged, Unreadable
 
 LOST = (Unreadable, Damaged)
 _GRAIN = 64 << 10
+_GONE = "it was replaced, deleted or cut short while it was being read"
 
 
 async def names(filesystem: Filesystem, number: int) -> AsyncGenerator[tuple[bytes, int], None]:
@@ -53,14 +57,36 @@ async def names(filesystem: Filesystem, number: int) -> AsyncGenerator[tuple[byt
         raise Unreadable("a part of this directory's list of names is lost")
 
 
+def _require_intact(filesystem: Filesystem, file: OpenFile, size: int) -> None:
+    """A reader moves on to newer commits, where the extents of a deleted file look like holes."""
+    inode = filesystem.inodes.get(file.number)
+    if inode.generation != file.generation or not inode.links or inode.size < size:
+        raise OSError(errno.ESTALE, _GONE)
+
+
+async def read(filesystem: Filesystem, file: OpenFile, size: int, start: int, end: int) -> Bytes:
+    """A whole range of a file that had this size when it was opened."""
+    length = max(min(end, size) - start, 0)
+    data = await filesystem.read(file, start, length)
+    await filesystem.run(_require_intact, filesystem, file, size)
+    if len(data) < length:
+        raise OSError(errno.ESTALE, _GONE)
+    return data
+
+
 async def _filled(
-    filesystem: Filesystem, number: int, size: int, errors: list[Error] | None
+    filesystem: Filesystem, file: OpenFile, size: int, errors: list[Error] | None
 ) -> AsyncGenerator[tuple[int, int], None]:
     """The ranges of a file that are no holes."""
-    at = 0
+
+    def within() -> tuple[list[Placed], int]:
+        _require_intact(filesystem, file, size)
+        return filesystem.extents.within(number, at, size)
+
+    number, at = file.number, 0
     try:
         while at < size:
-            extents, known = await filesystem.run(filesystem.extents.within, number, at, size)
+            extents, known = await filesystem.run(within)
             start = end = at
             for stop, extent in extents:
                 if stop - extent.length > end:
@@ -86,13 +112,13 @@ async def pieces(
 ) -> AsyncGenerator[Piece, None]:
     """With `rescue`, an error is raised only after all that can be read."""
     errors: list[Error] = []
-    async for at, end in _filled(filesystem, file.number, size, errors if rescue else None):
+    async for at, end in _filled(filesystem, file, size, errors if rescue else None):
         careful_until = 0
         while at < end:
             step = _GRAIN if at < careful_until else CHUNK
             length = min(step - at % step, end - at)
             try:
-                data = await filesystem.read(file, at, length)
+                data = await read(filesystem, file, size, at, at + length)
             except LOST as error:
                 if not rescue:
                     raise
@@ -101,8 +127,6 @@ async def pieces(
                     continue
                 errors[:] = [error]
             else:
-                if len(data) < length:
-                    raise Error("it was cut short while it was being read")
                 yield at, data
             at += length
     yield size, b""

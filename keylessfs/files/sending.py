@@ -11,6 +11,7 @@ import msgspec
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.files.folder import CHUNK, Entry
+from keylessfs.fs.records import NAME_MAX, refusal
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import NONCE_SIZE, Kind, ObjectId, encode
@@ -77,6 +78,12 @@ class InboxFolder:
     def close(self) -> None:
         """Nothing is held."""
 
+    def _checked(self, name: bytes) -> bytes:
+        """Refused here, it costs one file and is reported. The receiver would refuse the put."""
+        if len(name) > NAME_MAX or len(self._path) + 1 >= steps.DEEPEST:
+            raise refusal(errno.ENAMETOOLONG)
+        return name
+
     async def entry(self, name: bytes) -> Entry | None:
         return None
 
@@ -84,7 +91,7 @@ class InboxFolder:
         return type(self)(self._parcels, (*self._path, name))
 
     async def make_folder(self, name: bytes, mode: int) -> None:
-        await self._parcels.add(steps.Enter(name))
+        await self._parcels.add(steps.Enter(self._checked(name)))
 
     async def finish(self, entry: Entry) -> bool:
         attributes, kept = _attributes(entry)
@@ -92,18 +99,18 @@ class InboxFolder:
         return kept
 
     async def draft(self, name: bytes) -> "_Draft":
-        await self._parcels.add(steps.Begin(name))
+        await self._parcels.add(steps.Begin(self._checked(name)))
         return _Draft(self._parcels)
 
     async def make_special(self, name: bytes, entry: Entry) -> bool:
         if stat.S_ISCHR(entry.mode) or stat.S_ISBLK(entry.mode):
             raise OSError(errno.EPERM, "the inbox takes no devices")
         attributes, kept = _attributes(entry)
-        await self._parcels.add(steps.Special(name, attributes, entry.target))
+        await self._parcels.add(steps.Special(self._checked(name), attributes, entry.target))
         return kept
 
     async def link(self, name: bytes, origin: Self, old: bytes) -> None:
-        await self._parcels.add(steps.HardLink(name, [*origin._path, old]))
+        await self._parcels.add(steps.HardLink(self._checked(name), [*origin._path, old]))
 
 
 class _Draft:

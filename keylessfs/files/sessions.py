@@ -35,6 +35,7 @@ class Session:
         self._key = key
         self.unfinished: set[AsyncExitStack] = set()
         """What each file that is being written holds."""
+        self.appending = trio.Lock()
         self.readers: Lender[Reader] = Lender(
             nursery,
             lambda: opening.reading(load(key.config), key.snapshot),

@@ -5,17 +5,18 @@ import os
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from datetime import UTC, datetime
-from pathlib import Path
+from glob import has_magic
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from fsspec import AbstractFileSystem
-from fsspec.utils import stringify_path
+from fsspec.utils import isfilelike, stringify_path
 
 from keylessfs.config import load
 from keylessfs.errors import UsageError
 from keylessfs.files import paths
 from keylessfs.files.folder import CHUNK, Entry, Folder
-from keylessfs.files.handles import ReadFile, WriteFile, call
+from keylessfs.files.handles import ReadFile, WriteFile, call, downloading
 from keylessfs.files.sessions import Key, Session
 from keylessfs.fs.records import refusal
 
@@ -48,6 +49,16 @@ async def _followed(root: Folder, path: str, entry: Entry) -> Entry | None:
     except OSError:
         return None  # it dangles, loops, or leads out of the volume
     return found and found[1]
+
+
+def _require_no_collision(moves: list[tuple[str, str]]) -> None:
+    """No move may land on a file that another has brought there, or has yet to take away."""
+    taken = {source for source, _ in moves}
+    for source, target in moves:
+        taken.discard(source)
+        if target in taken:
+            raise FileExistsError(errno.EEXIST, "one moved file would replace another", target)
+        taken.add(target)
 
 
 class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
@@ -191,9 +202,25 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def rm_file(self, path: str) -> None:
         self._remove(path, folder=False)
 
+    def _not_through_symlinks(self, found: list[str]) -> dict[str, dict[str, Any]]:
+        """fsspec's expansion of a symlink to a directory holds all that it leads to."""
+        kept: dict[str, dict[str, Any]] = {}
+        for each in sorted(found):
+            above = (kept.get(str(parent)) for parent in PurePosixPath(each).parents)
+            if not any(details and details["islink"] for details in above):
+                kept[each] = self.info(each)
+        return kept
+
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
-        # fsspec's own expansion would go through a symlink, and delete what it leads to.
-        found = self.expand_path(path, recursive=recursive and bool(maxdepth), maxdepth=maxdepth)
+        """A name that exists is never taken for a pattern, nor an empty one for the root."""
+        given = [path] if isinstance(path, str | os.PathLike) else list(path)
+        if "" in given:
+            raise FileNotFoundError(errno.ENOENT, "the path is empty. For the root, write /", "")
+        names = set(self._strip_protocol(given))
+        literal = {name for name in names if has_magic(name) and self.lexists(name)}
+        stepwise = recursive and bool(maxdepth)
+        rest = self.expand_path(names - literal, stepwise, maxdepth) if names - literal else []
+        found = sorted({*literal, *(self._not_through_symlinks(rest) if stepwise else rest)})
         for each in reversed(found):
             self._remove(
                 each, folder=None if recursive else False, recursive=recursive and not maxdepth
@@ -214,6 +241,14 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
         with self.open(path, "xb" if mode == "create" else "wb", **options) as file:
             file.write(value)
 
+    def get_file(self, rpath: str, lpath: Any = None, *more: Any, **options: Any) -> None:
+        """fsspec's own would empty the local file before it has read anything."""
+        if lpath is None or isfilelike(lpath) or options.get("outfile") or self.isdir(rpath):
+            super().get_file(rpath, lpath, *more, **options)
+            return
+        with downloading(os.fsencode(lpath)) as file:
+            super().get_file(rpath, file, *more, **options)
+
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         if self.isdir(path1):
             return self.makedirs(path2, exist_ok=True)
@@ -225,36 +260,65 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def mv(
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
-        """One path is renamed in one step. Patterns and lists are copied, and then deleted."""
+        """Each path is renamed, so that none is ever deleted in the hope that it was copied."""
+        if isinstance(path1, list) and isinstance(path2, list):
+            if len(path1) != len(path2):
+                raise ValueError(f"{len(path1)} sources need as many targets, not {len(path2)}")
+            self._rename_all(list(zip(*self._strip_protocol([path1, path2]), strict=True)))
+        elif list in (type(path1), type(path2)) or maxdepth or not self.lexists(path1):
+            self._move_as_copied(path1, path2, recursive, maxdepth)
+        else:
+            source, target = self._strip_protocol([path1, path2])
+            self._rename(source, target, into=stringify_path(path2).endswith("/"))
+
+    def _rename(self, source: str, target: str, *, into: bool | None) -> None:
+        """With None for `into`, the target is the new name even if it is a directory."""
 
         async def rename(root: Folder) -> None:
             old, entry = await paths.existing(root, os.fsencode(source), follow=False)
-            new, there = await paths.resolve(root, os.fsencode(target), follow=False)
             if not old:
                 raise refusal(errno.EBUSY)
-            is_folder = there.is_folder if there else into and not entry.is_folder
-            new = [*new, old[-1]] if is_folder and new != old else new
+            own = b"" if into is None or source == target else old[-1]
+            names, new = await paths.destination(
+                root, os.fsencode(target), own, into=bool(into) and not entry.is_folder
+            )
             async with (
                 paths.inside(root, old[:-1]) as folder,
-                paths.inside(root, new[:-1], create=True) as to,
+                paths.inside(root, names, create=True) as to,
             ):
-                await folder.rename(old[-1], to, new[-1])
+                await folder.rename(old[-1], to, new)
 
-        several = isinstance(path1, list) or isinstance(path2, list) or maxdepth
-        if several or not self.lexists(path1):
-            return self._move_by_copying(path1, path2, recursive, maxdepth)
-        source, target = self._strip_protocol([path1, path2])
-        into = stringify_path(path2).endswith("/")
-        return self._change(source, rename)
+        self._change(source, rename)
 
-    def _move_by_copying(
+    def _rename_all(self, moves: list[tuple[str, str]]) -> None:
+        _require_no_collision(moves)
+        for source, target in moves:
+            self._rename(source, target, into=None)
+
+    def _move_as_copied(
         self, path1: Any, path2: Any, recursive: bool, maxdepth: int | None
     ) -> None:
-        before = {each: self.info(each) for each in self.expand_path(path1, recursive, maxdepth)}
-        self.copy(path1, path2, recursive=recursive, maxdepth=maxdepth, on_error="raise")
-        for each, details in reversed(before.items()):
-            if details["type"] == "directory" and not details["islink"]:
-                if recursive and not self.ls(each):
-                    self.rmdir(each)
-            elif self.info(each)["ino"] == details["ino"]:  # or a copy has taken its place
-                self.rm_file(each)
+        """Each file goes where fsspec would copy it, which only a rehearsal of that can tell."""
+        rehearsal = _Rehearsal(self._key.config, self._key.snapshot)
+        rehearsal.copy(path1, path2, recursive=recursive, maxdepth=maxdepth)
+        targets = rehearsal.targets
+        found = self._not_through_symlinks(list(targets))
+        folders = [x for x, it in found.items() if it["type"] == "directory" and not it["islink"]]
+        self._rename_all([(x, targets[x]) for x in sorted(found.keys() - set(folders))])
+        for folder in folders:
+            self.makedirs(targets[folder], exist_ok=True)
+        wanted = set(targets.values())
+        for folder in reversed(folders):
+            if recursive and folder not in wanted and not self.ls(folder):
+                self.rmdir(folder)
+
+
+class _Rehearsal(KeylessFileSystem):
+    """Copies nothing, and notes where each path would have gone."""
+
+    def __init__(self, config: Path, snapshot: str | None) -> None:
+        super().__init__(config, snapshot)
+        self.targets: dict[str, str] = {}
+
+    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
+        self.targets[path1] = self._strip_protocol(path2)

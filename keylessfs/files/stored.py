@@ -102,6 +102,8 @@ class StoredFolder:
         number, inode = await self._existing(name)
         if not stat.S_ISREG(inode.mode):
             raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
+        if not inode.links:
+            raise refusal(errno.ESTALE)  # deleted since it was listed, and perhaps emptied
         return OpenFile(number, inode.generation), inode.size
 
     async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:

@@ -17,14 +17,13 @@ from keylessfs.store.parcels import Listing, get_parcel, list_folder
 from keylessfs.store.records import INBOX, ObjectId, decode
 from keylessfs.store.survey import Verdict
 from keylessfs.upkeep.inbox_records import PARCEL_SIZE, STAMP_SIZE, Step, stamp
-from keylessfs.upkeep.unpacking import Unpacking, remove_tree
+from keylessfs.upkeep.unpacking import WORKPLACE, Unpacking, remove_tree
 from keylessfs.volume import compression
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
 TAKEN = b"i", b"j"
-_WORKPLACE = b".keylessfs-inbox"
 _REMEDY = "`keylessfs refresh` takes in what can be read of them, and deletes the rest"
 _NEWS = {
     "renamed": "could not have their paths, and got names that end in .inbox-1 or the like",
@@ -118,10 +117,10 @@ class _Inbox:
             self.news["unfinished"] += 1
             return False
         filesystem = self._filesystem
-        await remove_tree(filesystem, ROOT, _WORKPLACE)
+        await remove_tree(filesystem, ROOT, WORKPLACE)
         root = await filesystem.stat(ROOT)
         owner = Caller(root.uid, root.gid)
-        workplace, _ = await filesystem.create(ROOT, _WORKPLACE, 0o040700, owner)
+        workplace, _ = await filesystem.create(ROOT, WORKPLACE, 0o040700, owner)
         unpacking = Unpacking(filesystem, workplace)
 
         def record() -> None:
@@ -143,7 +142,7 @@ class _Inbox:
             self.news["given up"] += 1
             return True
         finally:
-            await remove_tree(filesystem, ROOT, _WORKPLACE)
+            await remove_tree(filesystem, ROOT, WORKPLACE)
 
     async def _unpack(self, parcels: list[ObjectId], unpacking: Unpacking) -> None:
         store = self._volume.store

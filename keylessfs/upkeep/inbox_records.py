@@ -13,6 +13,8 @@ PARCEL_SIZE = 4 << 20
 TOP = b"top"
 """What the steps call the file or directory that was put."""
 STAMP_SIZE = 8
+DEEPEST = 4096
+"""The most names in a path that a receiver takes."""
 
 
 def stamp(generation: bytes) -> bytes:

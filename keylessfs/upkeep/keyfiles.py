@@ -33,14 +33,23 @@ def read_key(path: Path) -> bytes:
 def write_new(path: Path, content: bytes) -> None:
     """Durably, and never over another file: the volume is lost with its key."""
     try:
-        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        folder = os.open(path.parent, os.O_RDONLY)
+        file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+            _fill(file, content, path.parent)
+        except BaseException:
+            path.unlink()  # or the next init would build on a key that a power cut can take
+            raise
     except OSError as error:
         raise Error(f"can't write {path}: {error.strerror}") from None
+
+
+def _fill(descriptor: int, content: bytes, parent: Path) -> None:
+    with open(descriptor, "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(descriptor)
+    folder = os.open(parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

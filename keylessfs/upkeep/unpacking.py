@@ -15,7 +15,8 @@ from keylessfs.fs.records import NAME_MAX, ROOT, Caller
 from keylessfs.store.errors import Damaged
 from keylessfs.upkeep import inbox_records as steps
 
-_DEEPEST = 4096
+WORKPLACE = b".keylessfs-inbox"
+"""In the root. It is deleted after each put."""
 
 
 def _is_name(name: bytes) -> bool:
@@ -58,7 +59,7 @@ class Unpacking:
                 self._address = step
                 inode = await filesystem.stat((await self._way(step))[0])
                 self._owner = Caller(inode.uid, inode.gid)
-            case steps.Enter(name), None if len(self._folders) < _DEEPEST:
+            case steps.Enter(name), None if len(self._folders) < steps.DEEPEST:
                 self._folders.append(await self._create(name, stat.S_IFDIR | 0o700))
             case steps.Leave(attributes), None if len(self._folders) > 1:
                 await self._describe(self._folders.pop(), attributes)
@@ -121,7 +122,7 @@ class Unpacking:
         """The last directory on the way, the names from there, and if that is as addressed."""
         names = [*address.path, *[address.name] * address.into]
         own = address.name if _is_name(address.name) else b"unnamed"
-        if len(names) > _DEEPEST or not all(map(_is_name, names)):
+        if len(names) > steps.DEEPEST or not all(map(_is_name, names)) or WORKPLACE in names[:1]:
             return ROOT, [own], False
         folder = ROOT
         for at, name in enumerate(names, 1):

@@ -10,7 +10,7 @@ import trio
 
 from keylessfs import schemes
 from keylessfs.errors import Error
-from keylessfs.files.sending import Parcels
+from keylessfs.files.sending import InboxFolder, Parcels
 from keylessfs.fs.filesystem import create_filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.store.codec import UserKeys
@@ -127,6 +127,22 @@ async def test_nothing_is_replaced_and_no_symlink_followed(box, caplog):
         assert (inode.mode, inode.uid) == (stat.S_IFREG | 0o755, OWNER.uid)
         assert await fs.list_xattrs(number) == []
     assert "or the like: 3" in caplog.text and not box.waiting()
+
+
+async def test_a_put_addressed_to_where_puts_are_unpacked_is_not_lost(box):
+    await box.send(to(b".keylessfs-inbox", b"x"), *file())
+    async with box.mount() as fs:
+        assert await names(fs) == [b"own.inbox-1"]
+
+
+async def test_a_sender_refuses_a_name_that_would_spoil_the_whole_put(box):
+    async with box.sender(to(b"d"), steps.Enter(TOP)) as parcels:
+        with pytest.raises(OSError, match="too long"):
+            await InboxFolder(parcels, (TOP,)).draft(b"n" * 256)
+        await parcels.add(steps.Leave(attributes()))
+        await parcels.finish()
+    async with box.mount() as fs:
+        assert await names(fs) == [b"d"]
 
 
 async def test_puts_that_make_no_tree_are_kept_and_hold_up_no_other(box, caplog):

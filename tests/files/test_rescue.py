@@ -1,18 +1,24 @@
+import errno
+import math
 import os
 import random
-from contextlib import closing
+from contextlib import aclosing, closing
 
 import pytest
 
 from keylessfs.files.copying import Copy
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.stored import Opened, StoredFolder
+from keylessfs.fs.attributes import Change
+from keylessfs.fs.extents import BATCH
 from keylessfs.fs.records import ENTRY, EXTENT, INODE, NUMBERED, ROOT, key
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.records import encode
 from keylessfs.upkeep.progress import silent
 from keylessfs.volume.node import Node
 from tests.memory import Rig, put
+
+EMPTY = Change(size=0)
 
 
 async def get_all(fs, target):
@@ -87,3 +93,24 @@ async def test_a_forged_name_leads_nowhere(tmp_path, name):
         [(_, why)] = await get_all(fs, target)
     assert "no name for a file" in why
     assert sorted(tmp_path.rglob("*")) == [target, target / "honest"]
+
+
+@pytest.mark.parametrize("fate", ["deleted", "emptied"])
+async def test_a_file_that_goes_while_it_is_read_does_not_end_in_zeros(fate):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        number = await put(fs, b"file", b"")
+        for at in range(BATCH + 9):
+            await fs.write(number, 2 * at, b"x")
+    async with (
+        rig.open(write=False) as reader,
+        aclosing(StoredFolder(Opened(reader)).pieces(b"file")) as pieces,
+    ):
+        for at in range(BATCH):
+            assert await anext(pieces) == (2 * at, b"x")
+        async with rig.open() as fs:
+            await (fs.unlink(ROOT, b"file") if fate == "deleted" else fs.change(number, EMPTY))
+        reader.volume.polled = -math.inf
+        with pytest.raises(OSError) as caught:
+            await anext(pieces)
+    assert caught.value.errno == errno.ESTALE

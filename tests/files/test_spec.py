@@ -13,6 +13,7 @@ from fsspec.tests import abstract
 
 import keylessfs
 from keylessfs.config import load
+from keylessfs.files import handles, sessions
 from keylessfs.files.opening import store_of
 from keylessfs.store.parcels import list_folder
 from keylessfs.volume.lease import is_released
@@ -141,6 +142,91 @@ def test_moving_and_removing(fs):
     with pytest.raises(OSError, match="not empty"):
         fs.rmdir("new")
     fs.rm("new", recursive=True)
+    assert fs.ls("/") == []
+
+
+def test_moving_several_paths_loses_none(fs):
+    contents = {"/a/x": b"1", "/b/x": b"2", "/d/f": b"3"}
+    fs.pipe(contents)
+    with pytest.raises(FileExistsError, match="/to/x"):
+        fs.mv(["a/x", "b/x"], "to/")
+    with pytest.raises(FileExistsError, match="/b/x"):
+        fs.mv(["a/x", "b/x"], ["b/x", "a/x"])
+    with pytest.raises(ValueError, match="2 sources"):
+        fs.mv(["a/x", "b/x"], ["only"])
+    assert fs.cat(fs.find("/")) == contents
+    fs.mv(["d"], ["e"], recursive=True)
+    with pytest.raises(ZeroDivisionError), fs.transaction:
+        fs.mv("[ab]", "to/", recursive=True)
+        raise ZeroDivisionError
+    assert fs.cat(fs.find("/")) == {"/to/a/x": b"1", "/to/b/x": b"2", "/e/f": b"3"}
+    assert fs.ls("/", detail=False) == ["/e", "/to"]
+
+
+def test_moving_and_removing_take_a_symlink_and_not_what_it_leads_to(fs, files, tmp_path):
+    (tmp_path / "link").symlink_to("../kept")
+    fs.pipe({"kept/f": b"1", "a/g": b"2"})
+    files.put(tmp_path / "link", "a/link")
+    fs.mv("a/*", "b/", recursive=True)
+    assert fs.info("b/link")["islink"] and fs.ls("a") == []
+    fs.mv("b/g", "b/link/")
+    fs.rm("b/link", recursive=True, maxdepth=1)
+    assert fs.cat(fs.find("/")) == {"/kept/f": b"1", "/kept/g": b"2"}
+
+
+def test_removing_takes_no_more_than_was_named(fs):
+    fs.pipe({"a[1]": b"", "a1": b""})
+    fs.rm("a[1]")
+    with pytest.raises(FileNotFoundError):
+        fs.rm("", recursive=True)
+    assert fs.find("/") == ["/a1"]
+
+
+def test_a_failed_download_leaves_the_local_file(fs, tmp_path, monkeypatch):
+    def failing(*_):
+        raise keylessfs.Error("lost")
+
+    fs.pipe("f", LARGE)
+    (local := tmp_path / "local/f").parent.mkdir()
+    local.write_bytes(b"good")
+    local.chmod(0o600)
+    with monkeypatch.context() as patch, pytest.raises(keylessfs.Error):
+        patch.setattr(handles.ReadFile, "_fetch_range", failing)
+        fs.get("f", str(local))
+    assert local.read_bytes() == b"good" and os.listdir(local.parent) == ["f"]
+    fs.get("f", str(local))
+    assert local.read_bytes() == LARGE and local.stat().st_mode & 0o777 == 0o600
+
+
+def test_an_append_is_kept_or_refused(volume, fs):
+    def append(number):
+        with fs.open("log", "ab") as file:
+            file.write(bytes([number]))
+
+    fs.pipe("log", LARGE)
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(append, range(16)))
+    assert sorted(fs.cat("log")[len(LARGE) :]) == list(range(16))
+    slow = fs.open("log", "ab", block_size=1)
+    slow.write(b"slow")
+    append(99)
+    with pytest.raises(OSError, match="changed"):
+        slow.close()
+    wait_for(lambda: writer_of(volume) is None)
+    assert fs.cat("log")[-1] == 99 and fs.ls("/", detail=False) == ["/log"]
+
+
+def test_an_interrupted_write_frees_the_lease(volume, fs, monkeypatch):
+    def interrupted(*arguments):
+        monkeypatch.setattr(sessions, "call", call)
+        call(*arguments)
+        raise KeyboardInterrupt
+
+    call = sessions.call
+    with pytest.raises(KeyboardInterrupt), fs.open("f", "wb", block_size=1) as file:
+        monkeypatch.setattr(sessions, "call", interrupted)
+        file.write(b"part")
+    wait_for(lambda: writer_of(volume) is None)
     assert fs.ls("/") == []
 
 

@@ -2,11 +2,15 @@ import os
 import random
 import subprocess
 import sys
+import threading
 
 import pytest
+import trio
 
+from keylessfs.config import load
 from keylessfs.errors import Error
-from keylessfs.files import copying
+from keylessfs.files import copying, transfer
+from keylessfs.files.local import LocalFolder
 from tests.files.trees import HOLE, facts, plant
 from tests.real import COMMAND, LIMIT, wait_for
 
@@ -171,3 +175,39 @@ def test_put_leaves_out_the_backends_and_outlasts_a_full_table_of_links(
     files.get("all", tmp_path / "back")
     assert not (tmp_path / "back/b0").exists()
     assert (tmp_path / "back/twin").read_text() == volume.config.read_text()
+
+
+@pytest.mark.parametrize("folder", ["/dev/fd", "/proc/self/fd"])
+def test_a_descriptor_is_a_stream_by_whatever_name_a_shell_gives_it(files, tmp_path, folder):
+    reading, writing = os.pipe()
+    with open(reading, "rb"), (tmp_path / "log").open("ab", 0) as log:
+        with open(writing, "wb") as pipe:
+            pipe.write(b"dump")
+        assert not files.put(f"{folder}/{reading}", "file")
+        log.write(b"before ")
+        assert not files.get("file", f"{folder}/{log.fileno()}")
+    assert (tmp_path / "log").read_bytes() == b"before dump"
+
+
+async def test_drafts_do_not_pile_up_however_often_a_copy_is_killed(tmp_path):
+    folder = LocalFolder.at(os.fsencode(tmp_path))
+    for _ in range(2):
+        os.close((await folder.draft(b"file"))._file)
+    await (await folder.draft(b"file")).discard()
+    folder.close()
+    assert os.listdir(tmp_path) == []
+
+
+def test_a_backend_that_hangs_does_not_keep_the_others_from_being_left_out(volume, monkeypatch):
+    def hanging(path):
+        if path == str(volume.backends[0]):
+            released.wait(LIMIT)
+        return stat(path)
+
+    config, stat, released = load(volume.config), os.stat, threading.Event()
+    expected = {(x.st_dev, x.st_ino) for x in map(stat, volume.backends[1:])}
+    monkeypatch.setattr(os, "stat", hanging)
+    try:
+        assert trio.run(transfer.identities_of_backends, config) == expected
+    finally:
+        released.set()
