@@ -27,11 +27,11 @@ def gc(config: Path, dry_run: bool) -> None:
 
     done = ask(config, Collect(dry_run), Collected)
     warn(done.notes)
-    strays = "are dead already" if dry_run else "deleted"
+    will = "to be " if dry_run else ""
     say(
         f"{'Would free' if dry_run else 'Freed'} {size(done.freed)} before coding: "
-        f"{done.dropped:,} packs dropped, {done.repacked:,} repacked, "
-        f"{done.shares:,} shares {strays}."
+        f"{done.dropped:,} packs {will}dropped, {done.repacked:,} {will}repacked, "
+        f"{done.shares:,} shares {'dead already' if dry_run else 'deleted'}."
     )
 
 

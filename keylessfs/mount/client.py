@@ -107,6 +107,8 @@ async def unmount(directory: str, *, force: bool) -> None:
             silent = error
     if silent and not force:
         raise Error(f"{silent}\n`keylessfs umount --force` detaches {path} all the same.")
+    if not force and _stored_by_fsync(path):
+        return table.unmount(path)
     table.unmount(path, lazy=True)
     if silent:
         raise Error(f"{path} is detached, but what its daemon holds may not be stored: {silent}")
@@ -116,6 +118,24 @@ async def unmount(directory: str, *, force: bool) -> None:
             "no fsync had covered may be lost."
         )
     return None
+
+
+def _stored_by_fsync(path: str) -> bool:
+    """For a live mount that is not where its daemon put it: moved, or bound to a second place."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno in table.DEAD or isinstance(error, PermissionError):
+            return False
+        raise Error(
+            f"what was written to {path} can't be stored: {error.strerror}. It stays mounted; "
+            "`keylessfs status` says why."
+        ) from None
+    return True
 
 
 async def _unmount(daemon: Daemon, path: str, *, force: bool) -> None:

@@ -1,7 +1,6 @@
 """Start a mount, in this process or in one of its own."""
 
 import ctypes
-import errno
 import functools
 import gc
 import logging
@@ -72,7 +71,7 @@ def _mountpoint(directory: str) -> str:
         try:
             os.statvfs(path)
         except OSError as error:
-            if error.errno not in (errno.ENOTCONN, errno.ECONNABORTED):
+            if error.errno not in table.DEAD:
                 raise Error(f"{path} is another user's mount: {error.strerror}") from None
             table.unmount(path, lazy=True)  # left by a daemon that was killed
         else:

@@ -1,5 +1,6 @@
 """What the kernel says is mounted."""
 
+import errno
 import os
 import re
 import shutil
@@ -10,6 +11,8 @@ from pathlib import Path
 from keylessfs.errors import Error
 
 SUBTYPE = "keylessfs"
+DEAD = (errno.ENOTCONN, errno.ECONNABORTED)
+"""What a mount answers once its daemon has gone."""
 
 
 @dataclass(frozen=True)
