@@ -12,6 +12,11 @@ from tests.damage import Files, within
 from tests.real import Volume, contents, unplug
 
 
+@pytest.fixture(autouse=True)
+def empty_directory(scratch):
+    (scratch.folder / "empty").mkdir()
+
+
 @pytest.mark.parametrize(
     ("arguments", "code", "words"),
     [
@@ -22,9 +27,9 @@ from tests.real import Volume, contents, unplug
         (["mount", "broken.toml", "."], 1, "broken.toml"),
         (["mount", "empty.toml", "absent"], 1, "mkdir"),
         (["mount", "empty.toml", "."], 2, "lies inside"),
-        (["mount", "empty.toml", "home"], 1, "keylessfs init"),
-        (["mount", "empty.toml", "home", "-o", "allow_others"], 2, "allow_other?"),
-        (["mount", "empty.toml", "home", "--steal", "--read-only"], 2, "no lease"),
+        (["mount", "empty.toml", "empty"], 1, "keylessfs init"),
+        (["mount", "empty.toml", "empty", "-o", "allow_others"], 2, "allow_other?"),
+        (["mount", "empty.toml", "empty", "--steal", "--read-only"], 2, "no lease"),
         (["snapshot", "create", "empty.toml", "a/b"], 2, "slash"),
         (["reshape", "empty.toml", "--option", "nonsense"], 2, "KEY=VALUE"),
     ],
@@ -40,7 +45,7 @@ def test_a_mistake_is_named(scratch, arguments, code, words):
 def test_too_few_backends_are_listed_once_each_with_their_trouble(volume):
     unplug(*volume.backends[:3])
     volume.backends[0].mkdir()
-    lines = volume.run("mount", volume.config, "home", expect=1).stderr.splitlines()
+    lines = volume.run("mount", volume.config, "empty", expect=1).stderr.splitlines()
     assert lines[0] == "keylessfs: 2 of 5 backends answer, and 3 are needed"
     assert "empty" in lines[1] and "does not exist" in lines[2] and "Reconnect 1" in lines[4]
     status = volume.json("status", volume.config, expect=1)
@@ -54,7 +59,7 @@ def test_a_foreign_backend_is_an_error_without_an_id_and_is_left_alone_with_one(
     unplug(volume.backends[0])
     other.backends[0].rename(volume.backends[0])
     before = dict(Files(volume.backends[0]))
-    refusal = volume.run("mount", volume.config_of(volume.backends), "home", expect=1).stderr
+    refusal = volume.run("mount", volume.config_of(volume.backends), "empty", expect=1).stderr
     assert "different volumes" in refusal and "`id`" in refusal
     mount = volume.start()
     assert "b0" in mount.log and "another volume" in mount.log and contents(mount.path) == tree
@@ -75,7 +80,7 @@ def test_a_volume_from_the_future_is_refused_untouched(volume, change, words):
     for (files, name), each in zip(held, anchors, strict=True):
         files[name] = msgspec.structs.replace(each, **change).stored(secret)
     before = dict(Files(volume.folder))
-    for arguments, code in [(("mount", "home"), 1), (("fsck", "--repair"), 8), (("gc",), 1)]:
+    for arguments, code in [(("mount", "empty"), 1), (("fsck", "--repair"), 8), (("gc",), 1)]:
         refusal = volume.run(arguments[0], volume.config, *arguments[1:], expect=code).stderr
         assert words in refusal and "Upgrade" in refusal
     assert dict(Files(volume.folder)) == before
@@ -83,7 +88,7 @@ def test_a_volume_from_the_future_is_refused_untouched(volume, change, words):
 
 def test_without_pyfuse3_only_mounting_fails(volume):
     (volume.folder / "pyfuse3.py").write_text("raise ImportError('libfuse3.so.3: not found')")
-    refusal = volume.run("mount", volume.config, "home", expect=1).stderr
+    refusal = volume.run("mount", volume.config, "empty", expect=1).stderr
     assert "libfuse3.so.3" in refusal and "Install the fuse3 package" in refusal
     volume.run("fsck", volume.config)
 
