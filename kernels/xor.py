@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     Strips = list[tuple[Words, int, int]]
 
 # pythran export run((uint64[:], int, int) list, (uint64[:], int, int) list,
-#                    uint32[:], int, int, int, int, uint64[:])
+#                    uint32[:], int, int, bool, int, int, uint64[:])
 
 WIDTH = 32
 # Masking an index proves it positive, which removes Python's wrap-around from the inner loops.
@@ -75,6 +75,7 @@ def run(
     program: Program,
     subsums: int,
     planes: int,
+    plain: bool,
     rows: int,
     words: int,
     slots: Words,
@@ -83,14 +84,16 @@ def run(
 
     A strip is a buffer, its first word and a step from row to row. `program` holds the shared
     sub-sums, then one sum for each plane of each target. A sum is its number of terms, at least
-    one, then the first word of each term's slot.
+    one, then the first word of each term's slot. A `plain` program treats all planes alike, so
+    its last block can overlap the one before it instead of being narrower.
     """
     if not (fit(sources, rows, words) and fit(targets, rows, words)):
         return False
     inputs = len(sources) * planes
     spare = (inputs + subsums) * WIDTH
     for row in range(rows):
-        for block in range(0, words, planes * WIDTH):
+        for due in range(0, words, planes * WIDTH):
+            block = max(0, min(due, words - planes * WIDTH)) if plain else due
             width = min(WIDTH, (words - block) // planes)
             for i in range(len(sources)):
                 source = sources[i][0]

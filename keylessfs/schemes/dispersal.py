@@ -10,12 +10,12 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from keylessfs.schemes import pads
 from keylessfs.schemes.base import Bytes, DecodeError, Geometry, Rows, Scheme
 from keylessfs.schemes.linear import LinearCode, count_rows, cut
-from keylessfs.schemes.schedule import parts
+from keylessfs.schemes.schedule import parts, skip, strips
 
 _TAG = 16
 _nonce = struct.Struct("<Q4x").pack
 # Pads and ciphertext are made this many bytes at a time, so that they stay in the cache.
-_BATCH = 1 << 20
+_BATCH = 512 << 10
 
 
 class Dispersal(Scheme):
@@ -39,15 +39,18 @@ class Dispersal(Scheme):
         inputs = code.generator.shape[1]
         padded = inputs - self._parts
         batch = max(1, min(geometry.stripes, _BATCH // (inputs * chunk)))
-        sealed = np.empty((batch if self.traits.cipher else 0, stripe + _TAG), np.uint8)
+        plain, shares = memoryview(payload), strips(out)
+        cipher = self._cipher(key) if self.traits.cipher else None
+        sealed = np.empty(batch * (stripe + _TAG) if cipher else 0, np.uint8).data
         for first in range(0, geometry.stripes, batch):
             count = min(batch, geometry.stripes - first)
-            data = memoryview(payload)[first * stripe : (first + count) * stripe]
-            if self.traits.cipher:
-                data = self._encrypt(data, key, first, sealed[:count])
+            data = plain[first * stripe : (first + count) * stripe]
+            if cipher:
+                _encrypt(cipher, data, stripe, first, sealed)
+            sources = parts(sealed if cipher else data, self._parts, chunk)
             with pads.fresh(count * padded * chunk) as noise:
-                strips = parts(data, self._parts, chunk) + parts(noise, padded, chunk)
-                code.encode(strips, out[:, first : first + count], chunk)
+                sources += parts(noise, padded, chunk)
+                code.encoder.run(sources, skip(shares, first), count, chunk)
 
     def decode_stripes(
         self, shares: Mapping[int, Rows], geometry: Geometry, key: bytes, first: int
@@ -61,10 +64,10 @@ class Dispersal(Scheme):
         decrypt = self._cipher(key).decrypt_into
         batch = max(1, min(stripes, _BATCH // (stripe + _TAG)))
         sealed = np.empty((batch, stripe + _TAG), np.uint8)
-        strips = parts(sealed, self._parts, chunk)
+        targets = parts(sealed, self._parts, chunk)
         for start in range(0, stripes, batch):
             code.decode(
-                {i: rows[start : start + batch] for i, rows in shares.items()}, strips, chunk
+                {i: rows[start : start + batch] for i, rows in shares.items()}, targets, chunk
             )
             for at in range(start, min(start + batch, stripes)):
                 target = plain[at * stripe : (at + 1) * stripe]
@@ -90,9 +93,9 @@ class Dispersal(Scheme):
         if wanted:
             self.code(key).repair(sources, wanted, out, geometry.chunk)
 
-    def _encrypt(self, plain: memoryview, key: bytes, first: int, sealed: Rows) -> memoryview:
-        encrypt = self._cipher(key).encrypt_into
-        stripe = sealed.shape[1] - _TAG
-        for at, message in enumerate(sealed):
-            encrypt(_nonce(first + at), plain[at * stripe : (at + 1) * stripe], None, message.data)
-        return sealed.data.cast("B")
+
+def _encrypt(cipher: AESGCM, plain: memoryview, stripe: int, first: int, out: memoryview) -> None:
+    size = stripe + _TAG
+    for at in range(len(plain) // stripe):
+        message = plain[at * stripe : (at + 1) * stripe]
+        cipher.encrypt_into(_nonce(first + at), message, None, out[at * size : (at + 1) * size])

@@ -33,7 +33,7 @@ class PlaneMap(Schedule):
 
 def _strips(planes: Words) -> list[Strip]:
     flat, words = planes.reshape(-1), planes.shape[1]
-    return [Strip(flat, start, words) for start in range(0, len(flat), words)]
+    return [(flat, start, words) for start in range(0, len(flat), words)]
 
 
 def transpose(rows: Words) -> Words:

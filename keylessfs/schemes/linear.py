@@ -8,7 +8,7 @@ import numpy as np
 from keylessfs.schemes import gf256
 from keylessfs.schemes.base import DecodeError, Geometry, Rows
 from keylessfs.schemes.gf256 import Matrix
-from keylessfs.schemes.schedule import ALIGNMENT, Schedule, Strip, strip
+from keylessfs.schemes.schedule import ALIGNMENT, Schedule, Strip, strip, strips
 
 CHUNK = 16384
 
@@ -46,15 +46,18 @@ class LinearCode:
         self.generator = generator
         shares, inputs = generator.shape
         self._inputs = range(shares, shares + inputs)
-        # Inputs are numbered after the shares, so that one routine encodes, decodes and repairs.
+        # Inputs are numbered after the shares, so that one routine decodes and repairs.
         self._rows = np.concatenate([generator, np.eye(inputs, dtype=np.uint8)])
         self._reused = reused
         self._schedule = functools.lru_cache(maxsize=128)(self._compile)
 
+    @functools.cached_property
+    def encoder(self) -> Schedule:
+        """From the inputs to every share."""
+        return Schedule(self.generator, reused=self._reused)
+
     def encode(self, inputs: Sequence[Strip], out: Rows, chunk: int) -> None:
-        """Compute every share."""
-        schedule = self._schedule(tuple(self._inputs), tuple(range(len(self.generator))))
-        schedule.run(inputs, _strips(out), out.shape[1], chunk)
+        self.encoder.run(inputs, strips(out), out.shape[1], chunk)
 
     def decode(self, shares: Mapping[int, Rows], inputs: Sequence[Strip], chunk: int) -> None:
         """Recover the first `len(inputs)` inputs."""
@@ -63,7 +66,7 @@ class LinearCode:
     def repair(
         self, shares: Mapping[int, Rows], wanted: Sequence[int], out: Rows, chunk: int
     ) -> None:
-        self._derive(shares, wanted, _strips(out), chunk)
+        self._derive(shares, wanted, strips(out), chunk)
 
     def information(self, shares: Sequence[int], inputs: Sequence[int]) -> int:
         """How many symbols' worth these shares say about these inputs, if all are uniform."""
@@ -81,14 +84,7 @@ class LinearCode:
             schedule.run([strip(shares[index]) for index in known], out, rows, chunk)
 
     def _compile(self, known: tuple[int, ...], wanted: tuple[int, ...]) -> Schedule:
-        if known == tuple(self._inputs):
-            return Schedule(self._rows[list(wanted)], reused=self._reused)
         matrix = gf256.express(self._rows[list(wanted)], self._rows[list(known)])
         if matrix is None:
             raise DecodeError(f"the {len(known)} shares that are left are too few")
         return Schedule(matrix, reused=self._reused)
-
-
-def _strips(out: Rows) -> list[Strip]:
-    # By index, because iterating over an array ends in an exception that costs a microsecond.
-    return [strip(out[share]) for share in range(len(out))]

@@ -16,16 +16,12 @@ ALIGNMENT = 64
 """A chunk coded over GF(2^8) is a multiple of this: one word for each of eight planes."""
 
 _WIDTH = 32
+_RUN = 16
 _WORD = np.dtype(np.uint64)
 _local = threading.local()
 
-
-class Strip(NamedTuple):
-    """Chunks at even steps in a buffer, one for each stripe. Counted in 8-byte words."""
-
-    words: NDArray[np.uint64]
-    start: int
-    step: int
+Strip = tuple[NDArray[np.uint64], int, int]
+"""Chunks at even steps, one for each stripe: a buffer, a start and a step, in 8-byte words."""
 
 
 def strip(rows: Rows) -> Strip:
@@ -34,13 +30,24 @@ def strip(rows: Rows) -> Strip:
     if width % 8:
         raise ValueError(f"rows of {width} bytes are not whole words")
     # Unlike `reshape`, this refuses rows that aren't in C order, and so never makes a copy.
-    return Strip(np.frombuffer(rows, _WORD), 0, width // 8)
+    return np.frombuffer(rows, _WORD), 0, width // 8
+
+
+def strips(shares: Rows) -> list[Strip]:
+    # By index, because iterating over an array ends in an exception that costs a microsecond.
+    return [strip(shares[share]) for share in range(len(shares))]
+
+
+def skip(strips: Sequence[Strip], stripes: int) -> list[Strip]:
+    """The same strips, from a later stripe on."""
+    return [(words, start + stripes * step, step) for words, start, step in strips]
 
 
 def parts(buffer: Bytes | Rows, count: int, chunk: int) -> list[Strip]:
     """The strips of a buffer in which each stripe is `count` chunks side by side."""
     words = np.frombuffer(buffer, _WORD)
-    return [Strip(words, i * chunk // 8, count * chunk // 8) for i in range(count)]
+    step = count * chunk // 8
+    return [(words, start, step) for start in range(0, step, chunk // 8)]
 
 
 class _Program(NamedTuple):
@@ -74,15 +81,16 @@ class Schedule:
         self._shape = matrix.shape
         self._used: list[int] = np.flatnonzero(matrix.any(axis=0)).tolist()
         matrix = matrix[:, self._used]
-        binary = not (matrix > 1).any()
+        self._plain = binary = not (matrix > 1).any()
         bits = matrix if binary else gf256.bit_matrix(matrix)
         inputs = bits.shape[1]
         if reused:
             bits = subsums.share(bits)
         self._narrow = self._wide = _compile(bits, inputs, 1 if binary else 8)
-        if binary and bits.shape[1] <= 24:
+        if binary and max(bits.shape) <= 64:
             # Planes mean nothing to a plain XOR, but longer runs of each chunk stream faster.
-            self._wide = _compile(np.kron(bits, np.eye(4, dtype=np.uint8)), 4 * inputs, 4)
+            runs = np.kron(bits, np.eye(_RUN, dtype=np.uint8))
+            self._wide = _compile(runs, _RUN * inputs, _RUN)
         self._run = kernels.load("xor").run
 
     def __del__(self) -> None:
@@ -93,15 +101,15 @@ class Schedule:
     def run(
         self, sources: Sequence[Strip], targets: Sequence[Strip], rows: int, chunk: int
     ) -> None:
-        """Code `rows` chunks of `chunk` bytes, without the GIL. A target may be a source."""
+        """Code `rows` chunks of `chunk` bytes, without the GIL. No target may be a source."""
         if (len(targets), len(sources)) != self._shape:
             raise ValueError(
                 f"a matrix of shape {self._shape} can't turn {len(sources)} sources "
                 f"into {len(targets)} targets"
             )
-        program = self._narrow if chunk % (8 * self._wide.planes) else self._wide
-        if chunk % (8 * program.planes):
-            raise ValueError(f"a chunk of {chunk} bytes is no multiple of {8 * program.planes}")
+        program = self._wide if chunk >= 8 * _WIDTH * self._wide.planes else self._narrow
+        if chunk % (unit := 8 * self._narrow.planes):
+            raise ValueError(f"a chunk of {chunk} bytes is no multiple of {unit}")
         for buffer, _, _ in targets:
             if not buffer.flags.writeable:
                 raise ValueError("a target is read-only")
@@ -111,6 +119,7 @@ class Schedule:
             program.sums,
             program.subsums,
             program.planes,
+            self._plain,
             rows,
             chunk // 8,
             _workspace(program.slots * _WIDTH),

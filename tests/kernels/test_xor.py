@@ -55,7 +55,7 @@ def test_shared_subsums_never_change_a_result(seed):
     assert [share.tobytes() for share in out] == reference.multiply(matrix, sources[:, 0])
 
 
-@pytest.mark.parametrize("chunk", [8, 248, 256, 264])
+@pytest.mark.parametrize("chunk", [8, 248, 256, 264, 4088, 4096, 4104, 12_280])
 def test_a_binary_matrix_is_a_plain_xor_at_any_number_of_words(chunk):
     sources = noise(3, 2, chunk)
     out = apply(np.array([[1, 1, 1], [0, 0, 0], [0, 1, 0]], np.uint8), sources, chunk)
