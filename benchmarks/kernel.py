@@ -1,48 +1,30 @@
 """The XOR kernel beside ISA-L, on one core: `python -m benchmarks.kernel`.
 
 Both code 1 MiB. Decoding rebuilds as many data shares as there are parities, the worst case.
-Needs ISA-L's shared library (Debian: libisal-dev).
+Both have their tables and pointers made beforehand. A second figure is for the call that the
+schemes make, which also finds the matrix and checks the shares. Needs ISA-L's shared library (Debian: libisal-dev).
 """
 
 import ctypes
 import ctypes.util
 import os
-import time
-from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from benchmarks.tables import markdown
+from benchmarks.timing import Work, fastest
 from keylessfs import kernels
 from keylessfs.errors import Error
 from keylessfs.schemes import gf256
 from keylessfs.schemes.base import Rows
 from keylessfs.schemes.gf256 import Matrix
 from keylessfs.schemes.linear import CHUNK, LinearCode
+from keylessfs.schemes.schedule import Schedule, strips
 
 SIZE = 1 << 20
 TARGETS = {(3, 2): 0.8, (10, 4): 0.6}
-
-Work = Callable[[], object]
-
-
-def fastest(works: Sequence[Work], seconds: float) -> list[float]:
-    """The least time that each took. They take turns, so a busy spell slows them all.
-
-    A call costs the greater of its wall and CPU time: threads must not hide work, and under load
-    a virtual machine's CPU clock can stand still for a whole call.
-    """
-    best = [float("inf")] * len(works)
-    end = time.process_time() + seconds
-    while time.process_time() < end:
-        for i, work in enumerate(works):
-            work()  # So that the timed call finds its own data in the cache, not its rival's.
-            wall, cpu = time.perf_counter(), time.process_time()
-            work()
-            took = max(time.process_time() - cpu, time.perf_counter() - wall)
-            best[i] = min(best[i], took)
-    return best
 
 
 def _aligned(*shape: int) -> Rows:
@@ -63,7 +45,11 @@ def _isal(matrix: Matrix, sources: Rows, targets: Rows) -> Work:
     return lambda: library.ec_encode_data(sources[0].size, columns, rows, tables, inputs, outputs)
 
 
-def _compare(data: int, parity: int, decode: bool, seconds: float) -> tuple[float, float]:
+def _stripes(data: int) -> int:
+    return round(SIZE / (data * CHUNK))
+
+
+def _works(data: int, parity: int, decode: bool) -> list[Work]:
     generator = gf256.systematic(data + parity, data)
     numbers = list(range(data + parity))
     known, wanted = (
@@ -71,32 +57,34 @@ def _compare(data: int, parity: int, decode: bool, seconds: float) -> tuple[floa
     )
     matrix = gf256.express(generator[wanted], generator[known])
     assert matrix is not None
-    stripes = round(SIZE / (data * CHUNK))
+    stripes = _stripes(data)
     sources, targets = _aligned(data, stripes, CHUNK), _aligned(parity, stripes, CHUNK)
     code, shares = LinearCode(generator), dict(zip(known, sources, strict=True))
-    ours, theirs = fastest(
-        [lambda: code.repair(shares, wanted, targets, CHUNK), _isal(matrix, sources, targets)],
-        seconds,
-    )
-    return sources.size / ours / 1e6, sources.size / theirs / 1e6
+    return [
+        partial(Schedule(matrix).run, strips(sources), strips(targets), stripes, CHUNK),
+        partial(code.repair, shares, wanted, targets, CHUNK),
+        _isal(matrix, sources, targets),
+    ]
 
 
-def run(seconds: float = 2.0) -> list[dict[str, Any]]:
+def run(seconds: float = 6.0) -> list[dict[str, Any]]:
+    cases = [(*code, decode) for code in TARGETS for decode in (False, True)]
+    times = fastest([_works(*case) for case in cases], seconds)
     rows = []
-    for (data, parity), target in TARGETS.items():
-        for operation in ("encode", "decode"):
-            ours, theirs = _compare(data, parity, operation == "decode", seconds)
-            rows.append(
-                {
-                    "code": f"{data}+{parity}",
-                    "operation": operation,
-                    "variant": kernels.variant(),
-                    "keylessfs MB/s": ours,
-                    "ISA-L MB/s": theirs,
-                    "ratio": ours / theirs,
-                    "target": target,
-                }
-            )
+    for (data, parity, decode), took in zip(cases, times, strict=True):
+        ours, called, theirs = (data * _stripes(data) * CHUNK / each / 1e6 for each in took)
+        rows.append(
+            {
+                "code": f"{data}+{parity}",
+                "operation": "decode" if decode else "encode",
+                "variant": kernels.variant(),
+                "keylessfs MB/s": ours,
+                "ISA-L MB/s": theirs,
+                "ratio": ours / theirs,
+                "target": TARGETS[data, parity],
+                "ratio with its caller": called / theirs,
+            }
+        )
     return rows
 
 

@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 import keylessfs
 from benchmarks import baselines
-from benchmarks.kernel import Work, fastest
 from benchmarks.tables import markdown
+from benchmarks.timing import Work, fastest
 from keylessfs import schemes
 from keylessfs.errors import Error
 from keylessfs.schemes.base import Bytes
@@ -104,19 +104,20 @@ def _cases() -> Iterator[Case]:
     yield _baseline("replication", baselines.SHARES, baselines.replication)
 
 
-def run(seconds: float = 1.5) -> list[dict[str, Any]]:
+def run(seconds: float = 2.5) -> list[dict[str, Any]]:
     """One row for each case. The references are timed anew beside each, and shown with it."""
     cipher, plain, sealed = AESGCM(os.urandom(32)), os.urandom(SIZE), bytearray(SIZE + 16)
     references: list[Work] = [
         lambda: cipher.encrypt_into(bytes(12), plain, None, sealed),
         lambda: os.urandom(SMALL),
     ]
-    rows = []
-    for case in _cases():
+    cases, rows = list(_cases()), []
+    for case in cases:
         case.encode()
         if case.decode() != case.payload:
             raise Error(f"{case.name} does not give its payload back")
-        times = fastest([case.encode, case.decode, *references], seconds)
+    groups = [[case.encode, case.decode, *references] for case in cases]
+    for case, times in zip(cases, fastest(groups, seconds), strict=True):
         sizes = [len(case.payload), len(case.payload), SIZE, SMALL]
         encode, decode, gcm, urandom = (s / t / 1e6 for s, t in zip(sizes, times, strict=True))
         reached = {
