@@ -29,9 +29,9 @@ class Faulty(Backend):
 
     @hung.setter
     def hung(self, hung: bool) -> None:
-        if hung:
-            self._recovered = self._recovered or trio.Event()
-        elif self._recovered is not None:
+        if hung and self._recovered is None:
+            self._recovered = trio.Event()
+        elif not hung and self._recovered is not None:
             self._recovered.set()
             self._recovered = None
 

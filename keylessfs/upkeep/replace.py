@@ -1,7 +1,7 @@
 """Rebuild one member at a new place. Like repair, this needs only a threshold of backends."""
 
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 
 import trio
 
@@ -15,7 +15,7 @@ from keylessfs.store.records import Kind, ObjectRef
 from keylessfs.upkeep import heal, inventory, members, sharing
 from keylessfs.upkeep.progress import Progress, for_each, silent
 from keylessfs.volume.creation import put_anchor
-from keylessfs.volume.records import Debt, Shape
+from keylessfs.volume.records import Shape
 from keylessfs.volume.volume import Volume
 
 
@@ -67,7 +67,7 @@ async def replace(
         await roster.prepare(new)
         distinct = await _tell_apart(volume, old, new)
         await volume.sync()
-        catalog, commit = volume.view.catalog.frozen(), volume.chain[-1].number
+        catalog = volume.view.catalog.frozen()
         horizon = writer.last.tail.pack if writer else 0
         total, done, lost = await inventory.count(volume, catalog), 0, 0
 
@@ -82,18 +82,19 @@ async def replace(
         async with AsyncExitStack() as still:
             if writer:
                 await still.enter_async_context(writer.lock)
-                recent = inventory.objects(volume, volume.view.catalog.frozen(), horizon)
-                await for_each(recent, copy, inventory.width(volume))
-            await heal.supply_commits(volume, member, new)
-            await _anchor(volume, member, new)
-            switch()
-            roster.release(old)
-            still.callback(old.backend.close)
-            new.member, new.doubt = member, None
-            roster.add(new)
+            # A pack that went to the old place unseen might need that share to be rebuilt.
+            async with writer.packer.paused() if writer else nullcontext():
+                if writer:
+                    recent = inventory.objects(volume, volume.view.catalog.frozen(), horizon)
+                    await for_each(recent, copy, inventory.width(volume))
+                await heal.supply_commits(volume, member, new)
+                await _anchor(volume, member, new)
+                switch()
+                roster.release(old)
+                still.callback(old.backend.close)
+                new.member, new.doubt = member, None
+                roster.add(new)
             if writer:
-                # Packs on their way just now may have gone to the old place.
-                writer.debts.add([member], Debt(1, horizon, commit))
                 writer.reshape(Shape(writer.shape.codings, writer.shape.places | {member: new.url}))
             if distinct:
                 await _disown(volume, old)

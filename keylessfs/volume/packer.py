@@ -1,6 +1,7 @@
 """Append to the open pack, and hold each sealed one until a quorum has it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +29,7 @@ class Sealed:
     shares: Sequence[Bytes] | None = None
     """Kept for retries: coding again could put different bytes under the same names."""
     error: Error | None = None
+    under_way: bool = False
     tried: trio.Event = field(default_factory=trio.Event)
 
 
@@ -47,6 +49,7 @@ class Packer:
         self._largest = largest
         self._stored = stored
         self._spare: list[memoryview] = []
+        self._pause: trio.Event | None = None
         self.sealed: dict[int, Sealed] = {}
         self.failure: Error | None = None
         self.number = tail.pack
@@ -127,6 +130,9 @@ class Packer:
                 if codec.payload_size(ref.size) <= len(sealed.buffer):
                     payload = codec.pad(sealed.buffer, sealed.used, ref.size)
                 sealed.shares = await self._store.encode(codec, ref, payload)
+            while self._pause is not None:
+                await self._pause.wait()
+            sealed.under_way = True
             owed = await self._store.put(codec, ref.id, sealed.shares)
         except Error as error:
             sealed.error = self.failure = error
@@ -136,7 +142,21 @@ class Packer:
             if len(self._spare) < _IN_FLIGHT:
                 self._spare.append(sealed.buffer)
         finally:
+            sealed.under_way = False
             sealed.tried.set()
+
+    @asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """Within the block no pack is under way, so nothing may commit. Needs the writer's lock."""
+        pause = self._pause = trio.Event()
+        try:
+            for sealed in list(self.sealed.values()):
+                if sealed.under_way:
+                    await sealed.tried.wait()
+            yield
+        finally:
+            self._pause = None
+            pause.set()
 
     async def drain(self, below: int) -> None:
         """Wait until the sealed packs below this number are stored, trying failed ones again."""
