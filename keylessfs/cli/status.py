@@ -36,10 +36,17 @@ def command(config: Path, as_json: bool) -> int:
 
     async def look() -> status.Status:
         links = [Link(backend) for backend in access.backends_of(loaded)]
+        hung: list[Exception] = []
         try:
-            return await dispatch(loaded, requests.Status(), status.Status, links=links)
+            found = await dispatch(
+                loaded, requests.Status(), status.Status, links=links, on_silence=hung.append
+            )
         except (Unavailable, Unreadable, RolledBack) as error:
-            return status.unavailable(links, str(error))
+            found = status.unavailable(links, str(error))
+        found.notes += map(str, hung)
+        if hung and found.state == "healthy":
+            found.state = "degraded"
+        return found
 
     found = trio.run(look)
     if as_json:

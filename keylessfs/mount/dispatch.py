@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TypeVar
 
@@ -27,8 +27,14 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
+def _warn(silence: Silent) -> None:
+    log.warning("%s", silence)
+
+
 @asynccontextmanager
-async def local_writer(store: Store, settings: Settings) -> AsyncIterator[Daemon | None]:
+async def local_writer(
+    store: Store, settings: Settings, on_silence: Callable[[Silent], None] = _warn
+) -> AsyncIterator[Daemon | None]:
     """The mount on this machine that holds the lease, if this user may talk to it."""
     leases = await list_folder(store.roster, LEASES, len(store.roster.usable()))
     held = leases.objects and not is_released(max(leases.objects))
@@ -40,7 +46,7 @@ async def local_writer(store: Store, settings: Settings) -> AsyncIterator[Daemon
         try:
             daemon = await stack.enter_async_context(reach(holder.control, pid=holder.pid))
         except Silent as error:
-            log.warning("%s", error)  # reading needs no daemon, and writing meets its lease
+            on_silence(error)  # reading needs no daemon, and writing meets its lease
             daemon = None
         # A copy of the backends carries the lease along, and is none of that mount's business.
         ours = daemon and any(link.url in daemon.urls for link in store.roster.links)
@@ -55,13 +61,14 @@ async def dispatch(
     *,
     links: list[Link] | None = None,
     accept_rollback: bool = False,
+    on_silence: Callable[[Silent], None] = _warn,
 ) -> T:
     write = request.need != "read"
     settings = access.settings_of(config)
     settings = dataclasses.replace(settings, write=write, accept_rollback=accept_rollback)
     links = links or [Link(backend) for backend in access.backends_of(config)]
     async with open_store(links, settings) as store:
-        async with local_writer(store, settings) as daemon:
+        async with local_writer(store, settings, on_silence) as daemon:
             if daemon and not request.while_mounted:
                 raise Error(f"the volume is mounted on {daemon.mountpoint}. Unmount it first.")
             if daemon:

@@ -1,6 +1,7 @@
 """Readers beside the writer, and one writer after another."""
 
 import errno
+import json
 import os
 import random
 import re
@@ -63,6 +64,8 @@ def test_a_writer_that_wakes_after_a_steal_harms_nothing_and_says_what_it_lost(v
     old.process.send_signal(signal.SIGSTOP)
     (volume.folder / "new").mkdir()
     assert "--steal" in volume.run("mount", volume.config, "new", expect=1).stderr
+    status = json.loads(volume.run("status", volume.config, "--json", expect=1).stdout)
+    assert status["state"] == "degraded" and "gave no answer" in status["notes"][-1]
     new = volume.start("--steal", at="new")
     assert os.listdir(new.path) == ["acknowledged"]
     tree = populate(new.path)
