@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 
+from keylessfs.backends.names import PAGE
 from keylessfs.errors import Error
 
 Bytes = bytes | bytearray | memoryview
@@ -90,6 +91,16 @@ class Backend(ABC):
 
         Where folders exist, one that was never prepared raises `Missing`.
         """
+
+    async def put_then_list(self, name: str, data: Bytes, folder: str) -> Sequence[str] | None:
+        """`put`, and after it the names in a folder, or None if they fill a page."""
+        await self.put(name, data)
+        names: list[str] = []
+        async for page in self.list(folder):
+            names += page
+            if len(names) >= PAGE:
+                return None
+        return names
 
     def peek(self, name: str, offset: int, length: int) -> Bytes | None:
         """As `get`, if that can be done without waiting. May give a replaced object's bytes."""

@@ -57,6 +57,15 @@ class DirectoryBackend(Backend):
             if len(page) < PAGE:
                 return
 
+    async def put_then_list(self, name: str, data: Bytes, folder: str) -> Sequence[str] | None:
+        def both() -> Sequence[str]:
+            self._disk.put(name, data)
+            return _next_page(self._disk.names(folder))
+
+        check_folder(folder)
+        names: Sequence[str] = await self._threads.run(self._attempt, both)
+        return names if len(names) < PAGE else None
+
     def peek(self, name: str, offset: int, length: int) -> Bytes | None:
         return self._files.peek(name, offset, length)
 

@@ -113,8 +113,17 @@ class Link:
         return result
 
     async def put(self, name: str, data: Bytes) -> None:
+        await self._storing(lambda: self.backend.put(name, data), len(data))
+
+    async def put_then_list(self, name: str, data: Bytes, folder: str) -> Sequence[str] | None:
+        self.requests += 1
+        return await self._storing(
+            lambda: self.backend.put_then_list(name, data, folder), len(data)
+        )
+
+    async def _storing(self, request: Callable[[], Awaitable[T]], size: int) -> T:
         try:
-            await self.call(lambda: self.backend.put(name, data), len(data))
+            result = await self.call(request, size)
         except Full:
             self.full = True
             raise
@@ -122,7 +131,8 @@ class Link:
             self.set_aside(str(error))
             raise
         self.full = False
-        self.sent += len(data)
+        self.sent += size
+        return result
 
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         data = await self._timed(lambda: self.backend.get(name, offset, length), length)

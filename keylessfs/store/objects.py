@@ -1,6 +1,6 @@
 """Put an object on a quorum of backends, and read ranges of it from the best of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from keylessfs.backends import Bytes, Missing
 from keylessfs.schemes.base import DecodeError, Rows
@@ -11,6 +11,8 @@ from keylessfs.store.host import Host
 from keylessfs.store.link import Link
 from keylessfs.store.records import NONCE_SIZE, Kind, Layout, ObjectId, ObjectRef, padded_size
 from keylessfs.store.roster import Roster
+
+Put = Callable[[Link, str, Bytes], Awaitable[None]]
 
 _FEW = 2  # chunks that are cheaper to read one by one than as stripes
 _DECODING_COST = 0.005  # seconds by which a parity share must be nearer to be worth using
@@ -53,7 +55,9 @@ class Store:
     async def encode(self, codec: Codec, ref: ObjectRef, payload: Bytes) -> Sequence[Bytes]:
         return await self.host.compute(lambda: codec.encode(ref, payload), ref.size)
 
-    async def put(self, codec: Codec, object_id: ObjectId, shares: Sequence[Bytes]) -> set[int]:
+    async def put(
+        self, codec: Codec, object_id: ObjectId, shares: Sequence[Bytes], put: Put | None = None
+    ) -> set[int]:
         """Store shares on a write quorum at least, and say which members are owed theirs."""
         names, members = codec.names(object_id), codec.members(object_id)
 
@@ -61,7 +65,7 @@ class Store:
             if link.member not in members:
                 raise Missing("it changed its identity")
             index = members.index(link.member)
-            await link.put(names[index], shares[index])
+            await (put or Link.put)(link, names[index], shares[index])
             return members[index]
 
         stored = await self.roster.ask_quorum([codec.layout], put_share)

@@ -17,7 +17,7 @@ from keylessfs.schemes.base import KEY_SIZE, DecodeError
 from keylessfs.store.codec import TAG_SIZE, Codec
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.link import Link
-from keylessfs.store.objects import Store
+from keylessfs.store.objects import Put, Store
 from keylessfs.store.records import Layout, ObjectId, ObjectRef, decode, encode
 from keylessfs.store.roster import Roster
 from keylessfs.store.secret import Secret, pack_id
@@ -83,14 +83,16 @@ def split_share(
     return decode(body, Header), end + TAG_SIZE
 
 
-async def put_parcel(store: Store, codec: Codec, object_id: ObjectId, content: Bytes) -> set[int]:
+async def put_parcel(
+    store: Store, codec: Codec, object_id: ObjectId, content: Bytes, put: Put | None = None
+) -> set[int]:
     payload = len(content).to_bytes(_LENGTH) + content
     ref = store.new_ref(codec, object_id, len(payload))
     keys = ref.key + codec.shared_key
     key_shares = shamir.split(keys, codec.shares, codec.threshold) if keys else [b""] * codec.shares
     chunks = await store.encode(codec, ref, payload)
     shares = [_frame(codec, ref, i, key_shares[i]) + chunks[i] for i in range(codec.shares)]
-    return await store.put(codec, object_id, shares)
+    return await store.put(codec, object_id, shares, put)
 
 
 @dataclass(repr=False)

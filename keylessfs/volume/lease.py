@@ -1,7 +1,7 @@
 """The writer's lease. Its epoch fences every earlier writer, whatever the clocks say."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -11,7 +11,7 @@ from keylessfs.backends import Bytes, Missing
 from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged, Unavailable
 from keylessfs.store.link import Link
-from keylessfs.store.objects import Store
+from keylessfs.store.objects import Put, Store
 from keylessfs.store.parcels import Listing
 from keylessfs.store.records import LEASES, Kind, Layout, ObjectId, decode, encode
 from keylessfs.store.secret import Secret, pack_id
@@ -161,6 +161,31 @@ class Lease:
             self.lost |= not all(self._rules_out_a_rival(layout, free) for layout in layouts)
         if self.lost:
             raise Fenced
+
+    async def store_and_check(
+        self, layouts: Sequence[Layout], store: Callable[[Put], Awaitable[None]]
+    ) -> None:
+        """Have one object stored, then `check`: in one call to each backend, if all are well.
+
+        A backend that shows no later lease after taking its share had the share before any such
+        lease. If that is true of every member, a later writer finds the object on its whole
+        quorum. Of a mere quorum it would prove too little, so anything less is checked anew.
+        """
+        members = layouts[0].members
+        prompt = [link for link in self._roster.usable(members) if not link.slow]
+        together = len(layouts) == 1 and len(prompt) == len(members)
+        clear: set[int | None] = set()
+
+        async def put(link: Link, name: str, share: Bytes) -> None:
+            member, listed = link.member, await link.put_then_list(name, share, LEASES)
+            names = [each for each in listed or () if self._store.secret.parse(each)]
+            if not (set(names).isdisjoint(self._listed.get(link, ())) or self.outranked(names)):
+                self._listed[link] = self._seen[link] = names
+                clear.add(member)
+
+        await store(put if together else Link.put)
+        if self.lost or not clear.issuperset(members):
+            await self.check(layouts)
 
     def _rules_out_a_rival(self, layout: Layout, free: Iterable[Link]) -> bool:
         """One who died while taking the lease leaves it on a few backends, and is no writer.

@@ -9,6 +9,7 @@ import trio
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
 from keylessfs.store.link import Link
+from keylessfs.store.objects import Put
 from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import COMMITS, Kind, Layout, ObjectId, ObjectRef, encode
 from keylessfs.volume import compression
@@ -213,8 +214,11 @@ class Writer:
         commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
         plain = encode(commit)
         content = compression.wrap(plain, allowed=self._compresses(codec))
-        self.owe(commit_id, await put_parcel(self.store, codec, commit_id, content))
-        await self.lease.check(self.layouts)
+
+        async def store(put: Put) -> None:
+            self.owe(commit_id, await put_parcel(self.store, codec, commit_id, content, put))
+
+        await self.lease.store_and_check(self.layouts, store)
         self.commit_codec, self.last = self.packer.codec, commit
         if commit.roots:
             self._previous, self.chain, self.chain_bytes = self.chain[0], [], 0

@@ -45,6 +45,14 @@ async def test_an_object_is_put_read_listed_and_deleted(backend, name):
         await backend.get(name, 0, 1)
 
 
+async def test_a_listing_that_comes_with_a_put_is_made_after_it(backend):
+    await backend.put("commits/old", b"1")
+    listing = await backend.put_then_list("commits/new", b"2", "commits")
+    assert sorted(listing) == ["commits/new", "commits/old"]
+    assert await backend.put_then_list("data/a", CONTENT, "data2") == []
+    assert await backend.get("data/a", 0, 1 << 20) == CONTENT
+
+
 @pytest.mark.parametrize("content", [CONTENT, b"x", b""], ids=len)
 async def test_a_range_is_what_a_slice_would_be(backend, content):
     await backend.put("data/a", content)

@@ -14,6 +14,7 @@ from keylessfs.store.link import Link
 from keylessfs.upkeep import fsck, gc, heal, replace, reshape
 from keylessfs.volume import opening
 from keylessfs.volume.history import Doubt
+from keylessfs.volume.lease import Fenced
 from tests.memory import Rig, get, put
 
 
@@ -175,3 +176,24 @@ async def test_a_mount_that_a_refresh_overtakes_is_writable(autojump_clock, monk
     monkeypatch.setattr(opening, "discover", discover_and_fall_behind)
     async with rig.open() as fs:
         assert fs.volume.writer, fs.volume.why_read_only
+
+
+async def test_a_quorum_that_saw_no_rival_while_taking_a_commit_is_asked_again(autojump_clock):
+    """The rival lists the slow backend before the commit is there, and may pass it over."""
+    rig = await Rig(3).create()
+    with pytest.raises(Fenced):
+        async with rig.open() as fs, trio.open_nursery() as nursery:
+            await put(fs, b"first", b"1")
+            await fs.sync()
+
+            async def take_over():
+                await trio.sleep(0.01)
+                async with rig.open(rig.disks, steal=True):
+                    pass
+
+            await put(fs, b"second", b"2")
+            rig.backends[2].hung = True
+            nursery.start_soon(take_over)
+            with pytest.raises(Fenced):
+                await fs.sync()
+            rig.backends[2].hung = False
