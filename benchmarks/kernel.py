@@ -2,7 +2,8 @@
 
 Both code 1 MiB. Decoding rebuilds as many data shares as there are parities, the worst case.
 Both have their tables and pointers made beforehand. A second figure is for the call that the
-schemes make, which also finds the matrix and checks the shares. Needs ISA-L's shared library (Debian: libisal-dev).
+schemes make, which also finds the matrix and checks the shares.
+Needs ISA-L's shared library (Debian: libisal-dev).
 """
 
 import ctypes

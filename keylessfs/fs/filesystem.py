@@ -24,9 +24,10 @@ from keylessfs.schemes.base import Scheme
 from keylessfs.store.records import encode
 from keylessfs.volume.creation import create_volume
 from keylessfs.volume.node import Node
-from keylessfs.volume.opening import open_volume, tasks
+from keylessfs.volume.opening import open_volume
 from keylessfs.volume.records import Usage
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)

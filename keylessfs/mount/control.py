@@ -17,7 +17,7 @@ from keylessfs.mount.bugs import report_bug
 from keylessfs.mount.wire import Wire, new_address
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.status import Status
-from keylessfs.volume.opening import tasks
+from keylessfs.volume.tasks import tasks
 
 log = logging.getLogger(__name__)
 

@@ -24,8 +24,8 @@ from keylessfs.mount.options import Options
 from keylessfs.upkeep import access
 from keylessfs.upkeep.background import open_tended
 from keylessfs.volume.holder import Process
-from keylessfs.volume.opening import tasks
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from keylessfs.fs.filesystem import Filesystem, open_filesystem
 from keylessfs.upkeep.gc import Collector
 from keylessfs.upkeep.heal import heal, keep_healing
 from keylessfs.upkeep.inbox import take_in_at_mount
-from keylessfs.volume.opening import tasks
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.tasks import tasks
 
 _STRAGGLERS = 2.0
 _LAST_HEALING = 20.0

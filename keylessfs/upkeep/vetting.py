@@ -17,7 +17,7 @@ from keylessfs.schemes.base import Scheme
 from keylessfs.store.calls import Calls
 from keylessfs.store.discovery import table
 from keylessfs.store.link import Link
-from keylessfs.volume.opening import tasks
+from keylessfs.volume.tasks import tasks
 
 
 def choose_scheme(

@@ -20,9 +20,9 @@ from keylessfs.store.secret import SECRET_SIZE, Secret
 from keylessfs.store.survey import put_verified
 from keylessfs.volume import compression
 from keylessfs.volume.node import EMPTY, Node
-from keylessfs.volume.opening import tasks
 from keylessfs.volume.records import Coding, Commit, Shape, Tail, Usage
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.tasks import tasks
 
 
 def new_coding(

@@ -20,6 +20,7 @@ from keylessfs.volume.lease import Busy, Lease, is_released, next_epoch, read_ho
 from keylessfs.volume.note import Note
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -32,20 +33,6 @@ class RolledBack(Error):
             "If some backends are missing, reconnect them. If all were restored from a backup "
             "on purpose, mount with --accept-rollback."
         )
-
-
-@asynccontextmanager
-async def tasks() -> AsyncIterator[trio.Nursery]:
-    """A nursery that ends with its block, and lets a lone error through as itself."""
-    try:
-        async with trio.open_nursery() as nursery:
-            yield nursery
-            nursery.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        if len(group.exceptions) > 1:
-            raise
-        error = group.exceptions[0]
-        raise error from error.__cause__
 
 
 @asynccontextmanager
