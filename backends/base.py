@@ -109,6 +109,9 @@ class Backend(ABC):
     def anticipate(self, name: str, offset: int, length: int) -> None:  # noqa: B027
         """A hint that `peek` will be asked for this range. Never waits, and never fails."""
 
+    def warm(self, names: Sequence[str]) -> None:  # noqa: B027
+        """A like hint, for objects of which any range may soon be wanted."""
+
     async def space(self) -> Space | None:
         """How much room there is, if the backend has a limit and knows it."""
         return None

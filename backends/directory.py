@@ -73,6 +73,15 @@ class DirectoryBackend(Backend):
         if not self._files.start(name, offset, length):
             self._threads.offer(self._disk.get, name, offset, length)
 
+    def warm(self, names: Sequence[str]) -> None:
+        def open_all() -> None:
+            for name in names:
+                if name not in self._files:
+                    self._disk.get(name, 0, 0)
+
+        if not all(name in self._files for name in names):
+            self._threads.offer(open_all)
+
     async def space(self) -> Space | None:
         space: Space = await self._threads.run(self._attempt, self._disk.space)
         # Some FUSE filesystems answer with zeros.

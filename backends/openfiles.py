@@ -41,6 +41,9 @@ class OpenFiles:
         self._credit = _MOST_CREDIT
         _everyone.add(self)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._files
+
     def keep(self, name: str, descriptor: int, size: int, generation: int) -> None:
         """Take over a descriptor that was opened at `generation`."""
         file = _File(descriptor, size)

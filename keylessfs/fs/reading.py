@@ -21,6 +21,8 @@ _IN_ORDER = 4 << 20  # the kernel sends its own readahead slightly out of order
 _LEAST_WINDOW = 8 << 20
 _BYTES_A_SECOND = 1 << 30
 _AT_ONCE = 32
+_WAITS_TO_WARM = 3
+_WARM = 512 << 20
 
 
 @dataclass(slots=True)
@@ -32,6 +34,8 @@ class OpenFile:
     """How many bytes were just read in order."""
     ahead: int = 0
     looking_ahead: bool = False
+    waits: int = 0
+    """How many reads out of order had to wait."""
 
 
 @dataclass(slots=True)
@@ -82,6 +86,7 @@ class Reading:
             self._look_ahead(file, at, stop, size)
             try:
                 if missing := [piece for piece in pieces if not self._at_hand(piece)]:
+                    self._look_around(file, at)
                     await self._fetch(missing)
             except (Unreadable, Damaged):
                 if not await volume.moved_since(moves):
@@ -141,6 +146,19 @@ class Reading:
         if goal - file.ahead >= _STEP or goal == size:
             file.looking_ahead = True
             self._volume.roster.nursery.start_soon(self._prefetch, file, max(end, file.ahead), goal)
+
+    def _look_around(self, file: OpenFile, start: int) -> None:
+        """A pack's first read takes ten times as long as the next, unless it is made ready."""
+        file.waits += file.run < FRAME
+        # Ever more rarely, since in a very large file it helps little.
+        if file.run < FRAME and file.waits > _WAITS_TO_WARM and file.waits.bit_count() == 1:
+            self._volume.roster.nursery.start_soon(self._warm, file, start)
+
+    async def _warm(self, file: OpenFile, middle: int) -> None:
+        with contextlib.suppress(Error, OSError):  # as in `_prefetch`
+            start = max(0, middle - _WARM)
+            pieces, _, _ = await self._volume.run(self._plan, file, start, middle + _WARM)
+            self._blocks.warm({x.source.ref for x in pieces if isinstance(x.source, Range)})
 
     async def _prefetch(self, file: OpenFile, start: int, end: int) -> None:
         pieces: list[_Piece] = []

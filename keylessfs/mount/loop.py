@@ -19,7 +19,7 @@ from trio.lowlevel import ParkingLot, current_statistics
 
 _SPIN = 100e-6  # a program's next request usually comes sooner than a sleeping process wakes
 _PATIENCE = 8
-_SLICE = 1e-3  # so that timers and sockets are looked at
+_SLICE = 4e-3  # so that timers and sockets are looked at
 
 
 class _Turns:

@@ -3,6 +3,7 @@
 Each data chunk is a message of its own, so a small read needs one chunk of one share.
 """
 
+import functools
 import struct
 from collections.abc import Mapping, Sequence
 
@@ -42,6 +43,7 @@ class Compact(Scheme):
             systematic=True,
         )
         self._code = LinearCode(gf256.systematic(self.shares, self.threshold))
+        self._cipher = functools.lru_cache(256)(AESGCM)
 
     def geometry(self, size: int) -> Geometry:
         return cut(size, self.threshold, chunk_tag=_TAG)
@@ -94,7 +96,7 @@ class Compact(Scheme):
 
     def open_chunk(self, chunk: Bytes, key: bytes, stripe: int, share: int) -> bytes:
         try:
-            return AESGCM(key).decrypt(_nonce(stripe, share), chunk, None)
+            return self._cipher(key).decrypt(_nonce(stripe, share), chunk, None)
         except InvalidTag:
             raise _altered(stripe) from None
 

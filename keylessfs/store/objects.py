@@ -14,7 +14,8 @@ from keylessfs.store.roster import Roster
 
 Put = Callable[[Link, str, Bytes], Awaitable[None]]
 
-_FEW = 2  # chunks that are cheaper to read one by one than as stripes
+FEW = 2
+"""Chunks that are cheaper to read one by one than as stripes."""
 _DECODING_COST = 0.005  # seconds by which a parity share must be nearer to be worth using
 
 
@@ -71,34 +72,6 @@ class Store:
         stored = await self.roster.ask_quorum([codec.layout], put_share)
         return set(members).difference(stored.values())
 
-    def peek(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
-        """A small range, if it can be had without waiting."""
-        codec = self.codec_of(ref)
-        spans, width = codec.spans(ref, start, end, _FEW), codec.row_size(ref.size)
-        members, names = codec.members(ref.id), codec.names(ref.id)
-        for stripe, index, _, _ in spans[1:]:
-            if link := self._prompt(members[index]):
-                link.backend.anticipate(names[index], stripe * width, width - TAG_SIZE)
-        parts = []
-        for stripe, index, low, high in spans:
-            link = self._prompt(members[index])
-            chunk = link.peek(names[index], stripe * width, width - TAG_SIZE) if link else None
-            if chunk is None or len(chunk) != width - TAG_SIZE:
-                # While the caller waits for this share, its siblings can be made ready too.
-                for other in set(range(codec.threshold)).difference(span[1] for span in spans):
-                    if link := self._prompt(members[other]):
-                        link.backend.anticipate(names[other], 0, 0)
-                return None
-            try:
-                parts.append(codec.scheme.open_chunk(chunk, ref.key, stripe, index)[low:high])
-            except DecodeError:
-                return None  # the full read finds out who is to blame
-        return b"".join(parts) or None
-
-    def _prompt(self, member: int) -> Link | None:
-        link = self.roster.holders.get(member)
-        return None if link is None or link.fault or link.slow else link
-
     async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
         """A verified range of the payload."""
         codec = self.codec_of(ref)
@@ -111,7 +84,7 @@ class Store:
     async def _read_chunks(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
         """The cheapest way: each chunk from the one backend that holds it, if that is well."""
         codec = self.codec_of(ref)
-        if not (spans := codec.spans(ref, start, end, _FEW)):
+        if not (spans := codec.spans(ref, start, end, FEW)):
             return None
         holders, names = self.holders(codec, ref.id), codec.names(ref.id)
         width = codec.row_size(ref.size)

@@ -3,12 +3,14 @@
 import logging
 from collections import OrderedDict
 from dataclasses import dataclass
+from operator import attrgetter
 
 import trio
 
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.store.objects import Store
+from keylessfs.store.peeking import Peeking
 from keylessfs.store.records import ObjectRef
 
 log = logging.getLogger(__name__)
@@ -18,6 +20,7 @@ _READS_A_BLOCK = 24  # small reads from a near backend that cost as much as one 
 _FAR = 0.005
 _MOST_WATCHED = 1024
 
+_distance = attrgetter("distance")
 _Key = tuple[bytes, int]
 
 
@@ -39,6 +42,8 @@ class _Misses:
 class Blocks:
     def __init__(self, store: Store, capacity: int, block_size: int) -> None:
         self._store = store
+        self._peeking = Peeking(store)
+        self.warm = self._peeking.warm
         self._block_size = block_size
         self._capacity = max(capacity, 4 * block_size)
         self.widest = self._capacity * 5 // 8
@@ -71,9 +76,9 @@ class Blocks:
         key = ref.id.nonce, number
         block = self._cache.get(key)
         if block is None:
-            return (
-                None if self._worth_a_block(ref, key, start, end) else self._direct(ref, start, end)
-            )
+            if self._worth_a_block(ref, key, start, end) or end - start >= _NEAR:
+                return None
+            return self._peeking.peek(ref, start, end)
         if block.data is None:
             return None
         if block.streaming and offset > size // 4:
@@ -83,9 +88,6 @@ class Blocks:
             return block.data[offset : offset + end - start]
         rest = self.peek(ref, (number + 1) * size, end)
         return None if rest is None else b"".join((block.data[offset:], rest))
-
-    def _direct(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
-        return self._store.peek(ref, start, end) if end - start < _NEAR else None
 
     def _worth_a_block(self, ref: ObjectRef, key: _Key, start: int, end: int) -> bool:
         """Load the block once reads in it run in order, or have cost as much as it would."""
@@ -104,7 +106,7 @@ class Blocks:
         return False
 
     def _far(self) -> bool:
-        return all(link.distance > _FAR for link in self._store.roster.holders.values())
+        return min(map(_distance, self._store.roster.holders.values()), default=0) > _FAR
 
     async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
         size = self._size(ref)

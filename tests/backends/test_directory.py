@@ -272,3 +272,13 @@ async def test_open_files_are_bounded_and_closed_when_idle(backend, root, monkey
 async def test_space_is_the_filesystems(backend, root):
     space = await backend.space()
     assert (space.total, space.device) == (shutil.disk_usage(root).total, root.stat().st_dev)
+
+
+async def test_warmed_objects_can_be_peeked_at_without_a_first_get(backend, monkeypatch):
+    monkeypatch.setattr(os, "RWF_NOWAIT", 0)
+    names = [f"data/{letter}" for letter in "abc"]
+    for name in names:
+        await backend.put(name, name.encode())
+    assert backend.peek(names[0], 0, 6) is None
+    backend.warm(names)
+    await until(lambda: all(backend.peek(name, 0, 6) == name.encode() for name in names))
