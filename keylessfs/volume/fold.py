@@ -49,15 +49,17 @@ class Fold:
 
         cuts = [bisect_left(changes, key, key=itemgetter(0)) for key in node.keys[1:]]
         result = Node(node.level, [], [])
-        # Rewritten neighbours are pooled and cut anew, which both splits and merges them.
+        # Small rewritten neighbours are pooled and cut anew, which both splits and merges them.
         pool = nothing = Node(node.level - 1, [], [])
         for key, pointer, start, end in zip(
             node.keys, node.values, [0, *cuts], [*cuts, len(changes)], strict=True
         ):
             if start < end or (pool.keys and pool.size < self._size // 4):
-                child = await self._take(pointer)
-                pool = pool.joined(await self._changed(child, changes[start:end]))
-                *done, pool = pool.split(self._size) or [nothing]
+                child = await self._changed(await self._take(pointer), changes[start:end])
+                if pool.keys and min(pool.size, child.size) >= self._size // 2:
+                    await self._adopt(result, [pool])
+                    pool = nothing
+                *done, pool = pool.joined(child).split(self._size) or [nothing]
                 await self._adopt(result, done)
             else:
                 await self._adopt(result, [pool] if pool.keys else [])

@@ -1,5 +1,9 @@
 """One node of a B-tree."""
 
+from bisect import bisect_left
+from itertools import accumulate, repeat
+from operator import add
+
 import msgspec
 
 from keylessfs.backends import Bytes
@@ -38,13 +42,14 @@ class Node(msgspec.Struct, frozen=True, array_like=True, weakref=True):
         if size <= target * 3 // 2:
             return [self] if self.keys else []
         each = size // round(size / target)
-        pieces, start, filled = [], 0, 0
-        for at, (key, value) in enumerate(zip(self.keys, self.values, strict=True), 1):
-            filled += len(key) + len(value) + _ENTRY_OVERHEAD
-            # With one child a piece, the level above would be no smaller than this one.
-            if (filled >= each and (at - start > 1 or not self.level)) or at == len(self.keys):
-                pieces.append(Node(self.level, self.keys[start:at], self.values[start:at]))
-                start, filled = at, 0
+        lengths = map(add, map(len, self.keys), map(len, self.values))
+        ends = list(accumulate(map(add, lengths, repeat(_ENTRY_OVERHEAD)), initial=0))
+        # With one child a piece, the level above would be no smaller than this one.
+        fewest, pieces, start = 2 if self.level else 1, [], 0
+        while start < len(self.keys):
+            end = max(bisect_left(ends, ends[start] + each), start + fewest)
+            pieces.append(Node(self.level, self.keys[start:end], self.values[start:end]))
+            start = end
         return pieces
 
     def stored(self, *, compress: bool) -> bytes:
