@@ -4,17 +4,18 @@ import json
 import os
 import random
 import shutil
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks import workloads as w
-from benchmarks.systems import Keylessfs
+from benchmarks.systems import Keylessfs, System
 from benchmarks.tables import Rows
 
 _SIZES = {"100,000 files, 1 GiB file": 1, "1,000,000 files, 10 GiB file": 10}
-_SAMPLE = 2000
+_FEW, _SAMPLE = 200, 2000
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -45,9 +46,22 @@ def _bytes_sent(system: Keylessfs) -> int:
     return sum(x["sent"] for x in json.loads(system.keylessfs("status", "--json"))["backends"])
 
 
+def _each(work: Callable[[Path], object], path: Path, names: list[str]) -> float:
+    return _seconds(lambda: [work(path / name) for name in names]) / len(names) * 1e6
+
+
+def _plain_disk(folder: Path, size: int) -> tuple[float, float]:
+    """MiB/s written and read: a disk may itself be slower with more."""
+    plain = System(folder)
+    written = w.rate(plain, lambda path: w.write_large(path, size), durable=True)
+    read = w.rate(plain, w.read_large)
+    shutil.rmtree(folder)
+    return written, read
+
+
 def _measure(system: Keylessfs, scale: int) -> dict[str, float]:
-    files, found = 100_000 * scale, {}
-    sample = [_name(number) for number in random.Random(1).sample(range(files), _SAMPLE)]
+    files, size, found = 100_000 * scale, 1024 * scale, {}
+    sample = [_name(number) for number in random.Random(1).sample(range(files), 3 * _SAMPLE)]
     with system.mounted() as path:
         (path / "wide").mkdir()
         with ThreadPoolExecutor(8) as pool:
@@ -55,31 +69,36 @@ def _measure(system: Keylessfs, scale: int) -> dict[str, float]:
             list(pool.map(lambda start: _populate(path, range(start, start + 500)), starts))
         last = _seconds(lambda: _populate(path, range(files - 5000, files)))
         found["create, the last 5,000, µs each"] = last / 5000 * 1e6
-        found["large write, MiB/s"] = (
-            1024 * scale / _seconds(lambda: w.write_large(path, 1024 * scale))
-        )
+        found["large write, MiB/s"] = size / _seconds(lambda: w.write_large(path, size))
         peaks = [system.peak_memory()]
-    system.mount()
-    found["mount, with Python in the cache, s"] = system.seconds_to_mount
-    system.unmount()
+    found["mount, with Python in the cache, s"] = statistics.median(_mounts(system))
     with system.mounted() as path:
-        took = _seconds(lambda: [os.lstat(path / name) for name in sample])
-        found["cold stat of a random file, µs"] = took / _SAMPLE * 1e6
+        found["stat of 200 random files, cold, µs each"] = _each(os.lstat, path, sample[:_FEW])
+        found["stat of 2,000 more, µs each"] = _each(os.lstat, path, sample[_SAMPLE:-_SAMPLE])
         took = _seconds(lambda: os.listdir(path / "wide"))
         found["listing the wide directory, µs an entry"] = took / (files * 0.3) * 1e6
-        found["large read, MiB/s"] = 1024 * scale / _seconds(lambda: w.read_large(path))
+        found["large read, MiB/s"] = size / _seconds(lambda: w.read_large(path))
         w.overwrite_pages(path, 1)
         before = _bytes_sent(system)
         w.overwrite_pages(path, 2)
         found["stored for two 4 KiB overwrites and fsync, KiB"] = (
             _bytes_sent(system) - before
         ) / 1024
-        took = _seconds(lambda: [os.unlink(path / name) for name in sample])
-        found["delete of a random file, µs"] = took / _SAMPLE * 1e6
         found["fsck, s"] = _seconds(lambda: system.keylessfs("fsck"))
+        peaks.append(system.peak_memory())
+    with system.mounted() as path:
+        found["delete of 200 random files, cold, µs each"] = _each(os.unlink, path, sample[:_FEW])
+        found["delete of 2,000 more, µs each"] = _each(os.unlink, path, sample[-_SAMPLE:])
         found["gc, s"] = _seconds(lambda: system.keylessfs("gc"))
         found["the daemon's peak memory, MiB"] = max(*peaks, system.peak_memory())
     return found
+
+
+def _mounts(system: Keylessfs) -> Iterator[float]:
+    for _ in range(5):
+        system.mount()
+        system.unmount()
+        yield system.seconds_to_mount
 
 
 def run(folder: Path, rounds: int) -> Rows:
@@ -88,6 +107,8 @@ def run(folder: Path, rounds: int) -> Rows:
     for label, scale in _SIZES.items():
         table[label] = _measure(Keylessfs(folder / "system"), scale)
         shutil.rmtree(folder / "system")
+        written, read = _plain_disk(folder / "plain", 1024 * scale)
+        table[label] |= {"plain disk: write, MiB/s": written, "plain disk: read, MiB/s": read}
     small, large = table.values()
     return [
         {"measure": name, **{label: table[label][name] for label in table}}
