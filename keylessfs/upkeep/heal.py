@@ -59,17 +59,19 @@ async def supply_commits(volume: Volume, member: int, link: Link) -> None:
         if link in listing.objects.get(commit_id, ()) and link not in volume.history.lacking:
             continue
         try:
-            await _supply_commit(store, await get_parcel(store, commit_id, listing), member, link)
+            await supply_parcel(store, await get_parcel(store, commit_id, listing), member, link)
         except (Unreadable, Missing):
             if commit_id in volume.chain:
                 raise
     volume.history.lacking.discard(link)
 
 
-async def _supply_commit(store: Store, parcel: Parcel, member: int, link: Link) -> None:
+async def supply_parcel(store: Store, parcel: Parcel, member: int, link: Link) -> None:
     found = parcel.survey
     if found is None:
-        raise Unreadable(f"commit {parcel.id.number} has too few good shares")
+        raise Unreadable(
+            f"{parcel.id.kind.name.lower()} {parcel.id.number} has too few good shares"
+        )
     if member in (members := found.codec.members(parcel.id)):
         index = members.index(member)
         shares = await survey.rebuild(store, found, [index])
@@ -83,7 +85,7 @@ async def _first_owed(volume: Volume, link: Link, debt: Debt) -> int:
 
 
 async def pay(volume: Volume, member: int) -> None:
-    """Needs the upkeep lock. The debt stays on record unless all of it is paid."""
+    """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
     writer, link = volume.writing(), volume.roster.holders[member]
     with writer.debts.paying(member) as debt:
         if debt is None:
@@ -97,7 +99,9 @@ async def pay(volume: Volume, member: int) -> None:
                 unpaid[:] = [error]  # the others can still be paid
 
         first = await _first_owed(volume, link, debt)
-        owed = inventory.objects(volume, volume.view.catalog.frozen(), first)
+        # What a commit under way has run up shows in the catalog and the chain only at its end.
+        async with writer.lock:
+            owed = inventory.objects(volume, volume.view.catalog.frozen(), first)
         await for_each(owed, pay_one, inventory.width(volume))
         await supply_commits(volume, member, link)
         if unpaid:
