@@ -1,7 +1,7 @@
 """Rebuild one member at a new place. Like repair, this needs only a threshold of backends."""
 
 from collections.abc import Callable
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import AsyncExitStack, nullcontext, suppress
 
 import trio
 
@@ -9,9 +9,10 @@ from keylessfs.backends import Missing
 from keylessfs.errors import Error, UsageError
 from keylessfs.store import anchor as anchors
 from keylessfs.store.discovery import NO_ANCHOR
-from keylessfs.store.errors import Unreadable
+from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.link import Link
-from keylessfs.store.records import Kind, ObjectRef
+from keylessfs.store.parcels import get_parcel, list_folder
+from keylessfs.store.records import INBOX, Kind, ObjectId, ObjectRef
 from keylessfs.upkeep import heal, inventory, members, sharing
 from keylessfs.upkeep.progress import Progress, for_each, silent
 from keylessfs.volume.creation import put_anchor
@@ -36,6 +37,17 @@ async def _member_of(volume: Volume, old: Link) -> int:
     return vacant[0]
 
 
+def _require_no_doubt(volume: Volume, old: Link) -> None:
+    """Such a commit's objects can't be found and rebuilt, so their shares would be left behind."""
+    history = volume.history
+    for doubt in () if volume.writer else history.doubts:
+        if not doubt.hopeless and old in history.listing.objects[doubt.id]:
+            raise Error(
+                f"{old.name} holds part of commit {doubt.id.number}, which can't be read while "
+                "other backends are away. Reconnect those, or replace them first if they are lost."
+            )
+
+
 async def _supply(volume: Volume, ref: ObjectRef, member: int, old: Link, new: Link) -> bool:
     """False if the object is past repair. A backend's passing fault must not look like that."""
     roster = volume.roster
@@ -53,6 +65,26 @@ async def _supply(volume: Volume, ref: ObjectRef, member: int, old: Link, new: L
     return False
 
 
+async def _supply_inbox(
+    volume: Volume, member: int, old: Link, new: Link, done: set[ObjectId]
+) -> None:
+    """Puts that were acknowledged to their senders, and that no catalog knows of yet."""
+    if not any(coding.layout.key_check for coding in volume.shape.codings):
+        return
+    store = volume.store
+    listing = await list_folder(volume.roster, INBOX, len(volume.roster.links))
+    for parcel in sorted(listing.objects.keys() - done):
+        try:
+            await heal.supply_parcel(store, await get_parcel(store, parcel, listing), member, new)
+            done.add(parcel)
+        except Unreadable:
+            # The rest may be on its way, or on a backend that is away: keep the share as it is.
+            if (index := listing.objects[parcel].get(old)) is not None:
+                name = store.secret.names(parcel, index + 1)[index]
+                with suppress(Missing):  # it has been taken in since the listing
+                    await new.put(name, await old.get(name, 0, await old.size(name)))
+
+
 async def replace(
     volume: Volume, old: Link, new: Link, switch: Callable[[], None], progress: Progress = silent
 ) -> int:
@@ -64,6 +96,7 @@ async def replace(
     roster, writer = volume.roster, volume.writer
     async with volume.upkeep:
         member = await _member_of(volume, old)
+        _require_no_doubt(volume, old)
         await roster.prepare(new)
         distinct = await _tell_apart(volume, old, new)
         await volume.sync()
@@ -79,6 +112,8 @@ async def replace(
             progress("rebuilding shares", done, total)
 
         await for_each(inventory.objects(volume, catalog), copy, inventory.width(volume))
+        parcels: set[ObjectId] = set()
+        await _supply_inbox(volume, member, old, new, parcels)
         async with AsyncExitStack() as still:
             if writer:
                 await still.enter_async_context(writer.lock)
@@ -88,6 +123,11 @@ async def replace(
                     recent = inventory.objects(volume, volume.view.catalog.frozen(), horizon)
                     await for_each(recent, copy, inventory.width(volume))
                 await heal.supply_commits(volume, member, new)
+                await _supply_inbox(volume, member, old, new, parcels)
+                if writer:
+                    # After the switch, `new` would testify that a rival's lease is absent.
+                    with suppress(Unavailable):  # no rival shows, and a threshold must do here
+                        await writer.lease.check(writer.layouts)
                 await _anchor(volume, member, new)
                 switch()
                 roster.release(old)
