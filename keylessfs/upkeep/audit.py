@@ -9,7 +9,7 @@ from keylessfs.store.discovery import NO_ANCHOR
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.link import Link
 from keylessfs.store.parcels import get_parcel, list_folder
-from keylessfs.store.records import ANCHORS, COMMITS, Kind, ObjectRef
+from keylessfs.store.records import ANCHORS, COMMITS, INBOX, Kind, ObjectRef
 from keylessfs.store.survey import Survey, Verdict
 from keylessfs.upkeep import inventory, members
 from keylessfs.upkeep.progress import Progress, for_each
@@ -143,6 +143,18 @@ class Audit:
             self._progress("checking shares", self.report.objects - before, total)
 
         await for_each(inventory.objects(volume, catalog, lost=[]), check, inventory.width(volume))
+        if self._repair or not self._quick:
+            await self._inbox()
+
+    async def _inbox(self) -> None:
+        """A parcel that can't be read may still be on its way: taking it in reports the rest."""
+        if not any(coding.layout.key_check for coding in self._volume.shape.codings):
+            return
+        listing = await list_folder(self._roster, INBOX, len(self._roster.links))
+        for parcel in sorted(listing.objects):
+            found = (await get_parcel(self._store, parcel, listing, thorough=True)).survey
+            if found and found.margin >= 0:
+                self.report.margin = min(self.report.margin, await self._settle(found))
 
     async def _has_gone(self, ref: ObjectRef) -> bool:
         """Whether a writer on another machine has collected the object meanwhile."""
