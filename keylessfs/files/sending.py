@@ -31,6 +31,7 @@ class Parcels:
         self._store = store
         self._codec = store.codec(anchored_layout(store.roster))
         self._generation = _generation(store)
+        self._members = store.roster.usable()
         self._id = int.from_bytes(store.host.random(8))
         self._steps: list[msgspec.Raw] = []
         self._size = self._count = 0
@@ -52,11 +53,13 @@ class Parcels:
 
     async def finish(self) -> None:
         await self._send(last=True)
-        # Refresh and reshape change the anchors before they clear the inbox of older puts.
+        # Refresh and reshape change the anchors before they clear the inbox of older puts, and
+        # replace takes them from the old place.
         roster = self._store.roster
         await roster.ask_quorum([self._codec.layout], roster.probe)
-        if _generation(self._store) != self._generation:
-            raise Error("the volume was refreshed or reshaped during this put. Run it again.")
+        disowned = any(not link.anchors for link in self._members)
+        if disowned or _generation(self._store) != self._generation:
+            raise Error("the volume's backends or keys changed during this put. Run it again.")
 
 
 def _attributes(entry: Entry) -> tuple[steps.Attributes, bool]:

@@ -9,13 +9,14 @@ import pytest
 import trio
 
 from keylessfs import schemes
+from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import Error
 from keylessfs.files.sending import InboxFolder, Parcels
 from keylessfs.fs.filesystem import create_filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
-from keylessfs.upkeep import inbox, reshape
+from keylessfs.upkeep import inbox, replace, reshape
 from keylessfs.upkeep import inbox_records as steps
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.inbox_records import TOP
@@ -174,6 +175,15 @@ async def test_an_unfinished_put_waits_until_refresh_ends_it_and_tells_its_sende
             [note] = await reshape.refresh(fs.volume)
             assert "deleted" in note and not box.waiting()
             assert await get(fs, b"slow.incomplete") == DATA[:2000]
+        with pytest.raises(Error, match="Run it again"):
+            await parcels.finish()
+
+
+async def test_a_sender_is_told_if_a_backend_is_replaced_during_its_put(box):
+    async with box.sender(to(b"slow"), *file()) as parcels:
+        async with box.open() as fs:
+            old, new = fs.volume.roster.links[0], Link(MemoryBackend("new"))
+            await replace.replace(fs.volume, old, new, lambda: None)
         with pytest.raises(Error, match="Run it again"):
             await parcels.finish()
 
