@@ -60,6 +60,8 @@ class Threads:
         self._idle: list[_Worker] = []
         self._waiting: dict[_Job, None] = {}
 
+    # Ctrl-C between handing the job over and waiting would have it wake a task that has gone on.
+    @trio.lowlevel.enable_ki_protection
     async def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call `function` on a thread. If cancelled, it is dropped or, once begun, abandoned."""
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -74,6 +76,7 @@ class Threads:
 
         return cast(T, await trio.lowlevel.wait_task_rescheduled(abort))
 
+    @trio.lowlevel.enable_ki_protection
     def offer(self, function: Callable[..., object], *arguments: Any) -> None:
         """Have `function` called if a thread is free. Nobody hears of its outcome."""
         if self._idle or self._spare:

@@ -20,5 +20,7 @@ def ask(path: Path, request: "AnyRequest", result: type[T], *, accept_rollback: 
     config = load(path)
     with troubles_told_once(), progress_bar() as progress:
         return trio.run(
-            lambda: dispatch(config, request, result, progress, accept_rollback=accept_rollback)
+            lambda: dispatch(config, request, result, progress, accept_rollback=accept_rollback),
+            # Raised just anywhere, it can break the bookkeeping of tasks and threads.
+            restrict_keyboard_interrupt_to_checkpoints=True,
         )
