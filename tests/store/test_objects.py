@@ -54,7 +54,7 @@ async def test_any_two_bad_shares_are_gone_round_blamed_and_rebuilt(scheme, harm
                     swap_chunks(place, store.codec_of(ref).row_size(ref.size))
                 else:
                     others = {"another's": bytes(rig.shares[index - 1]), "empty": b""}
-                    objects[name] = others.get(harm, objects[name][:-1])
+                    objects[name] = others.get(harm, objects[name][:-16])
             for start, end in [(0, len(PAYLOAD)), (90, 110), (20_000, 40_000), (199_999, 200_000)]:
                 assert await store.read(ref, start, end) == PAYLOAD[start:end]
             found = await survey.examine(store, ref)
