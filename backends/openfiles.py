@@ -92,9 +92,8 @@ class OpenFiles:
             file = self._files.get(name)
             if file is None or not self._supported:
                 return not self._supported
-            if length:
-                with suppress(OSError):  # `peek` meets the same error, and deals with it
-                    _fill(file, bytearray(length), offset)
+            with suppress(OSError):  # `peek` meets the same error, and deals with it
+                _fill(file, bytearray(length), offset)
             return True
 
     def close(self) -> None:

@@ -149,9 +149,11 @@ class Reading:
 
     def _look_around(self, file: OpenFile, start: int) -> None:
         """A pack's first read takes ten times as long as the next, unless it is made ready."""
-        file.waits += file.run < FRAME
+        if file.run >= FRAME:
+            return
+        file.waits += 1
         # Ever more rarely, since in a very large file it helps little.
-        if file.run < FRAME and file.waits > _WAITS_TO_WARM and file.waits.bit_count() == 1:
+        if file.waits > _WAITS_TO_WARM and file.waits.bit_count() == 1:
             self._volume.roster.nursery.start_soon(self._warm, file, start)
 
     async def _warm(self, file: OpenFile, middle: int) -> None:

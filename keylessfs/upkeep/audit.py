@@ -148,7 +148,7 @@ class Audit:
 
     async def _inbox(self) -> None:
         """A parcel that can't be read may still be on its way: taking it in reports the rest."""
-        if not any(coding.layout.key_check for coding in self._volume.shape.codings):
+        if not self._volume.shape.has_key_file:
             return
         listing = await list_folder(self._roster, INBOX, len(self._roster.links))
         for parcel in sorted(listing.objects):

@@ -65,7 +65,7 @@ def _describe(what: str, count: int) -> str:
 async def take_in(filesystem: Filesystem, *, give_up: bool = False) -> "_Inbox":
     volume = filesystem.volume
     # Only a volume with a key file has senders, and the others are spared a listing.
-    if not any(coding.layout.key_check for coding in volume.shape.codings):
+    if not volume.shape.has_key_file:
         return _Inbox(filesystem, Listing())
     listing = await list_folder(volume.roster, INBOX, volume.roster.quorum(volume.codec.layout))
     inbox = _Inbox(filesystem, listing)

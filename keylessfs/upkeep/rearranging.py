@@ -114,7 +114,7 @@ class Wishes:
 
 def _key(volume: Volume, config: Config, wishes: Wishes) -> bytes | None:
     """The key from a file, if the volume has one or is to get one."""
-    in_use = any(coding.layout.key_check for coding in volume.shape.codings)
+    in_use = volume.shape.has_key_file
     present = volume.store.user.key if in_use else None
     key = founding.key_for(config) if wishes.key_files else present
     if present and key != present:

@@ -69,7 +69,7 @@ async def _supply_inbox(
     volume: Volume, member: int, old: Link, new: Link, done: set[ObjectId]
 ) -> None:
     """Puts that were acknowledged to their senders, and that no catalog knows of yet."""
-    if not any(coding.layout.key_check for coding in volume.shape.codings):
+    if not volume.shape.has_key_file:
         return
     store = volume.store
     listing = await list_folder(volume.roster, INBOX, len(volume.roster.links))

@@ -69,6 +69,10 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
     """The places that are mount points, which a config of bare paths does not say."""
 
     @property
+    def has_key_file(self) -> bool:
+        return any(coding.layout.key_check for coding in self.codings)
+
+    @property
     def floors(self) -> dict[int, bytes]:
         """The oldest generation of anchor that each member should hold."""
         return {x: each.generation for each in self.codings[::-1] for x in each.layout.members}
