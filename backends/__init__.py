@@ -8,7 +8,9 @@ from keylessfs.backends.base import (
     Location,
     Missing,
     Space,
+    Swapped,
     Transient,
+    Witness,
 )
 from keylessfs.backends.directory import DirectoryBackend
 from keylessfs.backends.places import create, is_bucket, is_mount_point, overlap
@@ -23,7 +25,9 @@ __all__ = [
     "Location",
     "Missing",
     "Space",
+    "Swapped",
     "Transient",
+    "Witness",
     "connect",
     "create",
     "is_bucket",

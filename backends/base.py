@@ -26,6 +26,27 @@ class Transient(BackendError):
     """The same request may well work in a moment."""
 
 
+class Swapped(BackendError):
+    """The location leads to other storage than the witness was seen on."""
+
+    def __init__(self) -> None:
+        super().__init__("its anchor has changed, so this may be another disk")
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Witness:
+    """A small object by which one storage is told from another that takes over its location."""
+
+    name: str
+    content: bytes | None
+    """None if the storage is known by lacking it."""
+
+    @property
+    def length(self) -> int:
+        """How much to read, so that a longer object differs too."""
+        return len(self.content or b"") + 1
+
+
 @dataclass(frozen=True, slots=True)
 class Location:
     """Where a backend is, and how to reach it: one `[[backend]]` of the config."""
@@ -92,8 +113,31 @@ class Backend(ABC):
         Where folders exist, one that was never prepared raises `Missing`.
         """
 
-    async def put_then_list(self, name: str, data: Bytes, folder: str) -> Sequence[str] | None:
-        """`put`, and after it the names in a folder, or None if they fill a page."""
+    async def confirm(self, witness: Witness) -> None:
+        """Raise `Swapped` unless the witness is as it was."""
+        try:
+            found = bytes(await self.get(witness.name, 0, witness.length))
+        except Missing:
+            found = None
+        if found != witness.content:
+            raise Swapped
+
+    async def put_beside(self, witness: Witness, name: str, data: Bytes) -> None:
+        """`put`, and raise `Swapped` unless it landed on the storage that has the witness.
+
+        A backend that can hold on to its storage looks first, and then writes nothing elsewhere.
+        """
+        await self.put(name, data)
+        await self.confirm(witness)
+
+    async def put_then_list(
+        self, witness: Witness, name: str, data: Bytes, folder: str
+    ) -> Sequence[str] | None:
+        """`put`, and after it the names in a folder, or None if they fill a page.
+
+        The witness is looked at only where that costs no request. So unless the names show whose
+        storage this is, the caller must `confirm` it.
+        """
         await self.put(name, data)
         names: list[str] = []
         async for page in self.list(folder):

@@ -6,7 +6,16 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any, TypeVar
 
-from keylessfs.backends.base import Backend, BackendError, Bytes, Full, Location, Missing, Space
+from keylessfs.backends.base import (
+    Backend,
+    BackendError,
+    Bytes,
+    Full,
+    Location,
+    Missing,
+    Space,
+    Witness,
+)
 from keylessfs.backends.disk import Disk
 from keylessfs.backends.names import PAGE, check_folder
 from keylessfs.backends.openfiles import OpenFiles
@@ -38,6 +47,9 @@ class DirectoryBackend(Backend):
     async def put(self, name: str, data: Bytes) -> None:
         await self._threads.run(self._attempt, self._disk.put, name, data)
 
+    async def put_beside(self, witness: Witness, name: str, data: Bytes) -> None:
+        await self._threads.run(self._attempt, self._disk.put, name, data, witness)
+
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         data: bytes = await self._threads.run(self._attempt, self._disk.get, name, offset, length)
         return data
@@ -57,9 +69,11 @@ class DirectoryBackend(Backend):
             if len(page) < PAGE:
                 return
 
-    async def put_then_list(self, name: str, data: Bytes, folder: str) -> Sequence[str] | None:
+    async def put_then_list(
+        self, witness: Witness, name: str, data: Bytes, folder: str
+    ) -> Sequence[str] | None:
         def both() -> Sequence[str]:
-            self._disk.put(name, data)
+            self._disk.put(name, data, witness)
             return _next_page(self._disk.names(folder))
 
         check_folder(folder)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 from keylessfs.backends import durable
-from keylessfs.backends.base import Bytes, Missing, Space
+from keylessfs.backends.base import Bytes, Missing, Space, Swapped, Witness
 from keylessfs.backends.names import is_word, split
 from keylessfs.backends.openfiles import OpenFiles
 
@@ -49,9 +49,16 @@ class Disk:
                 if error.errno not in (errno.ENOENT, errno.ENOTEMPTY, errno.EEXIST):
                     raise
 
-    def put(self, name: str, data: Bytes) -> None:
+    def put(self, name: str, data: Bytes, witness: Witness | None = None) -> None:
         folder, leaf = split(name)
-        descriptor = self._open_folder(folder, _subfolder(folder, leaf), create=True)
+        # The witness and the file are both reached from one descriptor, so they are on one disk.
+        root = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            if witness and _content(root, witness) != witness.content:
+                raise Swapped
+            descriptor = self._open_folder(folder, _subfolder(folder, leaf), root)
+        finally:
+            os.close(root)
         try:
             durable.write_file(descriptor, leaf, data)
         finally:
@@ -148,9 +155,13 @@ class Disk:
         self._no_atime = 0
         return os.open(self._path(name), _READ)
 
-    def _open_folder(self, folder: str, subfolder: str, create: bool = False) -> int:
-        """Follows no symlink below the root, so a backend can't aim a write at other files."""
-        top = os.open(f"{self._root}/{folder}", _FOLDER)
+    def _open_folder(self, folder: str, subfolder: str, root: int | None = None) -> int:
+        """Follows no symlink below the root, so a backend can't aim a write at other files.
+
+        A put gives the open root, and then the subfolder is made if need be.
+        """
+        create = root is not None
+        top = os.open(folder if create else f"{self._root}/{folder}", _FOLDER, dir_fd=root)
         if not subfolder:
             return top
         try:
@@ -191,6 +202,24 @@ class Disk:
 
 def _subfolder(folder: str, leaf: str) -> str:
     return leaf[0] if folder == _FANNED else ""
+
+
+def _content(root: int, witness: Witness) -> bytes | None:
+    folder, leaf = split(witness.name)
+    try:
+        file = os.open(f"{folder}/{_subfolder(folder, leaf)}/{leaf}", _READ, dir_fd=root)
+    except OSError as error:
+        if error.errno in _NO_SUCH_FILE:
+            return None
+        raise
+    try:
+        return os.pread(file, witness.length, 0)
+    except OSError as error:
+        if error.errno in (errno.EISDIR, errno.ESPIPE):
+            return None  # as for `get`, only a regular file is an object
+        raise
+    finally:
+        os.close(file)
 
 
 def _folders_in(path: str) -> list[str]:

@@ -6,8 +6,9 @@ from typing import TypeVar
 
 import trio
 
-from keylessfs.backends import Backend, BackendError, Bytes, Full, Missing
+from keylessfs.backends import Backend, BackendError, Bytes, Full, Missing, Witness
 from keylessfs.store.anchor import Anchor
+from keylessfs.store.records import ANCHORS
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -29,6 +30,8 @@ class Link:
         self.member: int | None = None
         self.anchors: dict[bytes, Anchor] = {}
         """The proven anchors that it holds, by generation."""
+        self.witness = Witness(f"{ANCHORS}/none", None)
+        """What its storage was last known by."""
         self.fault: str | None = None
         """Why it is set aside, until a probe finds it well."""
         self.doubt: str | None = "no answer yet"
@@ -52,6 +55,10 @@ class Link:
     @property
     def slow(self) -> bool:
         return bool(self._overdue)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._calls)
 
     @property
     def swamped(self) -> bool:
@@ -115,11 +122,33 @@ class Link:
     async def put(self, name: str, data: Bytes) -> None:
         await self._storing(lambda: self.backend.put(name, data), len(data))
 
-    async def put_then_list(self, name: str, data: Bytes, folder: str) -> Sequence[str] | None:
+    def _witness_of(self, member: int) -> Witness:
+        if self.member != member:
+            raise Missing("it changed its identity")
+        return self.witness
+
+    async def put_share(self, member: int, name: str, data: Bytes) -> None:
+        """A put that ends well only if it landed on that member's storage."""
+        witness = self._witness_of(member)
+        await self._storing(lambda: self.backend.put_beside(witness, name, data), len(data))
+
+    async def put_then_list(
+        self, member: int, name: str, data: Bytes, folder: str, proof: Callable[[str], bool]
+    ) -> Sequence[str]:
+        """As `put_share`, and then list a folder, in which one name with `proof` spares a request.
+
+        Gives no names if they fill a page.
+        """
+        witness = self._witness_of(member)
+
+        async def both() -> Sequence[str]:
+            names = await self.backend.put_then_list(witness, name, data, folder) or ()
+            if not any(map(proof, names)):
+                await self.backend.confirm(witness)
+            return names
+
         self.requests += 1
-        return await self._storing(
-            lambda: self.backend.put_then_list(name, data, folder), len(data)
-        )
+        return await self._storing(both, len(data))
 
     async def _storing(self, request: Callable[[], Awaitable[T]], size: int) -> T:
         try:

@@ -12,7 +12,8 @@ from keylessfs.store.link import Link
 from keylessfs.store.records import NONCE_SIZE, Kind, Layout, ObjectId, ObjectRef, padded_size
 from keylessfs.store.roster import Roster
 
-Put = Callable[[Link, str, Bytes], Awaitable[None]]
+Put = Callable[[Link, int, str, Bytes], Awaitable[None]]
+"""As `Link.put_share`."""
 
 FEW = 2
 """Chunks that are cheaper to read one by one than as stripes."""
@@ -66,7 +67,7 @@ class Store:
             if link.member not in members:
                 raise Missing("it changed its identity")
             index = members.index(link.member)
-            await (put or Link.put)(link, names[index], shares[index])
+            await (put or Link.put_share)(link, members[index], names[index], shares[index])
             return members[index]
 
         stored = await self.roster.ask_quorum([codec.layout], put_share)

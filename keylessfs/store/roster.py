@@ -35,6 +35,8 @@ class Roster:
         self.places: Mapping[int, str] = {}
         """Where each member was put, as far as the volume knows. Only a hint."""
         self.writing = False
+        self.patient = False
+        """Whether a write waits for every backend that is well, and not just for a quorum."""
         self.returned = trio.Event()
         """Set, and replaced, whenever a backend becomes usable."""
         self._quorum = quorum
@@ -160,10 +162,10 @@ class Roster:
         calls = Calls(self.nursery, request, max(map(self.quorum, layouts)))
 
         def done() -> bool:
-            return self.quorate(layouts, calls.answers)
+            return not self.patient and self.quorate(layouts, calls.answers)
 
-        await calls.gather([link for link in self.usable(members) if not link.swamped], done)
-        if not done():
+        await calls.gather([x for x in self.usable(members) if self.patient or not x.swamped], done)
+        if not self.quorate(layouts, calls.answers):
             await self.revive()
             await calls.gather([x for x in self.usable(members) if x not in calls.answers], done)
         for layout in layouts:

@@ -118,8 +118,8 @@ async def rebuild_cheaply(store: Store, ref: ObjectRef, wanted: Sequence[int]) -
         return await rebuild(store, await examine(store, ref), wanted)
 
 
-async def put_verified(link: Link, name: str, data: Bytes) -> None:
-    await link.put(name, data)
+async def put_verified(link: Link, member: int, name: str, data: Bytes) -> None:
+    await link.put_share(member, name, data)
     if bytes(await link.get(name, 0, len(data) + 1)) != bytes(data):
         raise BackendError("it does not give back what was written")
 
@@ -134,7 +134,11 @@ async def rewrite(
     if not links:
         return []
     shares = await rebuild(store, survey, [holders[link] for link in links])
-    calls = await store.roster.ask(
-        links, lambda link: put_verified(link, names[holders[link]], shares[holders[link]])
-    )
+    members = survey.codec.members(survey.ref.id)
+
+    async def put(link: Link) -> None:
+        index = holders[link]
+        await put_verified(link, members[index], names[index], shares[index])
+
+    calls = await store.roster.ask(links, put)
     return [holders[link] for link in links if link in calls.answers]

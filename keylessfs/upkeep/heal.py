@@ -46,7 +46,7 @@ async def supply(
             if all(codec.check(ref, index, rows, 0).good):
                 return
     shares = await survey.rebuild_cheaply(store, ref, [index])
-    await survey.put_verified(link, name, shares[index])
+    await survey.put_verified(link, member, name, shares[index])
 
 
 async def supply_commits(volume: Volume, member: int, link: Link) -> None:
@@ -75,7 +75,8 @@ async def supply_parcel(store: Store, parcel: Parcel, member: int, link: Link) -
     if member in (members := found.codec.members(parcel.id)):
         index = members.index(member)
         shares = await survey.rebuild(store, found, [index])
-        await survey.put_verified(link, found.codec.names(parcel.id)[index], shares[index])
+        name = found.codec.names(parcel.id)[index]
+        await survey.put_verified(link, member, name, shares[index])
 
 
 async def _first_owed(volume: Volume, link: Link, debt: Debt) -> int:

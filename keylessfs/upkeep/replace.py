@@ -98,6 +98,7 @@ async def replace(
         member = await _member_of(volume, old)
         _require_no_doubt(volume, old)
         await roster.prepare(new)
+        new.member = member
         distinct = await _tell_apart(volume, old, new)
         await volume.sync()
         catalog = volume.view.catalog.frozen()

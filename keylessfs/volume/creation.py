@@ -54,7 +54,8 @@ def _key_check(scheme: Scheme, key: bytes) -> bytes:
 
 async def put_anchor(roster: Roster, link: Link, anchor: Anchor) -> None:
     await roster.prepare(link)
-    await put_verified(link, anchor.name, anchor.stored(roster.secret))
+    link.member = anchor.member
+    await put_verified(link, anchor.member, anchor.name, anchor.stored(roster.secret))
     link.anchors[anchor.generation] = anchor
 
 

@@ -176,14 +176,15 @@ class Lease:
         together = len(layouts) == 1 and len(prompt) == len(members)
         clear: set[int | None] = set()
 
-        async def put(link: Link, name: str, share: Bytes) -> None:
-            member, listed = link.member, await link.put_then_list(name, share, LEASES)
-            names = [each for each in listed or () if self._store.secret.parse(each)]
+        async def put(link: Link, member: int, name: str, share: Bytes) -> None:
+            known = self._listed.get(link, ())
+            listed = await link.put_then_list(member, name, share, LEASES, known.__contains__)
+            names = [each for each in listed if self._store.secret.parse(each)]
             if not (set(names).isdisjoint(self._listed.get(link, ())) or self.outranked(names)):
                 self._listed[link] = self._seen[link] = names
                 clear.add(member)
 
-        await store(put if together else Link.put)
+        await store(put if together else Link.put_share)
         if self.lost or not clear.issuperset(members):
             await self.check(layouts)
 

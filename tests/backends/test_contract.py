@@ -6,7 +6,7 @@ import random
 import pytest
 import trio
 
-from keylessfs.backends import Location, Missing, connect, prove
+from keylessfs.backends import Location, Missing, Swapped, Witness, connect, prove
 from keylessfs.backends.faults import Faulty
 from keylessfs.backends.memory import MemoryBackend
 from tests.backends.conftest import listed
@@ -47,10 +47,23 @@ async def test_an_object_is_put_read_listed_and_deleted(backend, name):
 
 async def test_a_listing_that_comes_with_a_put_is_made_after_it(backend):
     await backend.put("commits/old", b"1")
-    listing = await backend.put_then_list("commits/new", b"2", "commits")
+    witness = Witness("commits/old", b"1")
+    listing = await backend.put_then_list(witness, "commits/new", b"2", "commits")
     assert sorted(listing) == ["commits/new", "commits/old"]
-    assert await backend.put_then_list("data/a", CONTENT, "data2") == []
+    assert await backend.put_then_list(witness, "data/a", CONTENT, "data2") == []
     assert await backend.get("data/a", 0, 1 << 20) == CONTENT
+
+
+async def test_a_put_ends_well_only_beside_its_witness(backend):
+    await backend.put("commits/mark", b"mine")
+    await backend.put_beside(Witness("commits/mark", b"mine"), "data/a", b"1")
+    await backend.put_beside(Witness("commits/other", None), "data/b", b"2")
+    assert await listed(backend, "data") == ["data/a", "data/b"]
+    for content in (b"your", b"min", b"mine too", None):
+        with pytest.raises(Swapped):
+            await backend.put_beside(Witness("commits/mark", content), "data/c", b"3")
+    with pytest.raises(Swapped):
+        await backend.put_beside(Witness("commits/other", b"mine"), "data/c", b"3")
 
 
 @pytest.mark.parametrize("content", [CONTENT, b"x", b""], ids=len)

@@ -21,7 +21,7 @@ async def test_a_backend_that_returns_during_a_checkpoint_gets_its_nodes(rig, au
             await trio.sleep(0.25)
             rig.backends[0].down = False
             await volume.roster.revive()
-            await trio.sleep(0.1)  # for the node that was on its way without it
+            await trio.sleep(0.2)  # for the node that was on its way without it
             assert writer.debts.all()
             assert not await heal.heal(volume)
         assert not writer.debts.all()
