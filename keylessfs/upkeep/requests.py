@@ -12,6 +12,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.store.errors import Unavailable
 from keylessfs.upkeep import fsck, gc, heal, rearranging, replace, reshape, snapshots, status
+from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.progress import Progress
 from keylessfs.upkeep.report import Report
 
@@ -166,10 +167,11 @@ class Retire(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         volume = filesystem.volume
         advice = "the old backend's shares still count until you run `keylessfs refresh`"
-        if volume.writer is None or len(volume.shape.codings) > 1:
-            return Done([f"{advice}, once the volume is whole"])
         try:
-            await replace.retire(volume)
+            async with exclusive(volume):
+                if volume.writer is None or len(volume.shape.codings) > 1:
+                    return Done([f"{advice}, once the volume is whole"])
+                await replace.retire(volume)
         except Unavailable as error:
             return Done([f"{advice}: {error}"])
         return Done(

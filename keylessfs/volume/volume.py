@@ -51,6 +51,8 @@ class Volume:
         self.why_read_only: str | None = None
         self.upkeep = trio.Lock()
         """Held by whatever deletes or moves objects, or needs them to stay."""
+        self.guard = trio.Lock()
+        """Held through a whole refresh, reshape, replace or taking in of the inbox."""
         self.moves = 0
         """Counts the times that objects may have gone from under a read."""
         self.on_change: Callable[[], None] = lambda: None
