@@ -1,36 +1,63 @@
 """Put a tree in the inbox, with the public key alone: nothing is read, and no lease is taken."""
 
 import errno
+import logging
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.files.folder import CHUNK, Entry
 from keylessfs.fs.records import NAME_MAX, refusal
+from keylessfs.store.discovery import table
+from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep import inbox_records as steps
 from keylessfs.volume import compression
 from keylessfs.volume.opening import anchored_layout
+from keylessfs.volume.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _FRAMING = 16
 
 
-def _generation(store: Store) -> bytes:
-    return max((each for link in store.roster.links for each in link.anchors), default=b"")
+def _generation(links: Iterable[Link]) -> bytes:
+    return max((each for link in links for each in link.anchors), default=b"")
+
+
+def _require_one_layout(store: Store) -> None:
+    """Only a commit tells whether a new layout came into force, and a sender can't read one."""
+    newest = anchored_layout(store.roster)
+    if rows := [
+        (link, "holds an anchor of an earlier layout")
+        for link in store.roster.links
+        # A refresh may give the same layout a new id.
+        if any(replace(x.layout, id=newest.id) != newest for x in link.anchors.values())
+    ]:
+        raise Error(
+            f"the volume is being reshaped, so a put might not arrive{table(rows)}\n"
+            "Run this again when `keylessfs reshape` has finished. If it has, remove from this "
+            "config the backends that have left, or have `keylessfs fsck --repair` run."
+        )
 
 
 class Parcels:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, *, compress: bool = True) -> None:
+        _require_one_layout(store)
         self._store = store
         self._codec = store.codec(anchored_layout(store.roster))
-        self._generation = _generation(store)
+        wish = self._codec.traits.compression
+        self._compresses = wish == "always" or (wish == "optional" and compress)
+        self._generation = _generation(store.roster.links)
+        self._missed: set[int] = set()
         self._members = store.roster.usable()
         self._id = int.from_bytes(store.host.random(8))
         self._steps: list[msgspec.Raw] = []
@@ -47,8 +74,8 @@ class Parcels:
         store, codec = self._store, self._codec
         nonce = store.host.random(NONCE_SIZE - steps.STAMP_SIZE) + steps.stamp(self._generation)
         parcel = ObjectId(Kind.INBOX, self._id, 2 * self._count + last, nonce)
-        content = compression.wrap(encode(self._steps), allowed=codec.traits.compression != "never")
-        await put_parcel(store, codec, parcel, content)
+        content = compression.wrap(encode(self._steps), allowed=self._compresses)
+        self._missed |= await put_parcel(store, codec, parcel, content)
         self._steps, self._size, self._count = [], 0, self._count + 1
 
     async def finish(self) -> None:
@@ -56,10 +83,20 @@ class Parcels:
         # Refresh and reshape change the anchors before they clear the inbox of older puts, and
         # replace takes them from the old place.
         roster = self._store.roster
-        await roster.ask_quorum([self._codec.layout], roster.probe)
+        answered = await roster.ask_quorum([self._codec.layout], roster.probe)
         disowned = any(not link.anchors for link in self._members)
-        if disowned or _generation(self._store) != self._generation:
+        # A backend that has gone quiet is remembered with anchors that may since be deleted.
+        if disowned or {_generation(answered), _generation(roster.links)} != {self._generation}:
             raise Error("the volume's backends or keys changed during this put. Run it again.")
+        _require_one_layout(self._store)
+        if self._missed:
+            log.warning(
+                "%s did not get all of this put, so it survives the loss of fewer backends%s\n"
+                "Once they are back, run `keylessfs fsck --repair` with the private key. "
+                "A writable mount with that key takes the put in, and mends this too.",
+                ", ".join(map(roster.label, sorted(self._missed))),
+                table([(link, link.state) for link in roster.links if not link.usable]),
+            )
 
 
 def _attributes(entry: Entry) -> tuple[steps.Attributes, bool]:
@@ -134,10 +171,17 @@ class _Draft:
 
 
 @asynccontextmanager
-async def sending(store: Store, address: steps.Address) -> AsyncIterator[InboxFolder]:
-    """The put counts only once the block has ended without an error."""
-    roster, parcels = store.roster, Parcels(store)
-    roster.writing = True
+async def sending(
+    store: Store, settings: Settings, address: steps.Address, *, wait: bool = True
+) -> AsyncIterator[InboxFolder]:
+    """The put counts only once the block has ended without an error.
+
+    With `wait`, each parcel waits for every backend that is well, and not just for a quorum.
+    """
+    roster, parcels = store.roster, Parcels(store, compress=settings.compression)
+    roster.writing, roster.patient = True, wait
+    if wait:
+        await roster.revive()  # one that was slow to show its anchor may be well
     await roster.ask_quorum([anchored_layout(roster)], roster.prepare)
     await parcels.add(address)
     yield InboxFolder(parcels)

@@ -119,7 +119,7 @@ async def put(
                 raise UsageError("a path for the inbox can't hold `..`. Give it from the root.")
             if own == b".":
                 own = os.path.basename(os.path.realpath(local))
-            async with sending(store, Address(names, own, into)) as inbox:
+            async with sending(store, settings, Address(names, own, into)) as inbox:
                 await copy(inbox, TOP)
             return True
         async with opening.writing(store, settings) as writable:

@@ -24,6 +24,10 @@ TAG_SIZE = 16
 _PAGE = 4096
 
 
+class WrongKey(Error):
+    """The config's key files do not fit a layout."""
+
+
 @dataclass(frozen=True, repr=False)
 class UserKeys:
     """The contents of the config's key files."""
@@ -67,11 +71,11 @@ class Codec:
         if layout.key_check:
             key, public_key = user.key, None if user.key else user.public_key
             if key is None and public_key is None:
-                raise Error("this volume needs its key file. Set `key_file` under [volume].")
+                raise WrongKey("this volume needs its key file. Set `key_file` under [volume].")
             if key is not None and not layout.key_check.startswith(fingerprint(key)):
-                raise Error("`key_file` is not this volume's key. Name the file that init used.")
+                raise WrongKey("`key_file` is not this volume's key. Name the file that init used.")
             if public_key is not None and not layout.key_check.endswith(fingerprint(public_key)):
-                raise Error(
+                raise WrongKey(
                     "`public_key_file` is not this volume's, so nobody could read what it stores. "
                     "Name the file that init wrote."
                 )

@@ -11,11 +11,13 @@ from contextlib import suppress
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT, Caller
+from keylessfs.store.codec import WrongKey
 from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.link import Link
 from keylessfs.store.parcels import Listing, get_parcel, list_folder
 from keylessfs.store.records import INBOX, ObjectId, decode
 from keylessfs.store.survey import Verdict
+from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.inbox_records import PARCEL_SIZE, STAMP_SIZE, Step, stamp
 from keylessfs.upkeep.unpacking import WORKPLACE, Unpacking, remove_tree
 from keylessfs.volume import compression
@@ -31,6 +33,8 @@ _NEWS = {
     "names with .incomplete",
     "unfinished": f"are not finished, and wait. If their senders have stopped, {_REMEDY}",
     "unreadable": f"can't be read, and are kept. If every backend is there, {_REMEDY}",
+    "other key": "were sent for a key that the volume no longer has, and are kept. A reshape back "
+    "to that key file takes them in",
 }
 
 
@@ -42,38 +46,56 @@ async def take_in_at_mount(filesystem: Filesystem) -> None:
         log.warning("the inbox is left for the next mount: %s", error)
 
 
+def may_hold_puts(volume: Volume) -> bool:
+    """Only a volume with a key file has senders, and the others are spared a listing.
+
+    The config keeps its key until a reshape that drops it has ended, so that counts too.
+    """
+    return volume.shape.has_key_file or volume.store.user.key is not None
+
+
+async def take_in(filesystem: Filesystem) -> None:
+    volume = filesystem.volume
+    async with exclusive(volume):
+        inbox = await _look(filesystem, volume.roster.quorum(volume.codec.layout))
+        await inbox.empty(give_up=False)
+    for note in inbox.notes():
+        log.warning("%s", note)
+
+
 async def before_resharing(volume: Volume) -> None:
-    """A put that lacks only an absent backend must not lose the shares that it has."""
-    inbox = await take_in(Filesystem(volume))
-    if inbox.news["unreadable"] and not inbox.sees_all:
-        raise Unavailable(
-            "the inbox holds a put that can't be read while a backend is away. "
-            "Reconnect or replace that backend, and run this again."
-        )
+    """Needs the guard, as do the two below."""
+    inbox = await _look(Filesystem(volume), len(volume.roster.links))
+    await inbox.empty(give_up=False)
+    for note in inbox.notes():
+        log.warning("%s", note)
+    inbox.require_readable()
+
+
+async def before_dropping_layouts(volume: Volume) -> list[str]:
+    """Take in what was acknowledged under the old layouts, while their key and members remain.
+
+    The new anchors are stored by now, so a sender that has yet to finish will fail.
+    """
+    inbox = await _look(Filesystem(volume), len(volume.roster.links))
+    inbox.require_every_put_listed()
+    await inbox.empty(give_up=inbox.sees_all)
+    inbox.require_readable()
+    return inbox.notes("renamed", "given up")  # what is kept is met again by `after_resharing`
 
 
 async def after_resharing(volume: Volume) -> list[str]:
     """Leave no parcel of the old sharing behind. Gives notes for the user."""
-    inbox = await take_in(Filesystem(volume), give_up=True)
-    return [_describe(what, count) for what, count in inbox.news.items()]
+    inbox = await _look(Filesystem(volume), len(volume.roster.links))
+    await inbox.empty(give_up=True)
+    return inbox.notes()
 
 
-def _describe(what: str, count: int) -> str:
-    return f"puts in the inbox that {_NEWS[what]}: {count}"
-
-
-async def take_in(filesystem: Filesystem, *, give_up: bool = False) -> "_Inbox":
+async def _look(filesystem: Filesystem, needed: int) -> "_Inbox":
     volume = filesystem.volume
-    # Only a volume with a key file has senders, and the others are spared a listing.
-    if not volume.shape.has_key_file:
+    if not may_hold_puts(volume):
         return _Inbox(filesystem, Listing())
-    listing = await list_folder(volume.roster, INBOX, volume.roster.quorum(volume.codec.layout))
-    inbox = _Inbox(filesystem, listing)
-    await inbox.empty(give_up=give_up)
-    for what, count in inbox.news.items():
-        if not give_up:
-            log.warning("%s", _describe(what, count))
-    return inbox
+    return _Inbox(filesystem, await list_folder(volume.roster, INBOX, needed))
 
 
 def _key(put: int) -> bytes:
@@ -88,17 +110,50 @@ class _Inbox:
         self.news: Counter[str] = Counter()
         self.sees_all = {x.member for x in listing.answered} >= set(volume.shape.places)
 
+    def notes(self, *only: str) -> list[str]:
+        return [
+            f"puts in the inbox that {_NEWS[what]}: {count}"
+            for what, count in self.news.items()
+            if what in only or not only
+        ]
+
+    def require_readable(self) -> None:
+        """A put that lacks only an absent backend must not lose the shares that it has."""
+        if self.news["unreadable"] and not self.sees_all:
+            raise Unavailable(
+                "the inbox holds a put that can't be read while a backend is away. "
+                "Reconnect or replace that backend, and run this again."
+            )
+
+    def require_every_put_listed(self) -> None:
+        """The backends that did not answer must be too few to have been a sender's quorum."""
+        answered = {link.member for link in self._listing.answered}
+        for coding in self._volume.shape.codings:
+            layout = coding.layout
+            absent = [member for member in layout.members if member not in answered]
+            least_quorum = max(layout.threshold, len(layout.members) // 2 + 1)
+            if layout.key_check and len(absent) >= least_quorum:
+                raise Unavailable(
+                    f"the inbox of {', '.join(map(self._volume.roster.label, absent))} can't be "
+                    "listed, and may hold puts. Reconnect them, and run this again."
+                )
+
     async def empty(self, *, give_up: bool) -> None:
         volume, catalog = self._volume, self._volume.view.catalog
+        if not may_hold_puts(volume):
+            return
         puts: dict[int, list[ObjectId]] = defaultdict(list)
         for parcel in sorted(self._listing.objects):
             puts[parcel.epoch].append(parcel)
         taken = {int.from_bytes(key[1:]) async for x in catalog.items(*TAKEN) for key, _ in x}
         gone = taken - puts.keys()
-        # A sender that began under the present anchors may still be at work, and succeed.
-        present = stamp(volume.shape.codings[-1].generation)
+        # A sender that began under the present anchors may still be at work, and succeed. So may
+        # one that goes by later anchors, which an interrupted refresh has left.
+        present = volume.shape.codings[-1].generation
+        later = {x for link in volume.roster.links for x in link.anchors if x > present}
+        live = set(map(stamp, {present, *later}))
         for put in sorted(puts.keys() - taken):
-            stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] != present
+            stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] not in live
             if await self._take(put, puts[put], stale=stale):
                 taken.add(put)
         if taken - gone:
@@ -141,6 +196,9 @@ class _Inbox:
             await unpacking.deliver(record, whole=False)
             self.news["given up"] += 1
             return True
+        except WrongKey:
+            self.news["other key"] += 1
+            return False
         finally:
             await remove_tree(filesystem, ROOT, WORKPLACE)
 

@@ -13,6 +13,7 @@ from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
 from keylessfs.upkeep import founding, members, replace, reshape, vetting
+from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.progress import Progress
 from keylessfs.volume.volume import Volume
 
@@ -63,6 +64,14 @@ async def replace_backend(
     volume: Volume, config: Config, which: str, url: str, base: Path, progress: Progress
 ) -> list[str]:
     """Gives notes. The caller then retires the old backend, which needs a writer."""
+    async with exclusive(volume):
+        # The command that had the guard before may have changed the config.
+        return await _replace(volume, configs.load(config.path), which, url, base, progress)
+
+
+async def _replace(
+    volume: Volume, config: Config, which: str, url: str, base: Path, progress: Progress
+) -> list[str]:
     new = _new_location(config, url, base, [])
     old = (configs.find_even_former if new in config.backends else configs.find)(config, which)
     if old not in config.backends:
@@ -169,6 +178,14 @@ def _defaults(name: str, shares: int, threshold: int) -> Mapping[str, str]:
 
 
 async def reshape_volume(
+    volume: Volume, config: Config, wishes: Wishes, base: Path, progress: Progress
+) -> list[str]:
+    async with exclusive(volume):
+        # The command that had the guard before may have changed the config.
+        return await _reshape(volume, configs.load(config.path), wishes, base, progress)
+
+
+async def _reshape(
     volume: Volume, config: Config, wishes: Wishes, base: Path, progress: Progress
 ) -> list[str]:
     roster = volume.roster

@@ -9,6 +9,7 @@ from keylessfs.store.errors import NoRoom, Unavailable
 from keylessfs.store.link import Link
 from keylessfs.store.records import ObjectId
 from keylessfs.upkeep import inbox, inventory, sharing
+from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.heal import pay
 from keylessfs.upkeep.moving import move
 from keylessfs.upkeep.progress import Progress, for_each, silent
@@ -32,21 +33,24 @@ async def reshape(
 
     Both `joining` and `leaving` are in the roster already.
     """
-    await inbox.before_resharing(volume)
-    async with volume.upkeep:
-        now = volume.shape.codings[-1]
-        staying = staying_members(volume, leaving)
-        newcomers = [link for link in joining if link.member not in staying or not link.usable]
-        first = max(volume.shape.places) + 1
-        members = [*staying, *range(first, first + len(newcomers))]
-        coding = _coding(volume, scheme, members, keys)
-        if not _alike(coding, now):
-            links = await sharing.everyone(volume, tuple(staying), "reshape")
-            await _begin(volume, coding, links | dict(enumerate(newcomers, first)))
-        await _complete(volume, progress)
-    notes = await inbox.after_resharing(volume)  # outside the lock, since it may need gc for room
-    async with volume.upkeep:
-        return notes + [note for link in leaving if (note := await _dismiss(volume, link))]
+    async with exclusive(volume):
+        await inbox.before_resharing(volume)
+        async with volume.upkeep:
+            now = volume.shape.codings[-1]
+            staying = staying_members(volume, leaving)
+            newcomers = [x for x in joining if x.member not in staying or not x.usable]
+            first = max(volume.shape.places) + 1
+            members = [*staying, *range(first, first + len(newcomers))]
+            coding = _coding(volume, scheme, members, keys)
+            if not _alike(coding, now):
+                links = await sharing.everyone(volume, tuple(staying), "reshape")
+                await _begin(volume, coding, links | dict(enumerate(newcomers, first)))
+        notes = await _finish(volume, progress)
+        if inbox.may_hold_puts(volume):
+            await _turn_senders_away(volume, leaving)
+        notes += await inbox.after_resharing(volume)
+        async with volume.upkeep:
+            return notes + [note for link in leaving if (note := await _dismiss(volume, link))]
 
 
 def staying_members(volume: Volume, leaving: Sequence[Link]) -> list[int]:
@@ -58,19 +62,20 @@ def staying_members(volume: Volume, leaving: Sequence[Link]) -> list[int]:
 
 async def refresh(volume: Volume, progress: Progress = silent) -> list[str]:
     """Make shares copied before now useless together with shares copied after."""
-    await inbox.before_resharing(volume)
-    async with volume.upkeep:
-        *earlier, now = volume.shape.codings
-        links = await sharing.everyone(volume, now.layout.members, "refresh")
-        resumed = bool(earlier) and _alike(earlier[-1], now)
-        if not volume.codec.traits.cipher and not resumed:
-            # With no cipher the shares themselves are the secret, so all are dealt again.
-            keys = volume.store.user if now.layout.key_check else UserKeys()
-            await _begin(volume, _coding(volume, volume.codec.scheme, list(links), keys), links)
-        if len(volume.shape.codings) > 1:
-            await _complete(volume, progress)
-        await sharing.renew(volume)
-    return await inbox.after_resharing(volume)
+    async with exclusive(volume):
+        await inbox.before_resharing(volume)
+        async with volume.upkeep:
+            *earlier, now = volume.shape.codings
+            links = await sharing.everyone(volume, now.layout.members, "refresh")
+            resumed = bool(earlier) and _alike(earlier[-1], now)
+            if not volume.codec.traits.cipher and not resumed:
+                # With no cipher the shares themselves are the secret, so all are dealt again.
+                keys = volume.store.user if now.layout.key_check else UserKeys()
+                await _begin(volume, _coding(volume, volume.codec.scheme, list(links), keys), links)
+        notes = await _finish(volume, progress) if len(volume.shape.codings) > 1 else []
+        async with volume.upkeep:
+            await sharing.renew(volume)
+        return notes + await inbox.after_resharing(volume)
 
 
 def _coding(volume: Volume, scheme: Scheme, members: list[int], keys: UserKeys) -> Coding:
@@ -118,6 +123,14 @@ async def _begin(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> N
     await writer.lease.renew(writer.layouts)
 
 
+async def _finish(volume: Volume, progress: Progress) -> list[str]:
+    # Outside the upkeep lock, since it may need gc for room.
+    notes = await inbox.before_dropping_layouts(volume)
+    async with volume.upkeep:
+        await _complete(volume, progress)
+    return notes
+
+
 async def _complete(volume: Volume, progress: Progress) -> None:
     """Move every object to the last layout, then forget the others and delete their objects."""
     writer, catalog = volume.writing(), volume.view.catalog
@@ -158,6 +171,17 @@ async def _forget_old_layouts(volume: Volume, coding: Coding) -> ObjectId:
         writer.reshape(Shape((coding,), places))
         await writer.commit()
         return writer.chain[0]
+
+
+async def _turn_senders_away(volume: Volume, leaving: Sequence[Link]) -> None:
+    """Backends that leave got no new anchor, so a sender that reaches only those saw no change."""
+    present = volume.shape.codings[-1].generation
+
+    async def delete_old_anchors(link: Link) -> None:
+        await volume.roster.probe(link)
+        await link.delete([x.name for x in link.anchors.values() if x.generation < present])
+
+    await volume.roster.run(leaving, delete_old_anchors)
 
 
 async def _dismiss(volume: Volume, link: Link) -> str | None:
