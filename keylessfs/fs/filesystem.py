@@ -6,6 +6,7 @@ Permissions are the caller's to check, as the kernel does for a mount.
 import errno
 import logging
 import stat
+from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 
@@ -46,12 +47,24 @@ class Filesystem:
         self.run = volume.run
         self.read = Reading(self.inodes, self.extents).read
         self.sync = volume.sync
+        self._held: dict[int, Counter[int]] = {}
+        """The generations under which a reader has each inode number open."""
 
     async def stat(self, number: int) -> Inode:
-        return await self.run(self.inodes.get, number)
+        inode = await self.run(self.inodes.get, number)
+        if self._is_reused(number, inode):
+            raise refusal(errno.ESTALE)  # the kernel would end the open file at this one's size
+        return inode
+
+    def _is_reused(self, number: int, inode: Inode) -> bool:
+        """A reader may have seen a commit that was then given up, with the numbers that it used."""
+        return number in self._held and inode.generation not in self._held[number]
 
     async def lookup(self, parent: int, name: bytes) -> tuple[int, Inode] | None:
-        return await self.run(self.directories.lookup, parent, name)
+        found = await self.run(self.directories.lookup, parent, name)
+        if found and self._is_reused(*found):
+            del self._held[found[0]]  # told of the new generation, the kernel fails the old file
+        return found
 
     async def resolve(self, path: bytes) -> tuple[int, Inode]:
         """Follow a path from the root. Symlinks are not followed."""
@@ -112,10 +125,16 @@ class Filesystem:
 
     def hold(self, number: int, inode: Inode) -> OpenFile:
         self.inodes.pin(number)
+        if self.volume.writer is None:
+            self._held.setdefault(number, Counter())[inode.generation] += 1
         return OpenFile(number, inode.generation)
 
     def close(self, file: OpenFile) -> None:
         self.inodes.unpin(file.number)
+        if held := self._held.get(file.number):
+            held -= Counter([file.generation])
+            if not held:
+                del self._held[file.number]
 
     async def write(self, number: int, offset: int, data: Bytes) -> int:
         """Gives the length written, which is short only if an error met the rest."""

@@ -26,7 +26,12 @@ class Inodes:
         value = self.volume.files.get(key(number, INODE))
         if value is None:
             raise refusal(errno.ESTALE)
-        return parse_inode(value)
+        inode = parse_inode(value)
+        # The writer empties a deleted file over several commits, and knows of no reader's handles.
+        # Its size is 0 from the first of them, which would pass for the end of the file.
+        if not (inode.links or inode.size) and self.volume.writer is None:
+            raise refusal(errno.ESTALE)
+        return inode
 
     def save(self, number: int, inode: Inode) -> None:
         self.volume.files.put(key(number, INODE), encode(inode))
