@@ -9,12 +9,13 @@ import msgspec
 from blake3 import blake3
 
 from keylessfs.schemes import shamir
+from keylessfs.store import password_hash
 from keylessfs.store.errors import Damaged, TooNew
 from keylessfs.store.records import ANCHORS, Layout, decode, encode
 from keylessfs.store.secret import SECRET_SIZE, Secret, derive
 
 FORMAT = 1
-FEATURES: frozenset[str] = frozenset()
+FEATURES = frozenset({password_hash.FEATURE})
 MAX_SIZE = 16 << 10
 _MAGIC = b"keylessfs\n"
 _TAG, _CHECKSUM = 32, 16
@@ -109,8 +110,9 @@ def deal(secret: Secret, layout: Layout, generation: bytes) -> dict[int, Anchor]
     """A fresh sharing of the secret: one anchor for each member."""
     shares = shamir.split(secret.value, len(layout.members), layout.threshold)
     digests = tuple(map(_digest, shares))
+    volume, features = secret.volume_id, (password_hash.FEATURE,) if layout.key_salt else ()
     return {
-        member: Anchor(FORMAT, (), secret.volume_id, generation, layout, digests, member, share)
+        member: Anchor(FORMAT, features, volume, generation, layout, digests, member, share)
         for member, share in zip(layout.members, shares, strict=True)
     }
 

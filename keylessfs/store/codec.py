@@ -17,7 +17,8 @@ from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.schemes.base import KEY_SIZE, Rows
 from keylessfs.store.errors import Unreadable
-from keylessfs.store.records import Layout, ObjectId, ObjectRef, encode
+from keylessfs.store.password_hash import master_key
+from keylessfs.store.records import FINGERPRINT_SIZE, Layout, ObjectId, ObjectRef, encode
 from keylessfs.store.secret import Secret, derive, pack_id
 
 TAG_SIZE = 16
@@ -34,6 +35,12 @@ class UserKeys:
 
     key: bytes | None = None
     public_key: bytes | None = None
+    salt: bytes = b""
+    """For a layout that is yet to be made. One that is stored has its own."""
+
+    @property
+    def master(self) -> bytes | None:
+        return self.key and master_key(self.key, self.salt)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -45,7 +52,7 @@ class Checked:
 
 
 def fingerprint(key: bytes) -> bytes:
-    return derive("key file", key)[:16]
+    return derive("key file", key)[:FINGERPRINT_SIZE]
 
 
 def _blank(shares: int, stripes: int, row: int) -> Rows:
@@ -69,7 +76,8 @@ class Codec:
         self.threshold = layout.threshold
         key, public_key = shared_key or None, None
         if layout.key_check:
-            key, public_key = user.key, None if user.key else user.public_key
+            key = user.key and master_key(user.key, layout.key_salt)
+            public_key = None if key else user.public_key
             if key is None and public_key is None:
                 raise WrongKey("this volume needs its key file. Set `key_file` under [volume].")
             if key is not None and not layout.key_check.startswith(fingerprint(key)):

@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 ANCHORS, LEASES, COMMITS, DATA, INBOX = FOLDERS = ("anchors", "leases", "commits", "data", "inbox")
 NONCE_SIZE = 16
+FINGERPRINT_SIZE = 16
+SALT_SIZE = 24
 _SMALLEST = 4096
 _STEP = 128 << 10
 
@@ -57,6 +59,12 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     members: tuple[int, ...]
     key_check: bytes = b""
     """The fingerprints of the user's key file and of its public key, where there are such."""
+
+    @property
+    def key_salt(self) -> bytes:
+        """Follows the first fingerprint, if the key file goes through the password hash."""
+        rest = self.key_check[FINGERPRINT_SIZE:]
+        return rest[:SALT_SIZE] if len(rest) >= SALT_SIZE else b""
 
 
 encode = msgspec.msgpack.Encoder().encode

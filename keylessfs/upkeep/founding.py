@@ -13,6 +13,8 @@ from keylessfs.fs.records import Caller
 from keylessfs.schemes.base import KEY_SIZE, Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
+from keylessfs.store.password_hash import looks_random
+from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import access, keyfiles, vetting
 from keylessfs.volume.settings import Settings
 
@@ -30,7 +32,16 @@ def key_for(config: Config) -> bytes | None:
         if config.public_key_file:
             raise UsageError("public_key_file needs key_file too, for the private key")
         return None
-    return keyfiles.read_key(config.key_file) if config.key_file.exists() else os.urandom(KEY_SIZE)
+    if config.key_file.exists():
+        return keyfiles.read_key(config.key_file)
+    while not looks_random(key := os.urandom(KEY_SIZE)):
+        continue  # it would switch the password hash on for nothing
+    return key
+
+
+def new_keys(key: bytes | None, salt: bytes) -> UserKeys:
+    """For a volume that gets this key now. The salt is used only if the key might be guessed."""
+    return UserKeys(key, salt=salt if key and not looks_random(key) else b"")
 
 
 def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
@@ -43,7 +54,10 @@ def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
         if not config.public_key_file.exists():
             keyfiles.write_new(config.public_key_file, public)
         elif keyfiles.read(config.public_key_file, "public key file") != public:
-            raise UsageError(f"{config.public_key_file} belongs to another key. Name a new file.")
+            raise UsageError(
+                f"{config.public_key_file} belongs to another key or volume. "
+                "Name a new file, or delete this one if an interrupted init left it."
+            )
     return [f"without {config.key_file}, nothing can open this volume. Keep copies of it."]
 
 
@@ -53,10 +67,10 @@ async def found(config: Config, *, write_config: bool) -> Founded:
             f"{config.path} already belongs to volume {config.id}, and init never overwrites one. "
             "For a new volume, use a config without that `id`."
         )
-    key = key_for(config)
+    keys = new_keys(key_for(config), os.urandom(SALT_SIZE))
     name, count = config.scheme or schemes.DEFAULT, len(config.backends)
     scheme = vetting.choose_scheme(
-        name, count, config.threshold, config.options, key, allow_weak=config.allow_weak
+        name, count, config.threshold, config.options, keys.master, allow_weak=config.allow_weak
     )
     vetting.check_apart(config.backends, config.backends)
     vetting.check_key_apart(config.key_file, config.backends)
@@ -71,13 +85,13 @@ async def found(config: Config, *, write_config: bool) -> Founded:
         warnings = await vetting.prove([Link(backend) for backend in backends], scheme.threshold)
         # These first, so that a volume is never left without its key or the list of its backends.
         written = [x for x in (config.key_file, config.public_key_file) if x and not x.exists()]
-        warnings += save_keys(config, scheme, key)
+        warnings += save_keys(config, scheme, keys.key)
         try:
             if write_config:
                 configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
                 written.append(config.path)
             owner = Caller(os.getuid(), os.getgid())
-            volume = await create_filesystem(backends, scheme, owner, Settings(keys=UserKeys(key)))
+            volume = await create_filesystem(backends, scheme, owner, Settings(keys=keys))
         except Error:
             for path in written:
                 path.unlink()  # no anchor was stored, or all are taken back

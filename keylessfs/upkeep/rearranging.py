@@ -12,6 +12,8 @@ from keylessfs.errors import Error, UsageError
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
+from keylessfs.store.records import SALT_SIZE
+from keylessfs.store.secret import derive
 from keylessfs.upkeep import founding, members, replace, reshape, vetting
 from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.progress import Progress
@@ -121,16 +123,19 @@ class Wishes:
         return bool(self.add or self.remove or chosen)
 
 
-def _key(volume: Volume, config: Config, wishes: Wishes) -> bytes | None:
+def _keys(volume: Volume, config: Config, wishes: Wishes) -> UserKeys:
     """The key from a file, if the volume has one or is to get one."""
-    in_use = volume.shape.has_key_file
-    present = volume.store.user.key if in_use else None
-    key = founding.key_for(config) if wishes.key_files else present
-    if present and key != present:
+    present = reshape.keys_in_use(volume)
+    key = founding.key_for(config) if wishes.key_files else present.key
+    if not present.key:
+        # The same in every run, since an interrupted one may have written the public key.
+        salt = derive("key salt", volume.store.secret.volume_id)[:SALT_SIZE]
+        return founding.new_keys(key, salt)
+    if key != present.key:
         raise UsageError(
             "a volume has one key file at a time. Reshape to a scheme without one first."
         )
-    return key
+    return present
 
 
 def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tuple[Scheme, UserKeys]:
@@ -141,17 +146,17 @@ def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tupl
     # Options that merely follow from the old threshold must follow the new one.
     plain = _defaults(now.layout.scheme, now.shares, now.threshold)
     kept = {k: v for k, v in now.layout.options if plain.get(k) != v} if same else {}
-    key = _key(volume, config, wishes)
+    keys = _keys(volume, config, wishes)
     # A weak setting that the volume already has was accepted once.
     weak = wishes.allow_weak or config.allow_weak or not wishes
 
     def choose(threshold: int | None) -> tuple[Scheme, UserKeys]:
         options = kept | dict(wishes.options)
         plain = vetting.choose_scheme(name, shares, threshold, options, None, allow_weak=weak)
-        if key is None:
+        if keys.key is None:
             return plain, UserKeys()
         try:
-            return schemes.create(name, shares, threshold, options, key), UserKeys(key)
+            return schemes.create(name, shares, threshold, options, keys.master), keys
         except UsageError:
             if same or wishes.key_files:
                 raise

@@ -60,6 +60,12 @@ def staying_members(volume: Volume, leaving: Sequence[Link]) -> list[int]:
     return [member for member in shape.codings[-1].layout.members if member not in gone]
 
 
+def keys_in_use(volume: Volume) -> UserKeys:
+    """With the salt that the key has had so far, so that its public key stays the same."""
+    keyed = [x.layout for x in volume.shape.codings if x.layout.key_check]
+    return UserKeys(volume.store.user.key, salt=keyed[-1].key_salt) if keyed else UserKeys()
+
+
 async def refresh(volume: Volume, progress: Progress = silent) -> list[str]:
     """Make shares copied before now useless together with shares copied after."""
     async with exclusive(volume):
@@ -70,7 +76,7 @@ async def refresh(volume: Volume, progress: Progress = silent) -> list[str]:
             resumed = bool(earlier) and _alike(earlier[-1], now)
             if not volume.codec.traits.cipher and not resumed:
                 # With no cipher the shares themselves are the secret, so all are dealt again.
-                keys = volume.store.user if now.layout.key_check else UserKeys()
+                keys = keys_in_use(volume) if now.layout.key_check else UserKeys()
                 await _begin(volume, _coding(volume, volume.codec.scheme, list(links), keys), links)
         notes = await _finish(volume, progress) if len(volume.shape.codings) > 1 else []
         async with volume.upkeep:

@@ -39,17 +39,21 @@ def new_coding(
         scheme.threshold,
         tuple(sorted(scheme.options.items())),
         tuple(members),
-        _key_check(scheme, keys.key) if keys.key else b"",
+        _key_check(scheme, keys),
     )
     shared = scheme.traits.master_key and not keys.key
     return Coding(layout, generation, host.random(KEY_SIZE) if shared else b"")
 
 
-def _key_check(scheme: Scheme, key: bytes) -> bytes:
+def _key_check(scheme: Scheme, keys: UserKeys) -> bytes:
+    """The scheme must have been made with `keys.master`."""
+    if not keys.master:
+        return b""
+    check = fingerprint(keys.master) + keys.salt
     try:
-        return fingerprint(key) + fingerprint(scheme.public_key())
+        return check + fingerprint(scheme.public_key())
     except UsageError:
-        return fingerprint(key)  # this setting has no public key
+        return check  # this setting has no public key
 
 
 async def put_anchor(roster: Roster, link: Link, anchor: Anchor) -> None:

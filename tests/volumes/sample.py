@@ -20,7 +20,9 @@ from keylessfs.fs.attributes import Change
 from keylessfs.fs.filesystem import create_filesystem, open_filesystem
 from keylessfs.fs.records import ROOT, Caller
 from keylessfs.store.anchor import FORMAT
+from keylessfs.store.codec import UserKeys
 from keylessfs.store.host import Host
+from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import gc, snapshots
 from keylessfs.volume.holder import Holder, Process
 from keylessfs.volume.settings import Settings, Sizes
@@ -35,6 +37,7 @@ SETTINGS = {
     "safe": (3, None, {}),
     "svd": (3, 2, {}),
 }
+PHRASE = b"correct horse battery staple 123"
 OWNER = Caller(1234, 5678)
 MOMENT = 1_700_000_000_123_456_789
 NOISE = hashlib.shake_256(b"frozen").digest(5000)
@@ -101,14 +104,18 @@ async def fill(fs):
     await fs.sync()
 
 
-async def freeze(name, archive):
+async def freeze(name, archive, keys):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
     settings = Settings(
-        write=True, process=Nobody(), host=Host(now=lambda: MOMENT), sizes=Sizes(node=256)
+        write=True,
+        keys=keys,
+        process=Nobody(),
+        host=Host(now=lambda: MOMENT),
+        sizes=Sizes(node=256),
     )
     await create_filesystem(
-        disks, schemes.create(name, shares, threshold, options), OWNER, settings
+        disks, schemes.create(name, shares, threshold, options, keys.master), OWNER, settings
     )
     async with open_filesystem(disks, settings) as fs:
         await fill(fs)
@@ -126,4 +133,6 @@ async def freeze(name, archive):
 if __name__ == "__main__":
     for scheme in schemes.NAMES:
         if not (path := HERE / f"format-{FORMAT}-{scheme}.tar.xz").exists():
-            trio.run(freeze, scheme, path)
+            trio.run(freeze, scheme, path, UserKeys())
+    if not (path := HERE / f"format-{FORMAT}-sec-password-hash.tar.xz").exists():
+        trio.run(freeze, "sec", path, UserKeys(PHRASE, salt=os.urandom(SALT_SIZE)))

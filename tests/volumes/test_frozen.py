@@ -10,11 +10,12 @@ from keylessfs.backends import Location, connect
 from keylessfs.fs.filesystem import open_filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.store.anchor import FORMAT
+from keylessfs.store.codec import UserKeys
 from keylessfs.upkeep import fsck, gc
 from keylessfs.upkeep.report import CLEAN
 from keylessfs.volume.settings import Settings
 from tests.memory import get, put
-from tests.volumes.sample import HERE, MOMENT, NOW, OWNER, THEN
+from tests.volumes.sample import HERE, MOMENT, NOW, OWNER, PHRASE, THEN
 
 ARCHIVES = sorted(HERE.glob("*.tar.xz"))
 
@@ -22,13 +23,14 @@ ARCHIVES = sorted(HERE.glob("*.tar.xz"))
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
 def folders(request, tmp_path):
     with tarfile.open(request.param) as tar:
-        tar.extractall(tmp_path / "frozen", filter="data")
-    return sorted((tmp_path / "frozen").iterdir())
+        tar.extractall(tmp_path / request.param.name, filter="data")
+    return sorted((tmp_path / request.param.name).iterdir())
 
 
 def opened(folders, **settings):
     backends = [connect(Location(str(folder), folder.name)) for folder in folders]
-    return open_filesystem(backends, Settings(**settings))
+    keys = UserKeys(PHRASE if "password-hash" in folders[0].parent.name else None)
+    return open_filesystem(backends, Settings(keys=keys, **settings))
 
 
 async def described(fs, parent=ROOT, prefix=b""):
