@@ -36,6 +36,8 @@ def _generation(links: Iterable[Link]) -> bytes:
 def _require_one_layout(store: Store) -> None:
     """Only a commit tells whether a new layout came into force, and a sender can't read one."""
     newest = anchored_layout(store.roster)
+    if not newest.key_check:
+        raise Error("the volume no longer has a key file, nor an inbox. Run this put again.")
     if rows := [
         (link, "holds an anchor of an earlier layout")
         for link in store.roster.links
@@ -178,10 +180,11 @@ async def sending(
 
     With `wait`, each parcel waits for every backend that is well, and not just for a quorum.
     """
-    roster, parcels = store.roster, Parcels(store, compress=settings.compression)
+    roster = store.roster
     roster.writing, roster.patient = True, wait
     if wait:
         await roster.revive()  # one that was slow to show its anchor may be well
+    parcels = Parcels(store, compress=settings.compression)
     await roster.ask_quorum([anchored_layout(roster)], roster.prepare)
     await parcels.add(address)
     yield InboxFolder(parcels)

@@ -26,7 +26,7 @@ COMPACT = schemes.create("compact", 12)
 
 
 @pytest.fixture
-async def box(autojump_clock):
+async def box():
     return await Box(count=12).create()
 
 
@@ -34,7 +34,7 @@ class Killed(BaseException):
     pass
 
 
-async def die(*_):
+async def die():
     raise Killed
 
 
@@ -42,10 +42,10 @@ def before(patch, module, name, action):
     """Have `action` happen just before the first call of a function."""
     original = getattr(module, name)
 
-    async def wrapped(*arguments):
+    async def wrapped(*arguments, **keywords):
         patch.setattr(module, name, original)
         await action()
-        return await original(*arguments)
+        return await original(*arguments, **keywords)
 
     patch.setattr(module, name, wrapped)
 
@@ -145,7 +145,9 @@ async def test_a_sender_compresses_only_if_its_config_allows(box, compression):
 
 
 @pytest.mark.parametrize(("trouble", "wait"), [("slow", True), ("slow", False), ("refuses", True)])
-async def test_a_sender_reaches_every_backend_or_warns(box, monkeypatch, caplog, trouble, wait):
+async def test_a_sender_reaches_every_backend_or_warns(
+    autojump_clock, box, monkeypatch, caplog, trouble, wait
+):
     put = box.disks[0].put
 
     async def troubled(*arguments, **keywords):
