@@ -1,6 +1,8 @@
 """The key files that a few schemes can use in place of a key shared among the backends."""
 
+import errno
 import os
+import tempfile
 from pathlib import Path
 
 from keylessfs.errors import Error
@@ -31,11 +33,19 @@ def read_key(path: Path) -> bytes:
 
 
 def write_new(path: Path, content: bytes) -> None:
-    """Durably, and never over another file: the volume is lost with its key."""
+    """Durably, whole or not at all, and never over another file: a volume is lost with its key."""
     try:
-        file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        descriptor, draft = tempfile.mkstemp(prefix=".keylessfs-", dir=path.parent)
         try:
-            _fill(file, content, path.parent)
+            with open(descriptor, "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(descriptor)
+            _publish(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        try:
+            _sync_folder(path.parent)
         except BaseException:
             path.unlink()  # or the next init would build on a key that a power cut can take
             raise
@@ -43,12 +53,18 @@ def write_new(path: Path, content: bytes) -> None:
         raise Error(f"can't write {path}: {error.strerror}") from None
 
 
-def _fill(descriptor: int, content: bytes, parent: Path) -> None:
-    with open(descriptor, "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(descriptor)
-    folder = os.open(parent, os.O_RDONLY)
+def _publish(draft: str, path: Path) -> None:
+    try:
+        os.link(draft, path)
+    except OSError as error:
+        no_hard_links = error.errno in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)  # as on FAT
+        if not no_hard_links or os.path.lexists(path):
+            raise
+        os.rename(draft, path)
+
+
+def _sync_folder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)
     finally:

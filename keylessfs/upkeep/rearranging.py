@@ -158,7 +158,8 @@ def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tupl
         try:
             return schemes.create(name, shares, threshold, options, keys.master), keys
         except UsageError:
-            if same or wishes.key_files:
+            # In a reshape that drops the key, the newest layout is already the one without it.
+            if (same and now.layout.key_check) or wishes.key_files:
                 raise
             return plain, UserKeys()  # the new scheme takes no key
 
