@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from keylessfs.backends.names import PAGE
 from keylessfs.errors import Error
@@ -39,12 +40,9 @@ class Witness:
 
     name: str
     content: bytes | None
-    """None if the storage is known by lacking it."""
+    """Its first `LENGTH` bytes, or None if the storage is known by lacking it."""
 
-    @property
-    def length(self) -> int:
-        """How much to read, so that a longer object differs too."""
-        return len(self.content or b"") + 1
+    LENGTH: ClassVar[int] = 16 << 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,7 +114,7 @@ class Backend(ABC):
     async def confirm(self, witness: Witness) -> None:
         """Raise `Swapped` unless the witness is as it was."""
         try:
-            found = bytes(await self.get(witness.name, 0, witness.length))
+            found = bytes(await self.get(witness.name, 0, witness.LENGTH))
         except Missing:
             found = None
         if found != witness.content:
@@ -127,8 +125,11 @@ class Backend(ABC):
 
         A backend that can hold on to its storage looks first, and then writes nothing elsewhere.
         """
+        if name == witness.name:
+            await self.confirm(witness)
+            return await self.put(name, data)
         await self.put(name, data)
-        await self.confirm(witness)
+        return await self.confirm(witness)
 
     async def put_then_list(
         self, witness: Witness, name: str, data: Bytes, folder: str

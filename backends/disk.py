@@ -213,7 +213,7 @@ def _content(root: int, witness: Witness) -> bytes | None:
             return None
         raise
     try:
-        return os.pread(file, witness.length, 0)
+        return os.pread(file, witness.LENGTH, 0)
     except OSError as error:
         if error.errno in (errno.EISDIR, errno.ESPIPE):
             return None  # as for `get`, only a regular file is an object

@@ -38,23 +38,29 @@ _SHOWN_AT_RISK = 10
 @click.command("fsck", epilog=_EXAMPLES)
 @CONFIG
 @click.option("--repair", is_flag=True, help="Rebuild missing and corrupt shares.")
+@click.option("--salvage", is_flag=True, help="Repair, and then give up what can't be read.")
 @click.option("--quick", is_flag=True, help="Check only that shares exist and have their size.")
 @JSON
-def command(config: Path, repair: bool, quick: bool, as_json: bool) -> int:
-    """Check every share and the file tree. Changes nothing without --repair."""
-    from keylessfs.upkeep.requests import Check, Checked, Done, Settle
+def command(config: Path, repair: bool, salvage: bool, quick: bool, as_json: bool) -> int:
+    """Check every share and the file tree. Changes nothing without --repair or --salvage."""
+    from keylessfs.upkeep.requests import Check, Checked, Settle, Settled
 
     logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
+    repair = repair or salvage
     checked = ask(config, Check(repair, quick), Checked)
     report = checked.report
-    if repair and (checked.hopeless_commits or checked.debts_on_record):
+    if repair and (checked.hopeless_commits or checked.debts_on_record or report.forks):
         try:
-            ask(config, Settle(), Done, accept_rollback=checked.hopeless_commits)
+            settled = ask(
+                config, Settle(salvage), Settled, accept_rollback=checked.hopeless_commits
+            )
         except Error as error:
             warn([f"the repair could not be recorded in a commit: {error}"])
         else:
             report.mended += [f"{text}, for good" for text in report.unreadable_commits]
-            report.unreadable_commits = []
+            report.unreadable_commits, report.forks = [], []
+            for fork in settled.forks:
+                report.add_rescued(fork.commit, fork.acknowledged, fork.resolved, fork.text)
     if as_json:
         say_json(report)
     else:
@@ -67,8 +73,10 @@ def _show(report: "Report", repair: bool) -> None:
 
     rows = [(x.name, x.url, x.missing, x.corrupt, x.repaired, x.state) for x in report.backends]
     say_table([("backend", "place", "missing", "corrupt", "repaired", "state"), *rows], "")
-    for text in (*report.problems, *report.unreadable_commits, *report.mended):
+    for text in (*report.problems, *report.unreadable_commits, *report.mended, *report.notes):
         say(text)
+    for fork in report.forks:
+        say(fork.text, "red" if fork.acknowledged else None)
     for path in report.lost:
         say(f"lost: {printable(path)}", "red")
     worst = sorted(report.at_risk.items(), key=lambda each: each[1])

@@ -29,7 +29,7 @@ def command(config: Path, as_json: bool) -> int:
     from keylessfs.store.errors import Unavailable, Unreadable
     from keylessfs.store.link import Link
     from keylessfs.upkeep import access, requests, status
-    from keylessfs.volume.opening import RolledBack
+    from keylessfs.volume.rollback import RolledBack
 
     loaded = load(config)
     logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
@@ -70,6 +70,7 @@ def _show(found: "Status") -> None:
                 ("margin", f"{more_backends(max(found.margin or 0, 0))} may be lost"),
                 ("files", f"{found.files:,}, counting directories"),
                 ("size", size(found.bytes or 0)),
+                *([("held back", _held_back(found.held_back))] if found.held_back else []),
                 ("commit", found.commit),
                 *([("writer", found.writer)] if found.writer else []),
             ]
@@ -80,6 +81,10 @@ def _show(found: "Status") -> None:
         say_table([heads, *rows])
     for note in found.notes:
         say(f"\n{note[0].upper()}{note[1:]}")
+
+
+def _held_back(count: int) -> str:
+    return f"{size(count)} of deleted data, until every backend has caught up"
 
 
 def _row(x: "BackendStatus") -> tuple[object, ...]:

@@ -8,6 +8,7 @@ import click
 from keylessfs.cli.asking import ask
 from keylessfs.cli.init import ALLOW_WEAK, OPTIONS, SCHEME, THRESHOLD, split_options
 from keylessfs.cli.terminal import CONFIG, say, size, warn
+from keylessfs.errors import UsageError
 
 _RESHAPES = """\b
 Examples:
@@ -20,12 +21,20 @@ Examples:
 @click.command(epilog="\b\nExample:\n  keylessfs gc vault.toml --dry-run")
 @CONFIG
 @click.option("--dry-run", is_flag=True, help="Only say what would be freed.")
-def gc(config: Path, dry_run: bool) -> None:
+@click.option("--purge", is_flag=True, help="Leave no deleted byte in what is kept.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="With --purge, also delete what is kept for a lagging backend or a late commit.",
+)
+def gc(config: Path, dry_run: bool, purge: bool, force: bool) -> None:
     """Free the space of deleted and overwritten files."""
     from keylessfs.upkeep.gc import Collected
     from keylessfs.upkeep.requests import Collect
 
-    done = ask(config, Collect(dry_run), Collected)
+    if force and not purge:
+        raise UsageError("--force goes with --purge")
+    done = ask(config, Collect(dry_run, purge, force), Collected)
     warn(done.notes)
     will = "to be " if dry_run else ""
     say(
@@ -44,17 +53,19 @@ def gc(config: Path, dry_run: bool) -> None:
 @click.argument("new_url")
 def replace(config: Path, backend: str, new_url: str) -> None:
     """Rebuild a dead or retiring BACKEND at a new place, and update CONFIG."""
-    from keylessfs.config import load
+    from keylessfs.config import load, locate
     from keylessfs.upkeep.requests import Done, Replace, Retire
 
-    before = load(config).backends
-    request = Replace(str(config.absolute()), os.getcwd(), _meant(config, backend), new_url)
-    warn(ask(config, request, Done).notes)
-    if added := [each for each in load(config).backends if each not in before]:
-        say(f"{added[0].url} has taken the place of {backend}.")
+    before, name = load(config).backends, _meant(config, backend)
+    place = locate(new_url, Path.cwd()).url
+    warn(ask(config, Replace(str(config.absolute()), os.getcwd(), name, new_url), Done).notes)
+    if any(each.name == name and each.url == place for each in before):
+        say(f"{place} has been filled anew.")
+    elif all(each.url != place for each in before):
+        say(f"{place} has taken the place of {backend}.")
     else:
         say(f"Nothing was rebuilt: {backend} has left already, and {config} lists the new place.")
-    left = ask(config, Retire(), Done).notes
+    left = ask(config, Retire(place), Done).notes
     warn(left)
     if not left:
         say("Shares on replaced backends no longer help to open the volume.")
@@ -115,4 +126,4 @@ def refresh(config: Path) -> None:
     from keylessfs.upkeep.requests import Done, Refresh
 
     warn(ask(config, Refresh(), Done).notes)
-    say("Shares from before now no longer combine with the ones on the backends.")
+    say("Shares from before now no longer combine with the ones that the volume uses.")

@@ -21,6 +21,8 @@ from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep import inbox_records as steps
 from keylessfs.volume import compression
+from keylessfs.volume.downgrade import require_no_downgrade
+from keylessfs.volume.note import Note
 from keylessfs.volume.opening import anchored_layout
 from keylessfs.volume.settings import Settings
 
@@ -184,6 +186,9 @@ async def sending(
     roster.writing, roster.patient = True, wait
     if wait:
         await roster.revive()  # one that was slow to show its anchor may be well
+    layouts, note = [anchored_layout(roster)], Note(settings.notes, store.secret.volume_id)
+    require_no_downgrade(store, layouts, note, settings.declared)
+    note.use(layouts)
     parcels = Parcels(store, compress=settings.compression)
     await roster.ask_quorum([anchored_layout(roster)], roster.prepare)
     await parcels.add(address)

@@ -65,7 +65,9 @@ async def dispatch(
 ) -> T:
     write = request.need != "read"
     settings = access.settings_of(config)
-    settings = dataclasses.replace(settings, write=write, accept_rollback=accept_rollback)
+    settings = dataclasses.replace(
+        settings, write=write, accept_rollback=accept_rollback, accept_fork=request.accepts_fork
+    )
     links = links or [Link(backend) for backend in access.backends_of(config)]
     async with open_store(links, settings) as store:
         async with local_writer(store, settings, on_silence) as daemon:

@@ -16,7 +16,6 @@ from keylessfs.store.secret import SECRET_SIZE, Secret, derive
 
 FORMAT = 1
 FEATURES = frozenset({password_hash.FEATURE})
-MAX_SIZE = 16 << 10
 _MAGIC = b"keylessfs\n"
 _TAG, _CHECKSUM = 32, 16
 

@@ -5,20 +5,19 @@ from dataclasses import dataclass
 
 import trio
 
-from keylessfs.backends import Missing
+from keylessfs.backends import BackendError, Missing, Witness
 from keylessfs.errors import Error
 from keylessfs.store import anchor as anchors
 from keylessfs.store.anchor import Anchor, Envelope
 from keylessfs.store.calls import Calls
 from keylessfs.store.errors import Damaged, TooNew, Unavailable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import BAD_ANCHOR, FOREIGN, NO_ANCHOR
 from keylessfs.store.records import ANCHORS
 from keylessfs.store.secret import Secret
 
-NO_ANCHOR = "holds no anchor: empty, or not mounted"
-FOREIGN = "belongs to another volume"
-BAD_ANCHOR = "its anchor is damaged"
-_MOST_GENERATIONS = 16
+_MOST_ANCHORS = 1000
+_AT_ONCE = 16
 _GRACE = 2.0  # a first request has to wake a disk, or shake hands
 
 
@@ -26,51 +25,68 @@ _GRACE = 2.0  # a first request has to wake a disk, or shake hands
 class Found:
     """What one backend has in its anchor folder."""
 
-    names: tuple[str, ...]
+    stored: dict[str, bytes]
     envelopes: tuple[Envelope, ...]
     claims: tuple[Anchor, ...]
     too_new: TooNew | None
 
 
-async def find_anchors(link: Link) -> Found:
-    seen = 0
+async def _fetch_anchors(link: Link) -> dict[str, bytes]:
+    """All of them: each refresh that fails leaves one more, and any may be the one in use."""
+    seen, stored, failures = 0, dict[str, bytes](), list[BackendError]()
 
     def few(_: str) -> bool:
         nonlocal seen
         seen += 1
-        return seen <= 1000
+        return seen <= _MOST_ANCHORS
 
     try:
-        names = sorted(await link.list(ANCHORS, few), reverse=True)
+        names = sorted(await link.list(ANCHORS, few))
     except Missing:
-        names = []
+        return {}
+
+    async def fetch() -> None:
+        while names and not failures:
+            name = names.pop()
+            try:
+                stored[name] = bytes(await link.get(name, 0, Witness.LENGTH))
+            except Missing:
+                continue  # it was deleted since the listing
+            except BackendError as error:
+                failures.append(error)
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(min(len(names), _AT_ONCE)):
+            nursery.start_soon(fetch)
+    if failures:
+        raise failures[0]
+    return stored
+
+
+async def find_anchors(link: Link) -> Found:
+    stored = await _fetch_anchors(link)
     envelopes, claims, too_new = [], [], None
-    for name in names[:_MOST_GENERATIONS]:
+    for name in sorted(stored, reverse=True):
         try:
-            envelopes.append(Envelope.unwrap(bytes(await link.get(name, 0, anchors.MAX_SIZE))))
+            envelopes.append(Envelope.unwrap(stored[name]))
             claim = envelopes[-1].read()
         except TooNew as error:
             too_new = error
-        except (Missing, Damaged):
+        except Damaged:
             continue  # shows as a name with no claim
         else:
             if claim.name == name:
                 claims.append(claim)
-    return Found(tuple(names), tuple(envelopes), tuple(claims), too_new)
+    return Found(stored, tuple(envelopes), tuple(claims), too_new)
 
 
-def identify(link: Link, found: Found, secret: Secret) -> None:
-    """Set on the link what its anchors prove."""
+def record(link: Link, found: Found, secret: Secret) -> None:
+    """Keep on the link what it showed. Which member that makes it is for `Membership` to say."""
+    link.anchors, link.stored, link.foreign = {}, found.stored, True
     proven = [each.read() for each in found.envelopes if each.proves(secret)]
     link.anchors = {anchor.generation: anchor for anchor in proven if anchor in found.claims}
     others = [claim.volume for claim in found.claims if claim.volume != secret.volume_id]
     link.foreign = not link.anchors and bool(others or found.too_new)
-    if link.anchors:
-        link.member, link.doubt = link.anchors[max(link.anchors)].member, None
-    elif link.foreign:
-        link.member, link.doubt = None, FOREIGN
-    else:
-        link.doubt = BAD_ANCHOR if found.names else NO_ANCHOR
 
 
 def table(rows: list[tuple[Link, str]]) -> str:
@@ -154,13 +170,13 @@ class _Search:
         """What can be said of a backend that answered, without the secret."""
         found = self.calls.answers[link]
         if not found.claims:
-            return BAD_ANCHOR if found.names else NO_ANCHOR
+            return BAD_ANCHOR if found.stored else NO_ANCHOR
         claimed = found.claims[0].volume
         return f"{FOREIGN}, {claimed.hex()}" if self.volume not in (None, claimed) else None
 
 
 async def discover(nursery: trio.Nursery, links: list[Link], volume: bytes | None) -> Secret:
-    """Recover the secret and identify the links that answered. The rest are left to probes."""
+    """Recover the secret and record what the links showed. The rest are left to probes."""
     search = _Search(nursery, links, volume)
     await search.calls.gather(links, lambda: search.secret() is not None, _GRACE)
     for link in search.calls.answers:
@@ -171,5 +187,5 @@ async def discover(nursery: trio.Nursery, links: list[Link], volume: bytes | Non
     if secret is None:
         raise search.failure()
     for link, found in search.calls.answers.items():
-        identify(link, found, secret)
+        record(link, found, secret)
     return secret

@@ -30,6 +30,8 @@ class Link:
         self.member: int | None = None
         self.anchors: dict[bytes, Anchor] = {}
         """The proven anchors that it holds, by generation."""
+        self.stored: dict[str, bytes] | None = None
+        """All that its anchor folder held, by name. None until it has answered."""
         self.witness = Witness(f"{ANCHORS}/none", None)
         """What its storage was last known by."""
         self.fault: str | None = None
@@ -131,6 +133,11 @@ class Link:
         """A put that ends well only if it landed on that member's storage."""
         witness = self._witness_of(member)
         await self._storing(lambda: self.backend.put_beside(witness, name, data), len(data))
+
+    async def put_verified(self, member: int, name: str, data: Bytes) -> None:
+        await self.put_share(member, name, data)
+        if bytes(await self.get(name, 0, len(data) + 1)) != bytes(data):
+            raise BackendError("it does not give back what was written")
 
     async def put_then_list(
         self, member: int, name: str, data: Bytes, folder: str, proof: Callable[[str], bool]

@@ -31,6 +31,12 @@ class Store:
         self.on_damage: Callable[[ObjectRef], None] = lambda _: None
         self._made: dict[tuple[Layout, bytes], Codec] = {}
 
+    def apart(self) -> "Store":
+        """The same backends, for objects whose layouts have ids of their own."""
+        other = Store(self.roster, self.host, self.user)
+        other._made = self._made
+        return other
+
     def codec(self, layout: Layout, shared_key: bytes = b"") -> Codec:
         if (layout, shared_key) not in self._made:
             self._made[layout, shared_key] = Codec(self.secret, layout, self.user, shared_key)
@@ -63,15 +69,18 @@ class Store:
         """Store shares on a write quorum at least, and say which members are owed theirs."""
         names, members = codec.names(object_id), codec.members(object_id)
 
-        async def put_share(link: Link) -> int | None:
-            if link.member not in members:
-                raise Missing("it changed its identity")
-            index = members.index(link.member)
-            await (put or Link.put_share)(link, members[index], names[index], shares[index])
-            return members[index]
+        stored: set[int] = set()
 
-        stored = await self.roster.ask_quorum([codec.layout], put_share)
-        return set(members).difference(stored.values())
+        async def put_share(link: Link) -> None:
+            member = link.member
+            if member not in members:
+                raise Missing("it changed its identity")
+            index = members.index(member)
+            await (put or Link.put_share)(link, member, names[index], shares[index])
+            stored.add(member)
+
+        await self.roster.ask_quorum([codec.layout], put_share)
+        return set(members) - stored
 
     async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
         """A verified range of the payload."""
@@ -116,7 +125,7 @@ class Store:
             parity = codec.traits.systematic and holders[link] >= codec.threshold
             latency = link.distance + link.latency / 4
             latency = 2 * latency + _DECODING_COST if parity else latency
-            return link.fault is not None, link.slow, latency
+            return link.fault is not None, link.slow or not link.anchors, latency
 
         return sorted(holders, key=cost)
 

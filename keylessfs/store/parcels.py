@@ -4,7 +4,8 @@ Each share of a parcel starts with a header that holds the layout and a Shamir s
 parcel's keys. Commits are parcels, which is why there is no key to keep.
 """
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from hmac import compare_digest
 
@@ -104,6 +105,8 @@ class Parcel:
     layout: Layout | None = None
     survey: Survey | None = None
     """Present if enough headers are whole."""
+    distrusted: bool = False
+    """Whether its headers name only layouts that were not allowed."""
 
     def content(self) -> bytes:
         survey = self.survey
@@ -119,9 +122,17 @@ class Parcel:
 
 
 async def get_parcel(
-    store: Store, object_id: ObjectId, listing: Listing, *, thorough: bool = False
+    store: Store,
+    object_id: ObjectId,
+    listing: Listing,
+    *,
+    thorough: bool = False,
+    layouts: Container[Layout] | None = None,
 ) -> Parcel:
-    """Fetch a listed parcel. Unless `thorough`, a backend that isn't needed isn't waited for."""
+    """Fetch a listed parcel. Unless `thorough`, a backend that isn't needed isn't waited for.
+
+    Given `layouts`, a share whose header names any other is taken for corrupt.
+    """
     holders = listing.objects.get(object_id, {})
 
     async def fetch(link: Link) -> tuple[Header, Bytes, bool] | None:
@@ -138,8 +149,12 @@ async def get_parcel(
         return header, chunks, len(chunks) == header.chunks
 
     def assemble(answers: Mapping[Link, tuple[Header, Bytes, bool] | None]) -> Parcel:
-        whole = {link: answer for link, answer in answers.items() if answer}
         parcel = Parcel(object_id, dict.fromkeys(answers, Verdict.CORRUPT))
+        whole = {link: answer for link, answer in answers.items() if answer}
+        named = Counter((header.layout, header.size) for header, _, _ in whole.values())
+        agreed = [x for x, _ in named.most_common() if layouts is None or x[0] in layouts][:1]
+        parcel.distrusted = bool(named) and not agreed
+        whole = {x: each for x, each in whole.items() if (each[0].layout, each[0].size) in agreed}
         parcel.verdicts.update((x, Verdict.GOOD) for x, (_, _, exact) in whole.items() if exact)
         headers = {holders[link]: header for link, (header, _, _) in whole.items()}
         if headers:

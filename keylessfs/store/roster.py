@@ -1,26 +1,25 @@
-"""Which backend is which member of the volume, which are well, and when they come back."""
+"""The volume's backends: which are well, when they come back, and whether they make a quorum."""
 
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence, Set
 from typing import TypeVar
 
 import trio
 
 from keylessfs.backends import BackendError, Full, Missing
 from keylessfs.schemes.quorum import write_quorum
+from keylessfs.store.anchor import Anchor
 from keylessfs.store.calls import Calls
-from keylessfs.store.discovery import BAD_ANCHOR, find_anchors, identify, table
+from keylessfs.store.discovery import find_anchors, record, table
 from keylessfs.store.errors import NoRoom, TooNew, Unavailable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import Membership
 from keylessfs.store.records import FOLDERS, Layout
 from keylessfs.store.secret import Secret
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-RETIRED = "no longer part of the volume: remove it from the config"
-OUTDATED = "was replaced, or restored from before a refresh"
-_COPY = "is a copy of"
 _FIRST_PROBE, _LAST_PROBE = 0.25, 15.0
 
 
@@ -31,26 +30,34 @@ class Roster:
         self.nursery = nursery
         self.secret = secret
         self.links: list[Link] = []
-        self.holders: dict[int, Link] = {}
-        self.places: Mapping[int, str] = {}
-        """Where each member was put, as far as the volume knows. Only a hint."""
+        self.membership = Membership(self.links)
         self.writing = False
         self.patient = False
         """Whether a write waits for every backend that is well, and not just for a quorum."""
         self.returned = trio.Event()
         """Set, and replaced, whenever a backend becomes usable."""
         self._quorum = quorum
-        self._floors: Mapping[int, bytes] = {}
-        self._evidence: dict[Link, int] = {}
         self._watches: dict[Link, trio.CancelScope] = {}
         for link in links:
-            self.add(link)
+            self._start_watching(link)
+        self._assign()
+
+    @property
+    def holders(self) -> Mapping[int, Link]:
+        return self.membership.holders
+
+    @property
+    def places(self) -> Mapping[int, str]:
+        return self.membership.places
 
     def add(self, link: Link) -> None:
+        self._start_watching(link)
+        self._assign()
+
+    def _start_watching(self, link: Link) -> None:
         self.links.append(link)
         self._watches[link] = scope = trio.CancelScope()
         self.nursery.start_soon(self._watch, link, scope)
-        self.assign()
 
     def remove(self, link: Link) -> None:
         self.release(link)
@@ -60,51 +67,40 @@ class Roster:
         """As `remove`, but closing the backend is left to the caller."""
         self.links.remove(link)
         self._watches.pop(link).cancel()
-        self._evidence.pop(link, None)
-        self.assign()
+        self.membership.forget(link)
+        self._assign()
 
-    def enrol(self, places: Mapping[int, str], floors: Mapping[int, bytes]) -> None:
-        """Learn the members, and the oldest generation of anchor that each may still hold."""
-        self.places, self._floors = places, floors
-        self.assign()
+    def enrol(
+        self, layouts: Sequence[Layout], places: Mapping[int, str], floors: Mapping[int, bytes]
+    ) -> None:
+        self.membership.enrol(layouts, places, floors)
+        self._wake_watches()
 
-    def vouch(self, link: Link, member: int) -> None:
-        """The link holds this member's shares, whatever its anchor says."""
-        self._evidence[link] = member
-        self.assign()
+    def suspect(self, link: Link, member: int) -> None:
+        self.membership.suspect(link, member)
+        self._wake_watches()
 
-    def assign(self) -> None:
+    async def admit(self, link: Link, member: int, generation: bytes) -> None:
+        """Let a place that the user has named be given a member's shares, and then its anchor."""
+        record(link, await find_anchors(link), self.secret)
+        self.membership.admit(link, member, generation)
+
+    async def put_anchor(self, link: Link, anchor: Anchor) -> None:
+        stored = anchor.stored(self.secret)
+        await self.prepare(link)
+        await link.put_verified(anchor.member, anchor.name, stored)
+        link.anchors[anchor.generation] = anchor
+        link.stored = {**(link.stored or {}), anchor.name: stored}
+        self._assign()
+
+    def _assign(self) -> None:
+        self.membership.assign()
+        self._wake_watches()
+
+    def _wake_watches(self) -> None:
         for link in self.links:
-            if link.doubt and link.doubt.startswith(_COPY):
-                link.doubt = None  # judged anew below, since the other may prove to be the copy
-            member = self._evidence.get(link, link.member)
-            if member != link.member and not link.foreign:
-                link.member, link.doubt, link.anchors = member, link.doubt or BAD_ANCHOR, {}
-            if link.anchors and link.member is not None:
-                link.doubt = self._dismissal(link, link.member) or link.doubt
             if not link.usable:
                 link.suspected.set()
-
-        def claim(link: Link) -> tuple[bool, bool, bool, bytes]:
-            at_home = link.member is not None and self.places.get(link.member) == link.url
-            newest = max(link.anchors, default=b"")
-            return link.doubt is None, link in self._evidence, at_home, newest
-
-        self.holders = {}
-        for link in sorted(self.links, key=claim, reverse=True):
-            if link.member is not None:
-                first = self.holders.setdefault(link.member, link)
-                if first is not link and link.doubt is None:
-                    link.doubt = f"{_COPY} {first.name}"
-
-    def _dismissal(self, link: Link, member: int) -> str | None:
-        if self.places and member not in self.places:
-            return RETIRED
-        if max(link.anchors) >= self._floors.get(member, b""):
-            return None
-        if self.places[member] == link.url:
-            return f"{OUTDATED}: run `keylessfs fsck --repair`"
-        return f"{OUTDATED}: the volume now uses {self.places[member]}"
 
     def label(self, member: int) -> str:
         place = self.places.get(member, f"member {member}")
@@ -122,8 +118,10 @@ class Roster:
         return min(count, max(self._quorum, layout.threshold, count // 2 + 1))
 
     def quorate(self, layouts: Iterable[Layout], links: Iterable[Link]) -> bool:
-        members = {link.member for link in links}
-        return all(len(members.intersection(x.members)) >= self.quorum(x) for x in layouts)
+        return self.is_quorum(layouts, {link.member for link in links})
+
+    def is_quorum(self, layouts: Iterable[Layout], members: Set[int | None]) -> bool:
+        return all(len(members & set(x.members)) >= self.quorum(x) for x in layouts)
 
     async def ask(
         self,
@@ -159,17 +157,28 @@ class Roster:
     ) -> dict[Link, T]:
         """Ask every member of these layouts, and fail unless a write quorum of each answers."""
         members = sorted({member for layout in layouts for member in layout.members})
-        calls = Calls(self.nursery, request, max(map(self.quorum, layouts)))
+        # By the member that each was when asked: disks may trade places before all have answered.
+        answered: dict[int | None, Link] = {}
+
+        async def ask(link: Link) -> T:
+            member = link.member
+            if link.doubt:
+                raise Missing(link.doubt)
+            answer = await request(link)
+            answered[member] = link
+            return answer
+
+        calls = Calls(self.nursery, ask, max(map(self.quorum, layouts)))
 
         def done() -> bool:
-            return not self.patient and self.quorate(layouts, calls.answers)
+            return not self.patient and self.is_quorum(layouts, answered.keys())
 
         await calls.gather([x for x in self.usable(members) if self.patient or not x.swamped], done)
-        if not self.quorate(layouts, calls.answers):
+        if not self.is_quorum(layouts, answered.keys()):
             await self.revive()
-            await calls.gather([x for x in self.usable(members) if x not in calls.answers], done)
+            await calls.gather([x for x in self.usable(members) if x.member not in answered], done)
         for layout in layouts:
-            if not self.quorate([layout], calls.answers):
+            if not self.is_quorum([layout], answered.keys()):
                 raise self.shortfall(layout, calls.answers, calls.failures)
         return dict(calls.answers)
 
@@ -201,19 +210,23 @@ class Roster:
 
     async def probe(self, link: Link) -> None:
         # What answers now may be another disk than before, so it proves itself anew.
-        was_usable = link.usable
+        found = await find_anchors(link)
+        before = self.usable()
         try:
-            identify(link, await find_anchors(link), self.secret)
+            record(link, found, self.secret)
         except TooNew as error:
+            self._assign()
             link.doubt = str(error)
-        self.assign()
+        else:
+            self._assign()
         if self.writing and link.doubt is None:
             try:
                 await self.prepare(link)
             except (Full, Missing):
                 link.full = True  # the folders that it has still serve
         link.fault = None
-        if link.usable and not was_usable:
+        # Two disks that have traded places count again only once both have been seen.
+        if any(each not in before for each in self.usable()):
             log.info("backend %s is back", link.name)
             self.returned.set()
             self.returned = trio.Event()

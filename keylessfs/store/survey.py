@@ -118,12 +118,6 @@ async def rebuild_cheaply(store: Store, ref: ObjectRef, wanted: Sequence[int]) -
         return await rebuild(store, await examine(store, ref), wanted)
 
 
-async def put_verified(link: Link, member: int, name: str, data: Bytes) -> None:
-    await link.put_share(member, name, data)
-    if bytes(await link.get(name, 0, len(data) + 1)) != bytes(data):
-        raise BackendError("it does not give back what was written")
-
-
 async def rewrite(
     store: Store, survey: Survey, may_write: Callable[[Link], bool] = lambda link: link.usable
 ) -> list[int]:
@@ -138,7 +132,7 @@ async def rewrite(
 
     async def put(link: Link) -> None:
         index = holders[link]
-        await put_verified(link, members[index], names[index], shares[index])
+        await link.put_verified(members[index], names[index], shares[index])
 
     calls = await store.roster.ask(links, put)
     return [holders[link] for link in links if link in calls.answers]

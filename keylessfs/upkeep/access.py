@@ -7,7 +7,7 @@ from keylessfs.backends import Backend, connect
 from keylessfs.config import Config
 from keylessfs.store.codec import UserKeys
 from keylessfs.upkeep import keyfiles
-from keylessfs.volume.settings import Settings
+from keylessfs.volume.settings import Declared, Settings
 
 
 def backends_of(config: Config) -> list[Backend]:
@@ -36,4 +36,6 @@ def settings_of(config: Config) -> Settings:
         compression=config.mount.compression,
         write_quorum=config.mount.write_quorum,
         notes=Path(state, "keylessfs") if os.path.isabs(state) else None,
+        config=config.path,
+        declared=Declared(config.scheme, config.threshold, config.options),
     )

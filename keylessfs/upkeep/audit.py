@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from keylessfs.backends import BackendError
 from keylessfs.store import anchor as anchors
 from keylessfs.store import survey
-from keylessfs.store.discovery import NO_ANCHOR
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import BAD_ANCHOR, COPY, NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import ANCHORS, COMMITS, INBOX, Kind, ObjectRef
 from keylessfs.store.survey import Survey, Verdict
@@ -15,7 +15,7 @@ from keylessfs.upkeep import inventory, members
 from keylessfs.upkeep.progress import Progress, for_each
 from keylessfs.upkeep.report import BackendReport, Report
 from keylessfs.volume.blocked import settle
-from keylessfs.volume.creation import put_anchor
+from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.records import Coding, pack_key, parse_pack
 from keylessfs.volume.tree import Tree
 from keylessfs.volume.volume import Volume
@@ -32,8 +32,6 @@ class Audit:
         self._repair = repair
         self._quick = quick
         self._rows: dict[int, BackendReport] = {}
-        self._others: list[tuple[Link, BackendReport]] = []
-        self._replaced: dict[Link, str] = {}
         self.report = Report(min(x.shares - x.threshold for x in self._store.codecs.values()))
         self.weak: dict[int, int] = {}
         """The margin of packs that have lost some: of all that are lost, and many of the others."""
@@ -41,42 +39,25 @@ class Audit:
     async def begin(self) -> None:
         volume, roster = self._volume, self._roster
         await roster.ask(roster.links, roster.probe)
-        await members.place_strays(volume)
-        calls = await roster.ask(roster.links, lambda link: members.successor(volume, link))
-        self._replaced = {link: place for link, place in calls.answers.items() if place}
+        await members.inspect_unproven(volume)
+        places = volume.shape.places
         for link in roster.links:
-            row = BackendReport(link.name, link.url, link.state)
-            if link in self._replaced:
-                row.state = f"was replaced: the volume now uses {self._replaced[link]}"
-            row.repairable = link not in self._replaced and members.is_repairable(volume, link)
+            row = BackendReport(link.name, link.url, _state(volume, link))
+            row.repairable = members.is_repairable(volume, link)
             self.report.backends.append(row)
-            held = link.member is not None and roster.holders[link.member] is link
-            member = link.member if held else members.by_its_place(volume, link)
-            if member is not None and member in volume.shape.places:
+            member = link.member if link.doubt is None else roster.membership.home(link)
+            if member is not None and member in places:
                 self._rows[member] = row
             else:
-                self._others.append((link, row))
-        # Where the config's paths are not the volume's, those that are away go by elimination.
-        for member in sorted(volume.shape.places.keys() - self._rows.keys()):
-            away = next((each for each in self._others if each[0].member is None), None)
-            place = volume.shape.places[member]
-            self._rows[member] = (
-                away[1] if away else BackendReport(place, place, "not in the config")
-            )
-            if away:
-                self._others.remove(away)
-                if not (away[0].fault or away[0].foreign):
-                    away[1].state = "empty, and which backend it was can't be told: replace it"
-            else:
-                self.report.backends.append(self._rows[member])
-        self.report.problems += [f"{link.name} {link.state}" for link, _ in self._others]
+                self.report.problems.append(f"{link.name} {row.state}")
+        for member in sorted(places.keys() - self._rows.keys()):
+            self._rows[member] = BackendReport(places[member], places[member], "not in the config")
+            self.report.backends.append(self._rows[member])
         if self._repair:
             await roster.ask(filter(self._may_write, roster.holders.values()), roster.prepare)
 
     def _may_write(self, link: Link) -> bool:
-        # An anchor would make a replaced backend a member again, beside its successor.
-        allowed = self._repair and link not in self._replaced
-        return allowed and members.is_repairable(self._volume, link)
+        return self._repair and members.is_repairable(self._volume, link)
 
     def _count(self, member: int, verdict: Verdict, *, repaired: bool) -> None:
         for tally in (self.report, self._rows.get(member)):
@@ -183,15 +164,15 @@ class Audit:
         if link is None or link.fault:
             self._count(member, Verdict.AWAY, repaired=False)
             return False
-        if generation in link.anchors:
+        if link.doubt is None and generation in link.anchors:
             return True
-        sharing = [x.anchors[generation] for x in roster.links if generation in x.anchors]
-        anchor = anchors.rebuild(sharing, member)
+        anchor = anchors.rebuild(roster.membership.sharing(generation), member)
         present, repaired = link.doubt != NO_ANCHOR, False
         if anchor and self._may_write(link):
             try:
-                await put_anchor(roster, link, anchor)
-                await self._drop_older_anchors(link)
+                await copy_lease(self._store, link, coding.layout, self._volume.chain[-1])
+                await roster.put_anchor(link, anchor)
+                await self._drop_other_anchors(link, member)
                 await roster.probe(link)
                 repaired, self._rows[member].state = True, link.state
             except BackendError as error:
@@ -199,6 +180,21 @@ class Audit:
         self._count(member, Verdict.CORRUPT if present else Verdict.MISSING, repaired=repaired)
         return repaired
 
-    async def _drop_older_anchors(self, link: Link) -> None:
-        oldest = f"{ANCHORS}/{self._volume.shape.codings[0].generation.hex()}"
-        await link.delete(await link.list(ANCHORS, lambda name: name < oldest))
+    async def _drop_other_anchors(self, link: Link, member: int) -> None:
+        oldest = anchors.name_of(self._volume.shape.codings[0].generation)
+        false = {anchor.name for anchor in link.anchors.values() if anchor.member != member}
+        await link.delete(await link.list(ANCHORS, lambda name: name < oldest or name in false))
+
+
+def _state(volume: Volume, link: Link) -> str:
+    """With the way on, for a backend that lacks its anchor where repair may not give it one."""
+    membership = volume.roster.membership
+    if not link.fault and (link.doubt or "").startswith(COPY) and membership.home(link) is not None:
+        return f"{link.doubt}. If that is a disk of its own, empty it and repair"
+    if link.fault or link.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(link):
+        return link.state
+    if link.member in volume.shape.places and volume.shape.places[link.member] != link.url:
+        cause = f"has no true anchor, and the volume now uses {volume.shape.places[link.member]}"
+    else:
+        cause = "has no true anchor, and is at no place that the volume records for a lost backend"
+    return f"{cause}. If the config is up to date, `keylessfs replace` it, with itself if need be"

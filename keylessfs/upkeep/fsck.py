@@ -6,7 +6,7 @@ from keylessfs.errors import Error
 from keylessfs.upkeep import inventory
 from keylessfs.upkeep.audit import Audit
 from keylessfs.upkeep.progress import Progress, silent
-from keylessfs.upkeep.report import Report
+from keylessfs.upkeep.report import ForkReport, Report
 from keylessfs.upkeep.structure import Structure
 from keylessfs.volume.tree import Tree
 from keylessfs.volume.view import View
@@ -40,6 +40,7 @@ async def check(
         async for name, snapshot in inventory.snapshots(catalog, gaps):
             tree = view.tree_of(snapshot)
             await _check_tree(audit, view, tree, f"@{name}", snapshot.inodes, progress)
+    report.forks = [ForkReport.of(fork) for fork in await volume.forks()]
     if gaps:
         report.problems.append("part of the list of snapshots can't be read")
     if report.lost and not volume.writer and await volume.moved_since(moves):

@@ -13,8 +13,17 @@ from keylessfs.upkeep import inventory
 from keylessfs.upkeep.marking import mark
 from keylessfs.upkeep.moving import move
 from keylessfs.upkeep.progress import Progress, silent
-from keylessfs.upkeep.sweep import Census, delete_dead, sweep
+from keylessfs.upkeep.sweep import (
+    MAKING_ROOM,
+    Verdicts,
+    census_of,
+    delete_dead,
+    list_commits,
+    older_than,
+    sweep,
+)
 from keylessfs.volume.records import GRANULE, Pack, pack_key
+from keylessfs.volume.retention import spare, spare_kept
 from keylessfs.volume.tree import Tree
 from keylessfs.volume.view import View
 from keylessfs.volume.volume import Volume
@@ -24,6 +33,7 @@ log = logging.getLogger(__name__)
 THOROUGH, LAZY = 0.02, 0.5
 """The part of a pack that must be dead for it to be repacked: on request, and unasked."""
 _LOOK_EVERY = 2.0
+_DAMAGED = "a damaged pack was left as it is"
 
 
 class Collected(msgspec.Struct):
@@ -44,6 +54,7 @@ class _Collection:
         self.result = Collected()
         self.repacking = True
         self.unswept = False
+        self.force = False
 
     async def weigh(self, view: View, files: Tree, horizon: int) -> None:
         """Packs below the horizon were sealed before this tree, so no later tree needs more."""
@@ -57,7 +68,7 @@ class _Collection:
                 bitmap = live.get(pack.ref.id.number, 0)
                 if not bitmap:
                     self.drop(pack)
-                elif _size(bitmap) <= pack.ref.size * (1 - self.waste):
+                elif self.is_wasteful(pack, bitmap):
                     wasteful.append((pack, bitmap))
             wasteful.sort(key=lambda each: _size(each[1]))
             for done, (pack, bitmap) in enumerate(wasteful):
@@ -66,6 +77,11 @@ class _Collection:
                     self.result.repacked += 1
                     self.result.freed += pack.ref.size - _size(bitmap)
             first = window.stop
+
+    def is_wasteful(self, pack: Pack, bitmap: int) -> bool:
+        if not self.waste:
+            return bitmap.bit_count() < -(-pack.length // GRANULE)
+        return _size(bitmap) <= pack.ref.size * (1 - self.waste)
 
     def drop(self, pack: Pack) -> None:
         self.result.dropped += 1
@@ -90,7 +106,8 @@ class _Collection:
         except Error as error:
             if volume.writing().lease.lost:
                 raise
-            self.result.notes[:] = [f"a damaged pack was left as it is: {error}"]
+            if not any(note.startswith(_DAMAGED) for note in self.result.notes):
+                self.result.notes.append(f"{_DAMAGED}: {error}")
             return False
         self.unswept = True
         return True
@@ -105,7 +122,8 @@ class _Collection:
             raise NoRoom("there is no room to repack them in")
 
     async def sweep(self) -> list[str]:
-        swept = await sweep(self.volume, self.progress)
+        swept = await sweep(self.volume, self.progress, force=self.force)
+        self.result.notes += [note for note in swept.notes if note not in self.result.notes]
         self.result.shares += swept.shares
         self.unswept = False
         return swept.skipped
@@ -144,11 +162,17 @@ async def _shed(volume: Volume) -> None:
 
 
 async def collect(
-    filesystem: Filesystem, waste: float = THOROUGH, progress: Progress = silent
+    filesystem: Filesystem,
+    waste: float = THOROUGH,
+    progress: Progress = silent,
+    *,
+    purge: bool = False,
+    force: bool = False,
 ) -> Collected:
     volume = filesystem.volume
     writer, view = volume.writing(), volume.view
-    collection = _Collection(volume, waste, progress, dry_run=False)
+    collection = _Collection(volume, 0 if purge else waste, progress, dry_run=False)
+    collection.force = force
     async with volume.upkeep:
         await filesystem.reaper.drain()
         async with writer.lock:
@@ -174,10 +198,14 @@ async def estimate(volume: Volume, progress: Progress = silent) -> Collected:
         files, catalog = view.files.frozen(), view.catalog.frozen()
         horizon = view.packer.number if view.packer else view.tail.pack
         await collection.weigh(view, files, horizon)
-        census = await Census.take(catalog, head, horizon)
-        collection.result.shares = (
-            await delete_dead(volume, census, progress, dry_run=True)
-        ).shares
+        needed, outsiders = await census_of(catalog), await volume.outsiders_now()
+        kept, listing = older_than(volume.whole, head), await list_commits(volume)
+        await spare_kept(needed, view, listing, kept, volume.shape.layouts)
+        for fork in outsiders.forks:
+            await spare(needed, fork.view)
+        verdicts = Verdicts(needed, head, horizon, volume.ancestry, outsiders)
+        swept = await delete_dead(volume, volume.roster.usable(), verdicts, progress, dry_run=True)
+        collection.result.shares = swept.shares
     return collection.result
 
 
@@ -210,7 +238,9 @@ class Collector:
                 return waited
             version = self._volume.files.version
             try:
-                await collect(self._filesystem, waste)
+                for note in (await collect(self._filesystem, waste)).notes:
+                    if note.startswith(MAKING_ROOM):
+                        log.warning("%s", note)
             finally:
                 # What was deleted meanwhile came too late for this gc, and is worth another.
                 unchanged = self._volume.files.version == version

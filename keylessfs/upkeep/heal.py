@@ -46,7 +46,7 @@ async def supply(
             if all(codec.check(ref, index, rows, 0).good):
                 return
     shares = await survey.rebuild_cheaply(store, ref, [index])
-    await survey.put_verified(link, member, name, shares[index])
+    await link.put_verified(member, name, shares[index])
 
 
 async def supply_commits(volume: Volume, member: int, link: Link) -> None:
@@ -76,7 +76,7 @@ async def supply_parcel(store: Store, parcel: Parcel, member: int, link: Link) -
         index = members.index(member)
         shares = await survey.rebuild(store, found, [index])
         name = found.codec.names(parcel.id)[index]
-        await survey.put_verified(link, member, name, shares[index])
+        await link.put_verified(member, name, shares[index])
 
 
 async def _first_owed(volume: Volume, link: Link, debt: Debt) -> int:

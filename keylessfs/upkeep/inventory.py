@@ -1,18 +1,15 @@
-"""Every object and snapshot that a catalog knows of."""
+"""The objects of an open volume, for work on each of them."""
 
 from collections.abc import AsyncIterator
-from contextlib import suppress
 
 from keylessfs.store.codec import Codec
-from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.records import ObjectRef, decode
-from keylessfs.volume.node import Node
-from keylessfs.volume.records import PACKS, SNAPSHOTS, Pack, Snapshot, pack_key
+from keylessfs.store.records import Kind, ObjectRef
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.catalog import Losses, nodes, packs, snapshots
 from keylessfs.volume.tree import Tree
 from keylessfs.volume.volume import Volume
 
-Losses = list[tuple[bytes, bytes]] | None
-"""If a list, unreadable ranges of keys go there instead of raising an error."""
+__all__ = ["count", "nodes", "objects", "packs", "snapshots", "width"]
 
 _MEMORY = 64 << 20
 
@@ -24,44 +21,14 @@ def width(volume: Volume) -> int:
     return max(1, min(4, int(_MEMORY / each)))
 
 
-async def packs(
-    catalog: Tree, first: int = 0, below: int | None = None, lost: Losses = None
-) -> AsyncIterator[Pack]:
-    high = PACKS[1] if below is None else pack_key(below)
-    async for entries in catalog.items(pack_key(first), high, lost):
-        for _, value in entries:
-            yield decode(value, Pack)
-
-
-async def snapshots(catalog: Tree, lost: Losses = None) -> AsyncIterator[tuple[str, Snapshot]]:
-    async for entries in catalog.items(*SNAPSHOTS, lost):
-        for key, value in entries:
-            yield key[1:].decode(errors="surrogateescape"), decode(value, Snapshot)
-
-
-async def nodes(catalog: Tree, *, tolerant: bool = False) -> AsyncIterator[tuple[ObjectRef, bytes]]:
-    """The catalog's own nodes, each with its first key."""
-    stack: list[Node] = [catalog.root]
-    while stack:
-        node = stack.pop()
-        if not node.level:
-            continue
-        for key, pointer in zip(node.keys, node.values, strict=True):
-            yield decode(pointer, ObjectRef), key
-            if node.level > 1:
-                with suppress(*((Unreadable, Damaged) if tolerant else ())):
-                    stack.append(await catalog.nodes.load(pointer))
-
-
 async def objects(
     volume: Volume, catalog: Tree, first_pack: int = 0, lost: Losses = None
 ) -> AsyncIterator[ObjectRef]:
     """The catalog's nodes, and its packs but for those still on their way to the backends."""
-    async for ref, _ in nodes(catalog, tolerant=lost is not None):
-        yield ref
-    async for pack in packs(catalog, first_pack, lost=lost):
-        if not (volume.writer and pack.ref.id.number in volume.writer.packer.sealed):
-            yield pack.ref
+    async for ref in catalogs.objects(catalog, first_pack, lost):
+        sealed = volume.writer.packer.sealed if volume.writer else ()
+        if not (ref.id.kind is Kind.PACK and ref.id.number in sealed):
+            yield ref
 
 
 async def count(volume: Volume, catalog: Tree) -> int:

@@ -1,38 +1,31 @@
-"""Tell which member a backend is when its anchor does not."""
+"""What repair and replace may do with a backend that does not prove which member it is."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 
-from keylessfs.backends import BackendError, is_mount_point
+from keylessfs.backends import BackendError, Missing, is_mount_point
 from keylessfs.errors import Error
-from keylessfs.store.discovery import BAD_ANCHOR, NO_ANCHOR, find_anchors
+from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.records import COMMITS, DATA, Kind
-from keylessfs.store.roster import OUTDATED
 from keylessfs.volume.blocked import settle
 from keylessfs.volume.records import pack_key, parse_pack
 from keylessfs.volume.volume import Volume
 
 
 def is_repairable(volume: Volume, link: Link) -> bool:
-    """Whether fsck may write to it: it answers, and is nobody else's nor a retired one."""
-    if link.fault or link.member not in volume.shape.places:
+    """Whether fsck may write to it."""
+    if link.fault or not volume.roster.membership.may_refill(link):
         return False
-    if link.doubt and link.doubt.startswith(OUTDATED):
-        return volume.shape.places[link.member] == link.url
     if link.doubt == NO_ANCHOR and link.url in volume.shape.mount_points:
         return is_mount_point(link.url)
-    return link.doubt in (None, NO_ANCHOR, BAD_ANCHOR)
-
-
-def vacancies(volume: Volume) -> list[int]:
-    return [member for member in volume.shape.places if member not in volume.roster.holders]
+    return True
 
 
 async def _by_its_shares(volume: Volume, link: Link) -> int | None:
-    # No evidence is an answer too: there are other ways to tell.
-    with suppress(BackendError, Unreadable, Damaged):
+    with suppress(BackendError, Unreadable, Damaged):  # no evidence is an answer too
         page: Sequence[str] = ()
         async for page in link.pages(DATA):  # noqa: B007 - the first page will do
             break
@@ -43,78 +36,59 @@ async def _by_its_shares(volume: Volume, link: Link) -> int | None:
                 and entry
                 and (ref := parse_pack(entry).ref).id == object_id
             ):
-                return volume.store.codec_of(ref).members(object_id)[index]
+                members = volume.store.codec_of(ref).members(object_id)
+                return members[index % len(members)]
     return None
 
 
-def by_its_place(volume: Volume, link: Link) -> int | None:
-    return next((x for x in vacancies(volume) if volume.shape.places[x] == link.url), None)
+async def _holds_no_share(volume: Volume, link: Link) -> bool:
+    parse = volume.store.secret.parse
+    for folder in (COMMITS, DATA):
+        try:
+            async for page in link.pages(folder):
+                if any(map(parse, page)):
+                    return False
+        except BackendError as error:
+            if not isinstance(error, Missing):
+                return False
+    return True
 
 
-async def place_strays(volume: Volume) -> None:
-    """Match the backends that answer without a true anchor to the members that nobody holds."""
+async def inspect_unproven(volume: Volume) -> None:
+    """See whose shares the backends without a true anchor hold, so that those can be read."""
     roster = volume.roster
-
-    def strays() -> list[Link]:
-        unplaced = [link for link in roster.links if link not in roster.holders.values()]
-        return [link for link in unplaced if not link.foreign and link.fault is None]
-
-    for link in [x for x in roster.links if not x.foreign and x.fault is None]:
+    for link in [x for x in roster.links if x.doubt and not x.foreign and x.fault is None]:
         member = await _by_its_shares(volume, link)
-        if member is not None and member != link.member and (link.doubt or link in strays()):
-            roster.vouch(link, member)
-    for link in strays():
-        if (member := by_its_place(volume, link)) is not None:
-            roster.vouch(link, member)
-    # No guessing: one that only pretends to be empty would be handed a second member's shares.
-    blank, vacant = _unmatched(volume)
-    for link in blank:
-        alike = [x for x in vacant if _last_part(volume.shape.places[x]) == _last_part(link.url)]
-        rivals = [x for x in blank if _last_part(x.url) == _last_part(link.url)]
-        if len(alike) == len(rivals) == 1:
-            roster.vouch(link, alike[0])
-    blank, vacant = _unmatched(volume)
-    if blank and len(vacant) == 1:
-        roster.vouch(blank[0], vacant[0])
+        if member is None and link.anchors and await _holds_no_share(volume, link):
+            member = roster.membership.home(link)  # only its anchor is another's
+        if member is not None:
+            roster.suspect(link, member)
 
 
-async def successor(volume: Volume, link: Link) -> str | None:
-    """Where its member lives now, if `replace` has left this backend its shares and no anchor."""
-    if link.fault or link.doubt != NO_ANCHOR or link.member not in volume.shape.places:
-        return None
-    place, parse = volume.shape.places[link.member], volume.store.secret.parse
-    # Where no path is the volume's, this machine just has other names for the same places.
-    same_paths = any(each.url in volume.shape.places.values() for each in volume.roster.links)
-    if place == link.url or not same_paths:
-        return None
-    return place if await link.list(COMMITS, parse) else None
-
-
-def _last_part(url: str) -> str:
-    return url.rstrip("/").rpartition("/")[2]
-
-
-def _unmatched(volume: Volume) -> tuple[list[Link], list[int]]:
-    """The backends that answer and show no member, and the members that may be theirs."""
-    roster = volume.roster
-    away = {by_its_place(volume, link) for link in roster.links if link.fault}
-    unplaced = [link for link in roster.links if link not in roster.holders.values()]
-    blank = [x for x in unplaced if not (x.foreign or x.fault or x.anchors)]
-    return blank, [member for member in vacancies(volume) if member not in away]
-
-
-async def to_be_replaced(volume: Volume, old: Link) -> int | None:
-    """The member that a new place takes over from `old`, if that can be told."""
-    await volume.roster.revive()
-    await place_strays(volume)
-    blank, vacant = _unmatched(volume)
-    if old in blank and 0 < len(vacant) <= len(blank):
-        volume.roster.vouch(old, vacant[0])  # any will do, since it goes to a fresh place
-    if old.member in volume.shape.places:
+async def to_be_replaced(volume: Volume, old: Link) -> int:
+    """The member that a new place takes over from `old`."""
+    roster, membership = volume.roster, volume.roster.membership
+    await roster.revive()
+    await inspect_unproven(volume)
+    if old.doubt is None and old.member is not None:
         return old.member
-    if (member := by_its_place(volume, old)) is not None:
+    if (member := membership.home(old)) is not None:
         return member
-    return vacant[0] if len(vacant) == 1 else None
+    known = {x.member if x.doubt is None else membership.home(x) for x in roster.links}
+    vacant = [member for member in volume.shape.places if member not in known]
+    unknown = [x for x in roster.links if x.doubt and membership.home(x) is None]
+    if old.member in vacant:
+        return old.member
+    # Any will do, since it goes to a place that holds no other member's shares.
+    unclaimed = [x for x in vacant if all(link.member != x for link in unknown)] or vacant
+    if len(vacant) == 1 or 0 < len(vacant) <= len(unknown):
+        return unclaimed[0]
+    if not vacant:
+        raise Error(f"the volume is complete without {old.name}. Remove it from the config.")
+    raise Error(
+        f"can't tell which shares {old.name} held: {len(vacant)} members are unaccounted for. "
+        "List the volume's other backends in the config, and run this again."
+    )
 
 
 async def require_unused(volume: Volume, link: Link, member: int | None) -> None:

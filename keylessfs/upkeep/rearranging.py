@@ -78,17 +78,18 @@ async def _replace(
     old = (configs.find_even_former if new in config.backends else configs.find)(config, which)
     if old not in config.backends:
         return []  # an earlier run got this far
-    if new in config.backends:
+    if new in config.backends and (new != old or _listed(volume, old).usable):
         raise UsageError(
-            f"{new.url} is listed already. Choose a new place, or to refill a backend where it "
+            f"{new.url} is listed already. Choose a new place, or to mend a backend where it "
             "is, run `keylessfs fsck --repair`."
         )
-    vetting.check_apart([*config.backends, new], [new])
+    vetting.check_apart([*(x for x in config.backends if x != new), new], [new])
     link = Link(connect(new))
 
     def switch() -> None:
-        configs.note_former(config.path, old)
-        configs.replace_backend(config.path, old, new)
+        if new != old:
+            configs.note_former(config.path, old)
+            configs.replace_backend(config.path, old, new)
 
     try:
         leaving = _listed(volume, old)
@@ -98,7 +99,7 @@ async def _replace(
     finally:
         if link not in volume.roster.links:
             link.backend.close()
-    if not replace.is_disowned(leaving):
+    if new != old and not replace.is_disowned(leaving):
         notes.append(
             f"if {old.url} turns up again, erase it: a machine with the old config could take "
             "it for one of the volume's backends"

@@ -8,33 +8,26 @@ import trio
 from keylessfs.backends import Missing
 from keylessfs.errors import Error, UsageError
 from keylessfs.store import anchor as anchors
-from keylessfs.store.discovery import NO_ANCHOR
 from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import INBOX, Kind, ObjectId, ObjectRef
 from keylessfs.upkeep import heal, inventory, members, sharing
 from keylessfs.upkeep.progress import Progress, for_each, silent
-from keylessfs.volume.creation import put_anchor
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.records import Shape
 from keylessfs.volume.volume import Volume
 
 
-async def _member_of(volume: Volume, old: Link) -> int:
-    await volume.roster.revive()
-    await members.place_strays(volume)
-    if old.member in volume.shape.places and volume.roster.holders[old.member] is old:
-        return old.member
-    if (member := members.by_its_place(volume, old)) is not None:
-        return member
-    others = {members.by_its_place(volume, link) for link in volume.roster.links}
-    vacant = [member for member in members.vacancies(volume) if member not in others]
-    if len(vacant) != 1:
-        raise Error(
-            f"can't tell which shares {old.name} held: {len(vacant)} members are unaccounted for. "
-            "List and reconnect the volume's other backends, and run this again."
+def _require_staying(volume: Volume, old: Link, member: int) -> None:
+    # Without a writer, the reshape may need this member's place filled before it can go on.
+    if volume.writer and member not in volume.codec.layout.members:
+        raise UsageError(
+            f"{old.name} is being removed by a reshape that is unfinished, so it needs no "
+            "successor. Run that reshape again."
         )
-    return vacant[0]
 
 
 def _require_no_doubt(volume: Volume, old: Link) -> None:
@@ -65,6 +58,19 @@ async def _supply(volume: Volume, ref: ObjectRef, member: int, old: Link, new: L
     return False
 
 
+async def _supply_forks(volume: Volume, member: int, new: Link) -> None:
+    """What can't be rebuilt is left out: part of a fork may still be on its way."""
+    for fork in await volume.forks():
+        store, history = fork.view.store, fork.history
+        async for ref in catalogs.objects(fork.view.catalog, lost=[]):
+            with suppress(Unreadable):
+                await heal.supply(store, ref, member, new)
+        for commit_id in history.ids:
+            parcel = await get_parcel(store, commit_id, history.listing, layouts=history.trusted)
+            with suppress(Unreadable):
+                await heal.supply_parcel(store, parcel, member, new)
+
+
 async def _supply_inbox(
     volume: Volume, member: int, old: Link, new: Link, done: set[ObjectId]
 ) -> None:
@@ -82,7 +88,7 @@ async def _supply_inbox(
             if (index := listing.objects[parcel].get(old)) is not None:
                 name = store.secret.names(parcel, index + 1)[index]
                 with suppress(Missing):  # it has been taken in since the listing
-                    await new.put(name, await old.get(name, 0, await old.size(name)))
+                    await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
 
 
 async def replace(
@@ -95,10 +101,11 @@ async def replace(
     """
     roster, writer = volume.roster, volume.writer
     async with volume.upkeep:
-        member = await _member_of(volume, old)
+        member = await members.to_be_replaced(volume, old)
+        _require_staying(volume, old, member)
         _require_no_doubt(volume, old)
         await roster.prepare(new)
-        new.member = member
+        await roster.admit(new, member, volume.shape.floors[member])
         distinct = await _tell_apart(volume, old, new)
         await volume.sync()
         catalog = volume.view.catalog.frozen()
@@ -113,6 +120,7 @@ async def replace(
             progress("rebuilding shares", done, total)
 
         await for_each(inventory.objects(volume, catalog), copy, inventory.width(volume))
+        await _supply_forks(volume, member, new)
         parcels: set[ObjectId] = set()
         await _supply_inbox(volume, member, old, new, parcels)
         async with AsyncExitStack() as still:
@@ -129,16 +137,17 @@ async def replace(
                     # After the switch, `new` would testify that a rival's lease is absent.
                     with suppress(Unavailable):  # no rival shows, and a threshold must do here
                         await writer.lease.check(writer.layouts)
+                await copy_lease(volume.store, new, volume.codec.layout, volume.chain[-1])
                 await _anchor(volume, member, new)
                 switch()
                 roster.release(old)
                 still.callback(old.backend.close)
-                new.member, new.doubt = member, None
                 roster.add(new)
             if writer:
                 writer.reshape(Shape(writer.shape.codings, writer.shape.places | {member: new.url}))
             if distinct:
                 await _disown(volume, old)
+                await _copy_late_parcels(volume, member, old, new, parcels)
             if writer:
                 await writer.commit()
         if writer:
@@ -149,7 +158,7 @@ async def replace(
 
 async def _tell_apart(volume: Volume, old: Link, new: Link) -> bool:
     """Whether `old` answers and is other storage than `new`. Fails if they are the same."""
-    if old.fault or not old.anchors:
+    if old.fault or not old.anchors or old.backend.location == new.backend.location:
         return False
     store = volume.store
     (name,) = store.secret.names(store.new_id(Kind.NODE, 0, 0), 1)  # garbage to gc, if it stays
@@ -168,6 +177,18 @@ async def _disown(volume: Volume, old: Link) -> None:
         old.anchors, old.doubt = {}, NO_ANCHOR
 
 
+async def _copy_late_parcels(
+    volume: Volume, member: int, old: Link, new: Link, done: set[ObjectId]
+) -> None:
+    """Until the old place lost its anchor, senders took it for the member."""
+    if not volume.shape.has_key_file:
+        return
+    parse = volume.store.secret.parse
+    for name in await old.list(INBOX, lambda name: (x := parse(name)) and x[0] not in done):
+        with suppress(Missing):  # it has been taken in since the listing
+            await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
+
+
 def is_disowned(old: Link) -> bool:
     """After `replace`: whether the old backend is known to pass for a member no longer."""
     return old.doubt == NO_ANCHOR
@@ -176,13 +197,24 @@ def is_disowned(old: Link) -> bool:
 async def _anchor(volume: Volume, member: int, link: Link) -> None:
     for coding in volume.shape.codings:
         if member in coding.layout.members:
-            held = (each.anchors.get(coding.generation) for each in volume.roster.links)
-            anchor = anchors.rebuild([each for each in held if each], member)
+            anchor = anchors.rebuild(volume.roster.membership.sharing(coding.generation), member)
             if anchor is None:
                 raise Error(
                     "too few anchors answer. Run `keylessfs fsck --repair`, then this again."
                 )
-            await put_anchor(volume.roster, link, anchor)
+            await volume.roster.put_anchor(link, anchor)
+
+
+async def record_place(volume: Volume, url: str) -> None:
+    """After a `replace` that could not write. Else repair would refill the old place."""
+    writer = volume.writing()
+    async with volume.upkeep, writer.lock:
+        moved = {
+            x: url for x, link in volume.roster.holders.items() if link.usable and link.url == url
+        }
+        if (places := writer.shape.places | moved) != writer.shape.places:
+            writer.reshape(Shape(writer.shape.codings, places))
+            await writer.commit()
 
 
 async def retire(volume: Volume) -> None:

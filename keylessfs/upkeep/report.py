@@ -2,6 +2,8 @@
 
 import msgspec
 
+from keylessfs.volume.forks import Fork
+
 CLEAN, REPAIRED, DAMAGED = 0, 1, 4
 
 
@@ -14,6 +16,17 @@ class BackendReport(msgspec.Struct):
     repaired: int = 0
     repairable: bool = False
     """Whether it answers, and a repair may write to it."""
+
+
+class ForkReport(msgspec.Struct):
+    commit: int
+    acknowledged: bool
+    """Whether something shows that it was. Only then does the fork change an exit code."""
+    text: str
+
+    @classmethod
+    def of(cls, fork: Fork) -> "ForkReport":
+        return cls(fork.tip.number, fork.acknowledged, fork.describe())
 
 
 class Report(msgspec.Struct):
@@ -31,10 +44,19 @@ class Report(msgspec.Struct):
     problems: list[str] = []
     unreadable_commits: list[str] = []
     mended: list[str] = []
+    forks: list[ForkReport] = []
+    notes: list[str] = []
+
+    def add_rescued(self, commit: int, acknowledged: bool, resolved: bool, text: str) -> None:
+        if not resolved:
+            self.forks.append(ForkReport(commit, acknowledged, text))
+        else:
+            (self.mended if acknowledged else self.notes).append(text)
 
     @property
     def outcome(self) -> int:
         left = self.missing + self.corrupt - self.repaired
-        if left or self.lost or self.problems or self.unreadable_commits:
+        forked = any(fork.acknowledged for fork in self.forks)
+        if left or self.lost or self.problems or self.unreadable_commits or forked:
             return DAMAGED
         return REPAIRED if self.repaired or self.mended else CLEAN

@@ -8,10 +8,20 @@ import msgspec
 
 from keylessfs import config as configs
 from keylessfs.backends import is_bucket
-from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.store.errors import Unavailable
-from keylessfs.upkeep import fsck, gc, heal, rearranging, replace, reshape, snapshots, status
+from keylessfs.upkeep import (
+    fork_rescue,
+    fsck,
+    gc,
+    heal,
+    rearranging,
+    replace,
+    reshape,
+    sharing,
+    snapshots,
+    status,
+)
 from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.progress import Progress
 from keylessfs.upkeep.report import Report
@@ -34,6 +44,8 @@ class Request(msgspec.Struct, frozen=True, tag=True):
         return []
 
     while_mounted: ClassVar[bool] = True
+    accepts_fork: ClassVar[bool] = False
+    """Whether it goes ahead though what this machine last saw lies in a fork."""
 
 
 def _directories(urls: Iterable[str], base: str) -> list[str]:
@@ -42,6 +54,8 @@ def _directories(urls: Iterable[str], base: str) -> list[str]:
 
 
 class Status(Request, frozen=True):
+    accepts_fork: ClassVar[bool] = True
+
     @property
     def need(self) -> Need:
         return "read"
@@ -53,6 +67,7 @@ class Status(Request, frozen=True):
 class Check(Request, frozen=True):
     repair: bool = False
     quick: bool = False
+    accepts_fork: ClassVar[bool] = True
 
     @property
     def need(self) -> Need:
@@ -76,19 +91,29 @@ class Checked(msgspec.Struct):
     hopeless_commits: bool = False
 
 
-class Settle(Request, frozen=True):
-    """After a repair: commit, so that the volume no longer records what has been put right."""
+class Settled(msgspec.Struct):
+    forks: list[fork_rescue.Rescued]
 
-    async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
+
+class Settle(Request, frozen=True):
+    """After a repair: resolve the forks, and commit what has been put right."""
+
+    salvage: bool = False
+    accepts_fork: ClassVar[bool] = True
+
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> Settled:
         writer = filesystem.volume.writing()
         await heal.heal(filesystem.volume)
+        forks = await fork_rescue.rescue(filesystem, progress, give_up=self.salvage)
         await writer.checkpoint()
         await writer.checkpoint()
-        return Done()
+        return Settled(forks)
 
 
 class Collect(Request, frozen=True):
     dry_run: bool = False
+    purge: bool = False
+    force: bool = False
 
     @property
     def need(self) -> Need:
@@ -97,7 +122,7 @@ class Collect(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> gc.Collected:
         if self.dry_run:
             return await gc.estimate(filesystem.volume, progress)
-        return await gc.collect(filesystem, progress=progress)
+        return await gc.collect(filesystem, progress=progress, purge=self.purge, force=self.force)
 
 
 class ListSnapshots(Request, frozen=True):
@@ -160,6 +185,9 @@ class Replace(Request, frozen=True):
 class Retire(Request, frozen=True):
     """The second half of `replace`."""
 
+    url: str = ""
+    """The new place."""
+
     @property
     def need(self) -> Need:
         return "write if possible"
@@ -169,14 +197,19 @@ class Retire(Request, frozen=True):
         advice = "the old backend's shares still count until you run `keylessfs refresh`"
         try:
             async with exclusive(volume):
+                if volume.writer:
+                    await replace.record_place(volume, self.url)
                 if volume.writer is None or len(volume.shape.codings) > 1:
                     return Done([f"{advice}, once the volume is whole"])
                 await replace.retire(volume)
-        except Unavailable as error:
+                notes = await sharing.remains(volume)
+        except (Unavailable, sharing.ForkInTheWay) as error:
             return Done([f"{advice}: {error}"])
-        return Done(
-            [] if volume.codec.traits.cipher else [f"this scheme has no cipher, so {advice}"]
-        )
+        except sharing.StillKept as error:
+            return Done([f"the old backend's shares may still count, since {error}"])
+        if not volume.codec.traits.cipher:
+            notes.append(f"this scheme has no cipher, so {advice}")
+        return Done(notes)
 
 
 class Reshape(Request, frozen=True):
@@ -192,23 +225,18 @@ class Reshape(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         config, volume = configs.load(Path(self.config)), filesystem.volume
         volume.writing()
-        return Done(
-            await rearranging.reshape_volume(volume, config, self.wishes, Path(self.base), progress)
-        )
+        base = Path(self.base)
+        notes = await rearranging.reshape_volume(volume, config, self.wishes, base, progress)
+        try:
+            return Done(notes + await sharing.remains(volume))
+        except sharing.StillKept as error:
+            return Done([*notes, str(error)])
 
 
 class Refresh(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
-        volume = filesystem.volume
-        notes = await reshape.refresh(volume, progress)
-        calls = await volume.roster.ask(
-            volume.roster.usable(), lambda x: x.call(x.backend.cautions)
-        )
-        if kept := [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]:
-            raise Error("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
-        for link, error in calls.failures.items():
-            notes.append(f"can't tell whether {link.name} keeps what is deleted from it: {error}")
-        return Done(notes)
+        notes = await reshape.refresh(filesystem.volume, progress)
+        return Done(notes + await sharing.remains(filesystem.volume))
 
 
 AnyRequest = (

@@ -113,7 +113,7 @@ async def _check_room(volume: Volume, coding: Coding, links: Mapping[int, Link])
 
 async def _begin(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> None:
     """Announce the new layout. From here on, new objects go there."""
-    writer, roster = volume.writing(), volume.roster
+    writer = volume.writing()
     await _check_room(volume, coding, links)
     await sharing.deal(volume, coding, links)
     async with writer.lock:
@@ -122,9 +122,6 @@ async def _begin(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> N
         places = writer.shape.places | {member: link.url for member, link in links.items()}
         writer.packer.seal()
         writer.reshape(Shape((*writer.shape.codings, coding), places))
-        for member, link in links.items():
-            link.member, link.doubt = member, None
-            roster.vouch(link, member)
         await writer.commit()
     await writer.lease.renew(writer.layouts)
 

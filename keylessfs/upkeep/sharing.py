@@ -12,10 +12,22 @@ from keylessfs.store.errors import Unavailable
 from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, ObjectId
 from keylessfs.upkeep.heal import supply_commits
-from keylessfs.volume.creation import put_anchor
+from keylessfs.upkeep.sweep import list_commits
 from keylessfs.volume.lease import Fenced
 from keylessfs.volume.records import Coding, Shape
 from keylessfs.volume.volume import Volume
+
+
+class StillKept(Error):
+    """A backend keeps what is deleted from it."""
+
+
+class ForkInTheWay(Error):
+    def __init__(self, doing: str) -> None:
+        super().__init__(
+            f"{doing} would destroy a fork of the volume's history. Run `keylessfs fsck --repair`, "
+            "which copies what only the fork has to /lost+found, and then run this again."
+        )
 
 
 def next_generation(volume: Volume) -> bytes:
@@ -33,16 +45,31 @@ async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict
             f"{doing} needs every backend, and lacks {', '.join(map(roster.label, absent))}{rows}\n"
             "Reconnect, repair or replace it, and run this again."
         )
-    return {member: roster.holders[member] for member in members}
+    links = {member: roster.holders[member] for member in members}
+    if await volume.forks():
+        raise ForkInTheWay(doing)
+    return links
 
 
 async def deal(volume: Volume, coding: Coding, links: Mapping[int, Link]) -> None:
     """Store and verify a new generation of anchors on every member, beside the old."""
     dealt = anchors.deal(volume.store.secret, coding.layout, coding.generation)
-    members = {link: member for member, link in links.items()}
-    calls = await volume.roster.ask(
-        members, lambda link: put_anchor(volume.roster, link, dealt[members[link]])
-    )
+    roster, members = volume.roster, {link: member for member, link in links.items()}
+    floors = volume.shape.floors
+    in_use = {x.generation for x in (*volume.shape.codings, *volume.writing().last.shape.codings)}
+    own = anchors.generation(volume.writing().lease.epoch, 0)
+
+    async def deal_to(link: Link) -> None:
+        member = members[link]
+        if member not in floors:
+            await roster.admit(link, member, coding.generation)
+        elif link.usable and floors[member] in link.anchors:
+            # Each attempt that failed has left a generation behind.
+            unused = [x for x in link.anchors if floors[member] < x < own and x not in in_use]
+            await link.delete([anchors.name_of(generation) for generation in unused])
+        await roster.put_anchor(link, dealt[member])
+
+    calls = await roster.ask(members, deal_to)
     if calls.failures:
         rows = table([(link, str(error)) for link, error in calls.failures.items()])
         raise Unavailable(
@@ -71,29 +98,24 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     links = await everyone(volume, coding.layout.members, "deleting the old sharing")
     members, parse = {link: member for member, link in links.items()}, volume.store.secret.parse
 
-    def is_old_commit(name: str) -> bool:
-        return (parsed := parse(name)) is not None and parsed[0] < first
-
     # These requests may outlive a killed command, or sleep through a takeover. Anchors dealt
     # meanwhile may by then be the only ones.
     current, later = anchors.name_of(coding.generation), anchors.name_of(next_generation(volume))
 
     async def old_names(link: Link) -> list[str]:
         others = await link.list(ANCHORS, lambda name: current != name < later)
-        return [*others, *await link.list(COMMITS, is_old_commit)]
+        commits = await link.list(COMMITS, lambda name: (x := parse(name)) and x[0] in spent)
+        return [*others, *commits]
 
     for member, link in links.items():
         await supply_commits(volume, member, link)  # before it loses the commits that it has
+    spent = await volume.writing().retention.spent(await list_commits(volume), first)
 
     async def destroy_on(link: Link) -> str | None:
         if coding.generation not in link.anchors:
             return "lacks the new anchor"
         await link.call(link.backend.tidy, 1 << 20)
-        # More than once, since a writer that was taken over may store one last commit meanwhile.
-        for _ in range(3):
-            if not (names := await old_names(link)):
-                return None
-            await link.delete(names)
+        await link.delete(await old_names(link))
         return "does not delete what it is told to" if await old_names(link) else None
 
     calls = await volume.roster.ask(members, destroy_on)
@@ -101,6 +123,23 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     if left:
         raise Error(f"the old sharing is not gone yet{table(left)}\nMend that, and run this again.")
     await volume.roster.ask(members, volume.roster.probe)
+
+
+async def remains(volume: Volume) -> list[str]:
+    """After a new sharing, notes on what of the old one may still be on the backends."""
+    notes, roster = [], volume.roster
+    strays = volume.writing().retention.lineage.strays
+    if (await volume.outsiders_now()).epochs or (strays and not volume.codec.traits.cipher):
+        notes.append(
+            "shares of a commit that never arrived whole are kept for a week in case it does, and "
+            "are still of the old sharing. `keylessfs gc --purge --force` deletes them now."
+        )
+    calls = await roster.ask(roster.usable(), lambda link: link.call(link.backend.cautions))
+    for link, error in calls.failures.items():
+        notes.append(f"can't tell whether {link.name} keeps what is deleted from it: {error}")
+    if kept := [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]:
+        raise StillKept("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
+    return notes
 
 
 async def wipe(volume: Volume, link: Link) -> bool:

@@ -5,7 +5,11 @@ from collections.abc import Sequence
 import msgspec
 
 from keylessfs import plan
+from keylessfs.errors import Error
 from keylessfs.store.link import Link
+from keylessfs.upkeep.report import ForkReport
+from keylessfs.upkeep.sweep import census_of, list_commits, older_than
+from keylessfs.volume.retention import spare_kept
 from keylessfs.volume.volume import Volume
 
 
@@ -38,6 +42,9 @@ class Status(msgspec.Struct, kw_only=True):
     files: int | None = None
     bytes: int | None = None
     writer: str | None = None
+    held_back: int | None = None
+    """Bytes, before coding, that are kept only for the backends that are behind."""
+    forks: list[ForkReport] = []
     backends: list[BackendStatus] = []
     notes: list[str] = []
 
@@ -71,7 +78,7 @@ async def status(volume: Volume) -> Status:
                 owed.setdefault(link.member, 1)
     rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.links]
     listed = {link.url for link in roster.links}
-    absent = [x for member, x in shape.places.items() if member not in roster.holders]
+    absent = [x for member, x in shape.places.items() if not _is_held(volume, member)]
     if len(roster.links) < len(shape.places):
         rows += [BackendStatus(x, x, "not in the config") for x in absent if x not in listed]
 
@@ -86,10 +93,18 @@ async def status(volume: Volume) -> Status:
             f"the volume last knew a backend at {', '.join(unlisted)}. If that has replaced one "
             "of these, list it in the config instead."
         )
+    forks, held_back = [], None
+    try:
+        forks = [ForkReport.of(fork) for fork in await volume.forks()]
+        held_back = await _held_back(volume)
+    except Error as error:
+        notes.append(f"can't tell what is kept besides the present state: {error}")
     takers = [link for link in roster.usable() if not link.full]
     stuck = writer.failure if writer else volume.history.doubts
     if reach < 0:
         state = "unavailable"
+    elif any(fork.acknowledged for fork in forks):
+        state = "forked"
     elif stuck or not roster.quorate(layouts[-1:], takers):
         state = "read-only"
     else:
@@ -108,9 +123,23 @@ async def status(volume: Volume) -> Status:
         commit=volume.chain[-1].number,
         files=volume.view.usage.inodes,
         bytes=volume.view.usage.bytes,
+        held_back=held_back,
+        forks=forks,
         backends=rows,
-        notes=notes,
+        notes=[fork.text for fork in forks] + notes,
     )
+
+
+def _is_held(volume: Volume, member: int) -> bool:
+    link = volume.roster.holders.get(member)
+    return link is not None and bool(link.anchors)
+
+
+async def _held_back(volume: Volume) -> int:
+    if not (kept := older_than(volume.whole, volume.chain[0])):
+        return 0
+    live, layouts = await census_of(volume.view.catalog.frozen()), volume.shape.layouts
+    return await spare_kept(live, volume.view, await list_commits(volume), kept, layouts)
 
 
 def _notes(volume: Volume, owed: dict[int, int]) -> list[str]:

@@ -6,7 +6,6 @@ from keylessfs.backends import Backend, Missing
 from keylessfs.errors import Error, UsageError
 from keylessfs.schemes.base import KEY_SIZE, Scheme
 from keylessfs.store import anchor as anchors
-from keylessfs.store.anchor import Anchor
 from keylessfs.store.calls import Calls
 from keylessfs.store.codec import UserKeys, fingerprint
 from keylessfs.store.discovery import table
@@ -17,7 +16,6 @@ from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import ANCHORS, DATA, Kind, Layout, encode
 from keylessfs.store.roster import Roster
 from keylessfs.store.secret import SECRET_SIZE, Secret
-from keylessfs.store.survey import put_verified
 from keylessfs.volume import compression
 from keylessfs.volume.node import EMPTY, Node
 from keylessfs.volume.records import Coding, Commit, Shape, Tail, Usage
@@ -56,13 +54,6 @@ def _key_check(scheme: Scheme, keys: UserKeys) -> bytes:
         return check  # this setting has no public key
 
 
-async def put_anchor(roster: Roster, link: Link, anchor: Anchor) -> None:
-    await roster.prepare(link)
-    link.member = anchor.member
-    await put_verified(link, anchor.member, anchor.name, anchor.stored(roster.secret))
-    link.anchors[anchor.generation] = anchor
-
-
 async def _is_blank(link: Link) -> bool:
     """Whether it holds no anchor, nor data that has lost its anchor."""
     for folder in (ANCHORS, DATA):
@@ -96,8 +87,6 @@ async def create_volume(
     secret = Secret(host.random(SECRET_SIZE))
     coding = new_coding(scheme, 1, range(len(links)), anchors.generation(0, 1), settings.keys, host)
     dealt = anchors.deal(secret, coding.layout, coding.generation)
-    for member, link in enumerate(links):
-        link.member, link.doubt = member, None
     points = tuple(link.url for link in links if link.backend.location.mountpoint)
     shape = Shape((coding,), dict(enumerate(link.url for link in links)), mount_points=points)
     roots = files.stored(compress=False), EMPTY.stored(compress=False)
@@ -106,11 +95,12 @@ async def create_volume(
 
     async with tasks() as nursery:
         roster = Roster(nursery, secret, links, len(links))
+        roster.membership.found()
         store = Store(roster, host, settings.keys)
         _require_all((await roster.ask(links, roster.prepare)).failures.items())
         commit_id = store.new_id(Kind.COMMIT, 0, 1)
         await put_parcel(store, store.codec(coding.layout, coding.shared_key), commit_id, content)
-        calls = await roster.ask(links, lambda x: put_anchor(roster, x, dealt[links.index(x)]))
+        calls = await roster.ask(links, lambda x: roster.put_anchor(x, dealt[links.index(x)]))
         if calls.failures:
             await roster.ask(links, lambda link: link.delete([dealt[0].name]))
         _require_all(calls.failures.items())

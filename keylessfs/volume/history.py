@@ -1,5 +1,7 @@
 """Find the newest commit that can be trusted, and all that it builds on."""
 
+from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import trio
@@ -8,6 +10,7 @@ from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import named_by_most, named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, Parcel, get_parcel
 from keylessfs.store.records import Layout, ObjectId, decode
@@ -16,6 +19,10 @@ from keylessfs.volume import compression
 from keylessfs.volume.records import Commit
 
 _LARGEST = 256 << 20
+_DIVIDED = (
+    "\nSome hold commits under a threshold or scheme that most of them do not confirm. "
+    "If a reshape is unfinished, run it again on the machine where it began."
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class History:
     listing: Listing
     lacking: set[Link]
     """The backends without a good share of every one of these commits."""
+    trusted: Collection[Layout]
+    """The layouts that a commit could be in."""
     doubts: list[Doubt] = field(default_factory=list)
     passed_over: bool = False
 
@@ -54,10 +63,20 @@ def parse_commit(content: bytes) -> Commit:
     return decode(compression.unwrap(content, _LARGEST), Commit)
 
 
-class _Reader:
-    def __init__(self, store: Store, listing: Listing, known: History | None) -> None:
+class CommitReader:
+    """Reads listed commits, and only such as are in a trusted layout."""
+
+    def __init__(
+        self,
+        store: Store,
+        listing: Listing,
+        trusted: Collection[Layout],
+        known: History | None = None,
+    ) -> None:
+        """`known` spares fetching its commits again."""
         self.store = store
         self.listing = listing
+        self.trusted = trusted
         self.parcels: dict[ObjectId, Parcel] = {}
         self.commits = dict(zip(known.ids, known.commits, strict=True)) if known else {}
         self.codecs = {known.head: known.codec} if known else {}
@@ -67,7 +86,8 @@ class _Reader:
         if commit_id in self.parcels or commit_id in self.commits:
             return
         try:
-            parcel = self.parcels[commit_id] = await get_parcel(self.store, commit_id, self.listing)
+            parcel = await get_parcel(self.store, commit_id, self.listing, layouts=self.trusted)
+            self.parcels[commit_id] = parcel
             self.commits[commit_id] = parse_commit(parcel.content())
         except (Unreadable, Damaged):
             return  # shows as a parcel with no commit
@@ -78,26 +98,52 @@ class _Reader:
         self.codecs[commit_id] = parcel.survey.codec
         parcel.survey = None  # a long chain's shares need not all stay in memory
 
-    async def _fetch_all(self, ids: list[ObjectId]) -> None:
+    async def fetch(self, ids: list[ObjectId]) -> None:
         async with trio.open_nursery() as nursery:
             for commit_id in ids:
                 nursery.start_soon(self._fetch, commit_id)
         if self._failure:
             raise self._failure
 
-    async def chain(self, head: ObjectId) -> list[ObjectId] | None:
-        await self._fetch_all([head])
+    async def history(self, head: ObjectId) -> History | None:
+        """None unless the commit and all that it builds on decode."""
+        await self.fetch([head])
         if head not in self.codecs:
             return None
         base = self.commits[head].base
-        ids = sorted(
+        listed = sorted(
             each
             for each in {*self.listing.objects, *self.commits}
             if each.epoch == head.epoch and base <= each.number <= head.number
         )
-        await self._fetch_all(ids)
-        whole = len(ids) == head.number - base + 1 and all(each in self.commits for each in ids)
-        return ids if whole else None
+        await self.fetch(listed)
+        ids = [each for each in listed if each in self.commits]
+        if [each.number for each in ids] != list(range(base, head.number + 1)):
+            return None
+        lacking = {
+            link
+            for each in ids
+            if each in self.parcels
+            for link, verdict in self.parcels[each].verdicts.items()
+            if verdict in (Verdict.MISSING, Verdict.CORRUPT)
+        }
+        commits = [self.commits[each] for each in ids]
+        return History(ids, commits, self.codecs[head], self.listing, lacking, self.trusted)
+
+    async def newest(self, ids: Collection[ObjectId]) -> History | None:
+        for head in sorted(ids, reverse=True):
+            if history := await self.history(head):
+                return history
+        return None
+
+    @property
+    def heard_all(self) -> bool:
+        """Whether every backend that lists a share of what was tried gave an answer for it."""
+        return all(
+            parcel.verdicts.get(link, Verdict.AWAY) is not Verdict.AWAY
+            for commit_id, parcel in self.parcels.items()
+            for link in self.listing.objects.get(commit_id, ())
+        )
 
     def doubt(self, commit_id: ObjectId, fallback: Layout) -> Doubt | None:
         parcel = self.parcels.get(commit_id)
@@ -115,28 +161,57 @@ class _Reader:
         return Doubt(commit_id, asked or len((lack | bad).intersection(layout.members)) > spare)
 
 
-async def read_history(store: Store, listing: Listing, known: History | None = None) -> History:
-    """The newest chain of commits that decodes. `known` spares fetching its commits again."""
-    reader = _Reader(store, listing, known)
-    newest_first = sorted(listing.objects, reverse=True)
-    for head in newest_first:
-        if ids := await reader.chain(head):
-            break
-    else:
+def _votes(store: Store, listing: Listing) -> list[set[Layout]]:
+    """The layouts that each backend's anchors name. One that is only joining holds no commit."""
+    holding = {link for holders in listing.objects.values() for link in holders}
+    voters = [x for x in store.roster.links if x in holding or x not in listing.answered]
+    return [named_layouts(link) for link in voters if link.anchors]
+
+
+async def _announced(store: Store, listing: Listing) -> set[Layout]:
+    """The layouts that most backends name, or that a commit in one which they name tells of."""
+    votes = _votes(store, listing)
+    reader = CommitReader(store, listing, set[Layout]().union(*votes))
+    told = defaultdict[Layout, set[Layout]](set)
+    for commit_id in listing.objects:
+        await reader.fetch([commit_id])
+        if commit := reader.commits.pop(commit_id, None):
+            told[reader.codecs[commit_id].layout].update(commit.shape.layouts)
+    for vote in votes:
+        while more := set[Layout]().union(*(told[layout] for layout in vote)) - vote:
+            vote |= more
+    return named_by_most(votes)
+
+
+async def read_history(
+    store: Store, listing: Listing, known: History | None = None, noted: Collection[Layout] = ()
+) -> History:
+    """The newest chain of commits that decodes.
+
+    A commit's header says what it takes to read it, so one backend could forge a commit that takes
+    only itself. The anchors of most backends must therefore vouch for its layout. `noted` are the
+    layouts that this machine has used, and they settle it where the backends are divided.
+    """
+    reader = CommitReader(store, listing, named_by_most(_votes(store, listing)), known)
+    history = await reader.newest(listing.objects)
+    if any(parcel.distrusted for parcel in reader.parcels.values()):
+        # A reshape may have begun since the anchors were read.
+        await store.roster.ask(listing.answered, store.roster.probe)
+        trusted = await _announced(store, listing)
+        for layouts in (trusted, {*trusted, *noted}):
+            reader = CommitReader(store, listing, layouts, known)
+            if history := await reader.newest(listing.objects):
+                break
+    if history is None:
+        divided = any(parcel.distrusted for parcel in reader.parcels.values())
         raise Unreadable(
-            f"none of the volume's {len(newest_first)} commits can be read from the "
+            f"none of the volume's {len(listing.objects)} commits can be read from the "
             f"{len(listing.answered)} backends that answer. Reconnect the others and try again."
+            + _DIVIDED
+            * divided
         )
-    lacking = {
-        link
-        for each in ids
-        if each in reader.parcels
-        for link, verdict in reader.parcels[each].verdicts.items()
-        if verdict in (Verdict.MISSING, Verdict.CORRUPT)
-    }
-    history = History(ids, [reader.commits[x] for x in ids], reader.codecs[head], listing, lacking)
     _recognise(store, history)
-    newer = [each for each in newest_first if each > head]
+    newer = sorted((each for each in listing.objects if each > history.head), reverse=True)
     doubts = (reader.doubt(each, history.layouts[-1]) for each in newer)
     history.doubts = [doubt for doubt in doubts if doubt]
     history.passed_over = bool(newer)
@@ -144,11 +219,10 @@ async def read_history(store: Store, listing: Listing, known: History | None = N
 
 
 def _recognise(store: Store, history: History) -> None:
-    """Tell the roster who the members are, and whose shares each backend turns out to hold."""
+    """Tell the roster who the members are, and whose share of the head each backend lists."""
     shape = history.commits[-1].shape
-    store.roster.enrol(shape.places, shape.floors)
+    store.roster.enrol(shape.layouts, shape.places, shape.floors)
     members = history.codec.members(history.head)
-    held = history.listing.objects[history.head]
-    for link, index in held.items():
-        if link.member != members[index] and list(held.values()).count(index) == 1:
-            store.roster.vouch(link, members[index])
+    for link, index in history.listing.objects.get(history.head, {}).items():
+        if index < len(members) and (link.doubt or link.member != members[index]):
+            store.roster.suspect(link, members[index])

@@ -12,8 +12,17 @@ from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged, Unavailable
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Put, Store
-from keylessfs.store.parcels import Listing
-from keylessfs.store.records import LEASES, Kind, Layout, ObjectId, decode, encode
+from keylessfs.store.parcels import Listing, list_folder
+from keylessfs.store.records import (
+    COMMITS,
+    LEASES,
+    NONCE_SIZE,
+    Kind,
+    Layout,
+    ObjectId,
+    decode,
+    encode,
+)
 from keylessfs.store.secret import Secret, pack_id
 from keylessfs.volume.holder import Holder, Process
 
@@ -23,6 +32,8 @@ RENEWAL = 15 * 60
 DURATION = 35 * 60
 _SIZE = 1024
 _NONCE = 12
+_WROTE = 1 << 62
+_OWN = 8  # bytes of a lease's random part that a copy keeps, so that its holder knows it
 
 
 class Busy(Error):
@@ -55,6 +66,16 @@ def is_released(lease: ObjectId) -> bool:
     return lease.number % 2 == 1
 
 
+def last_commit_under(lease: ObjectId) -> int:
+    """The number of the last commit that a lease's holder had acknowledged when it left, or 0."""
+    return max(0, lease.number - _WROTE) // 2
+
+
+def _name(secret: Secret, lease: ObjectId, member: int | None) -> str:
+    # Any index will do that differs between backends, so that the names differ too.
+    return secret.names(lease, (member or 0) % 256 + 1)[-1]
+
+
 def seal_holder(secret: Secret, lease: ObjectId, holder: Holder, nonce: bytes) -> bytes:
     record = encode(holder)
     plain = (len(record).to_bytes(2) + record).ljust(_SIZE, b"\0")
@@ -85,30 +106,56 @@ async def read_holder(store: Store, leases: Listing) -> Holder | None:
     return next(filter(None, calls.answers.values()), None)
 
 
+async def copy_lease(store: Store, link: Link, layout: Layout, head: ObjectId) -> None:
+    """Give a refilled backend the newest lease, without which it would tell a fenced writer that
+    nobody has taken over. For one who does not hold the lease."""
+    roster, host = store.roster, store.host
+    leases = await list_folder(roster, LEASES, len(roster.links))
+    witnesses = {x for x in leases.answered if x.usable and x.member in layout.members} - {link}
+    for lease in sorted(leases.objects, reverse=True):
+        aware = {
+            x for each, held in leases.objects.items() if each.epoch >= lease.epoch for x in held
+        }
+        if link in aware:
+            return
+        # One who died while taking the lease was no writer, and must not be made to look like one.
+        if lease.epoch <= head.epoch or len(witnesses - aware) <= len(
+            layout.members
+        ) - roster.quorum(layout):
+            holder = await read_holder(store, Listing([], {lease: leases.objects[lease]}))
+            nonce = lease.nonce[:_OWN] + host.random(NONCE_SIZE - _OWN)
+            copy = msgspec.structs.replace(lease, nonce=nonce)
+            sealed = seal_holder(store.secret, copy, holder or Holder("", 0), host.random(_NONCE))
+            await link.put_share(link.member or 0, _name(store.secret, copy, link.member), sealed)
+            return
+
+
 class Lease:
     def __init__(self, store: Store, process: Process, epoch: int) -> None:
         self.epoch = epoch
         self.lost = False
+        self.last_commit = 0
+        """The number of the last commit that was acknowledged under it."""
         self._store = store
         self._roster = store.roster
         self._holder = process.describe()
         self._number = 0
         self._seen: dict[Link, Sequence[str]] = {}
-        self._listed: dict[Link, Sequence[str]] = {}
         self._nonces: set[bytes] = set()
         self._stored: dict[str, bytes] = {}
 
     def _next(self, *, released: bool) -> ObjectId:
         self._number += 2
-        lease = self._store.new_id(Kind.LEASE, self.epoch, self._number + released)
-        self._nonces.add(lease.nonce)
+        if released and self.last_commit:
+            self._number = _WROTE + 2 * self.last_commit
+        self._current = self._store.new_id(Kind.LEASE, self.epoch, self._number + released)
+        self._nonces.add(self._current.nonce[:_OWN])
         self._stored = {}
-        return lease
+        return self._current
 
-    async def _put(self, link: Link, lease: ObjectId) -> None:
-        host, secret = self._store.host, self._store.secret
-        # Any index will do that differs between backends, so that the names differ too.
-        name = secret.names(lease, (link.member or 0) % 256 + 1)[-1]
+    async def _put(self, link: Link) -> None:
+        host, secret, lease = self._store.host, self._store.secret, self._current
+        name = _name(secret, lease, link.member)
         if name not in self._stored:  # a retry must not give one name a second content
             until = host.now() + DURATION * 1_000_000_000
             holder = msgspec.structs.replace(self._holder, until=until)
@@ -118,26 +165,58 @@ class Lease:
 
     async def announce(self, layouts: Sequence[Layout]) -> list[Link]:
         """Store the lease wherever possible, and say where. The caller judges if that suffices."""
-        lease = self._next(released=False)
+        self._next(released=False)
         calls = await self._roster.ask(
             self._roster.usable(),
-            lambda link: self._put(link, lease),
+            self._put,
             lambda answers: self._roster.quorate(layouts, answers),
         )
         return list(calls.answers)
 
     async def look(self, link: Link) -> Sequence[str]:
-        names = self._seen[link] = await link.list(LEASES, self._store.secret.parse)
-        if set(names).isdisjoint(self._listed.get(link, names)):
-            # A later writer may have moved the volume away from here, and its lease with it.
+        """A backend's leases. They count only if this one or a later is among them.
+
+        That shows whose disk answered. And a backend that was away, or has lost its leases, must
+        have this one before it counts, or it would let an earlier writer go on.
+        """
+        member = link.member
+
+        async def listed() -> Sequence[str] | None:
+            names = self._seen[link] = await link.list(LEASES, self._store.secret.parse)
+            shown = any(self._is_ours(name, member) for name in names)
+            return names if shown or self.outranked(names) else None
+
+        if (names := await listed()) is None:
+            # This may be another disk. Or a later writer has moved the volume away from here.
             await self._roster.probe(link)
-            if not link.usable:
-                raise Missing(link.state)
-        self._listed[link] = names
+            if not link.usable or link.member != member:
+                raise Missing("it changed its identity" if link.usable else link.state)
+            await self._put(link)
+            if (names := await listed()) is None:
+                raise Missing("it does not list the lease that it has just been given")
         return names
 
+    def _is_ours(self, name: str, member: int | None) -> bool:
+        found = self._store.secret.parse(name)
+        return bool(
+            found and found[0].nonce[:_OWN] in self._nonces and found[1] == (member or 0) % 256
+        )
+
+    def _rivals(self, names: Iterable[str]) -> list[ObjectId]:
+        later = (lease for lease in self._ids(names) if lease.epoch >= self.epoch)
+        return [lease for lease in later if lease.nonce[:_OWN] not in self._nonces]
+
     def outranked(self, names: Iterable[str]) -> bool:
-        return any(x.epoch >= self.epoch and x.nonce not in self._nonces for x in self._ids(names))
+        return bool(self._rivals(names))
+
+    def handed_back(self, link: Link) -> dict[str, ObjectId]:
+        """The leases of earlier writers that name a last commit, and that a backend has shown."""
+        names = self._seen.get(link, ())
+        found = zip(names, self._ids(names), strict=True)
+        return {name: x for name, x in found if x.epoch < self.epoch and last_commit_under(x)}
+
+    def forget(self, link: Link, deleted: Sequence[str]) -> None:
+        self._seen[link] = [name for name in self._seen.get(link, ()) if name not in deleted]
 
     def _ids(self, names: Iterable[str]) -> list[ObjectId]:
         return [parsed[0] for parsed in map(self._store.secret.parse, names) if parsed]
@@ -146,21 +225,30 @@ class Lease:
         """Prove that all stored before now will be seen by any later writer."""
         if self.lost:
             raise Fenced
-        rivalled: dict[Link, bool] = {}
+        rivals: dict[int | None, list[ObjectId]] = {}
 
         async def look(link: Link) -> None:
-            rivalled[link] = self.outranked(await self.look(link))
+            member = link.member
+            rivals[member] = self._rivals(await self.look(link))
 
         try:
             await self._roster.ask_quorum(layouts, look)
         except Unavailable:
-            if not any(rivalled.values()):
+            if not any(rivals.values()):
                 raise
-        if any(rivalled.values()):
-            free = [link for link, rival in rivalled.items() if not rival]
+        if seen := [lease for leases in rivals.values() for lease in leases]:
+            free = {member for member, leases in rivals.items() if not leases}
             self.lost |= not all(self._rules_out_a_rival(layout, free) for layout in layouts)
+            self.lost = self.lost or await self._has_written(seen)
         if self.lost:
             raise Fenced
+
+    async def _has_written(self, rivals: list[ObjectId]) -> bool:
+        """However few backends show a later lease, its holder was a writer if it left a commit."""
+        if any(map(is_released, rivals)):
+            return True
+        commits = await list_folder(self._roster, COMMITS, len(self._roster.usable()))
+        return any(commit.epoch > self.epoch for commit in commits.objects)
 
     async def store_and_check(
         self, layouts: Sequence[Layout], store: Callable[[Put], Awaitable[None]]
@@ -177,23 +265,25 @@ class Lease:
         clear: set[int | None] = set()
 
         async def put(link: Link, member: int, name: str, share: Bytes) -> None:
-            known = self._listed.get(link, ())
-            listed = await link.put_then_list(member, name, share, LEASES, known.__contains__)
+            def is_ours(each: str) -> bool:
+                return self._is_ours(each, member)
+
+            listed = await link.put_then_list(member, name, share, LEASES, is_ours)
             names = [each for each in listed if self._store.secret.parse(each)]
-            if not (set(names).isdisjoint(self._listed.get(link, ())) or self.outranked(names)):
-                self._listed[link] = self._seen[link] = names
+            if any(map(is_ours, names)) and not self.outranked(names):
+                self._seen[link] = names
                 clear.add(member)
 
         await store(put if together else Link.put_share)
         if self.lost or not clear.issuperset(members):
             await self.check(layouts)
 
-    def _rules_out_a_rival(self, layout: Layout, free: Iterable[Link]) -> bool:
+    def _rules_out_a_rival(self, layout: Layout, free: set[int | None]) -> bool:
         """One who died while taking the lease leaves it on a few backends, and is no writer.
 
         Absence carries no tag, so more must lack that lease than could have lost it.
         """
-        count = len({link.member for link in free}.intersection(layout.members))
+        count = len(free.intersection(layout.members))
         spare = len(layout.members) - layout.threshold
         return count >= self._roster.quorum(layout) and count > spare
 
@@ -202,16 +292,14 @@ class Lease:
         if self.lost:
             raise Fenced
         lease = self._next(released=released)
-        stored = await self._roster.ask_quorum(layouts, lambda link: self._put(link, lease))
+        stored = await self._roster.ask_quorum(layouts, self._put)
 
         async def drop_older(link: Link) -> None:
-            names = self._seen[link]
-            by_age = sorted(zip(self._ids(names), names, strict=True))
-            older = [name for each, name in by_age if each < lease]
-            # One that `look` has seen stays for a round, which spares it a probe.
-            older = older if released else older[:-1]
+            names, evidence = self._seen[link], self.handed_back(link)
+            found = zip(names, self._ids(names), strict=True)
+            older = [name for name, each in found if each < lease and name not in evidence]
             await link.delete(older)
-            self._seen[link] = [name for name in self._seen[link] if name not in older]
+            self.forget(link, older)
 
         await self._roster.ask(stored, drop_older, lambda done: self._roster.quorate(layouts, done))
 
@@ -221,6 +309,6 @@ class Lease:
         async def delete(link: Link) -> None:
             names = self._seen.get(link, ())
             ids = zip(names, self._ids(names), strict=True)
-            await link.delete([name for name, lease in ids if lease.nonce in self._nonces])
+            await link.delete([name for name, lease in ids if lease.nonce[:_OWN] in self._nonces])
 
         await self._roster.ask(self._roster.usable(), delete, lambda _: True)

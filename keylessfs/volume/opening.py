@@ -2,37 +2,41 @@
 
 import logging
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import trio
 
 from keylessfs.backends import Backend
 from keylessfs.errors import Error
+from keylessfs.store.anchor import Anchor
 from keylessfs.store.discovery import discover
-from keylessfs.store.errors import TooNew, Unavailable, Unreadable
+from keylessfs.store.errors import Damaged, TooNew, Unavailable, Unreadable
 from keylessfs.store.link import Link
+from keylessfs.store.membership import named_by_most, named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, LEASES, Layout
 from keylessfs.store.roster import Roster
-from keylessfs.volume.history import History, read_history
+from keylessfs.volume.downgrade import Downgrade, require_no_downgrade
+from keylessfs.volume.head import find_head
+from keylessfs.volume.history import History
 from keylessfs.volume.lease import Busy, Lease, is_released, next_epoch, read_holder
-from keylessfs.volume.note import Note
+from keylessfs.volume.note import Note, bind
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
+from keylessfs.volume.rollback import (
+    Forked,
+    RolledBack,
+    descends_from_note,
+    outsiders_of,
+    take_note,
+)
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
-
-class RolledBack(Error):
-    def __init__(self, seen: int, found: int) -> None:
-        super().__init__(
-            f"this machine has seen commit {seen}, but the newest on the backends is {found}.\n"
-            "If some backends are missing, reconnect them. If all were restored from a backup "
-            "on purpose, mount with --accept-rollback."
-        )
+_MOST_HOLDERS = 8
 
 
 @asynccontextmanager
@@ -40,6 +44,9 @@ async def open_store(links: list[Link], settings: Settings) -> AsyncIterator[Sto
     try:
         async with tasks() as nursery:
             secret = await discover(nursery, links, settings.volume_id)
+            if settings.config:
+                urls, named = [link.url for link in links], settings.volume_id is not None
+                bind(settings.notes, settings.config, urls, secret.volume_id, named=named)
             roster = Roster(nursery, secret, links, settings.write_quorum)
             links = roster.links
             yield Store(roster, settings.host, settings.keys)
@@ -79,11 +86,19 @@ async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
 
 
 def anchored_layout(roster: Roster) -> Layout:
-    """The newest layout that an anchor tells of: a guide until a commit has been read."""
-    anchors = [anchor for link in roster.links for anchor in link.anchors.values()]
-    if not anchors:
+    """The newest layout that most backends' anchors name: a guide until a commit has been read."""
+    links = [link for link in roster.links if link.anchors]
+    if not links:
         raise Unavailable("no backend holds an anchor any more. Reconnect them and try again.")
-    return max(anchors, key=lambda anchor: anchor.generation).layout
+    anchors = [anchor for link in links for anchor in link.anchors.values()]
+    votes = [named_layouts(link) for link in links]
+    most = named_by_most(votes)
+
+    def rank(anchor: Anchor) -> tuple[int, bytes]:
+        support = len(votes) if anchor.layout in most else sum(anchor.layout in x for x in votes)
+        return support, anchor.generation
+
+    return max(anchors, key=rank).layout
 
 
 class _Opening:
@@ -95,6 +110,8 @@ class _Opening:
         self.layout = anchored_layout(self.roster)
         self.tidy = True
         """Whether the last writer left in good order."""
+        self.dead: set[int] = set()
+        """The epochs whose writers ran on this machine, and have died."""
 
     async def volume(self, tries: int = 3) -> Volume:
         why = None
@@ -102,7 +119,7 @@ class _Opening:
             try:
                 if volume := await self._for_writing():
                     return volume
-            except (Unavailable, TooNew) as error:
+            except (Unavailable, TooNew, Downgrade) as error:
                 why = str(error)
         history = await self._newest()
         if self.settings.write and not (why or history.doubts):
@@ -110,7 +127,7 @@ class _Opening:
             if tries > 1:
                 return await self.volume(tries - 1)
             why = "backends answer too slowly to tell which commit is the newest. Mount again."
-        volume = self._checked(history)
+        volume = await self._checked(history)
         volume.why_read_only = _explain(history) or why
         if self.settings.snapshot is not None:
             await volume.enter_snapshot(self.settings.snapshot)
@@ -123,7 +140,7 @@ class _Opening:
             listing = await list_folder(self.roster, COMMITS, self.roster.quorum(self.layout))
             settled, previous = listing.objects == previous or attempt == 1, listing.objects
             try:
-                history = await read_history(self.store, listing)
+                history = await find_head(self.store, listing, self.note.layouts)
             except Unreadable:
                 if settled:
                     raise
@@ -133,15 +150,27 @@ class _Opening:
             await self.roster.revive()
         raise AssertionError("the last attempt returns or raises")
 
-    def _checked(self, history: History) -> Volume:
-        head = history.head
-        newest = max([head, *(doubt.id for doubt in history.doubts)])
-        if (newest.epoch, newest.number) < self.note.seen and not self.settings.accept_rollback:
-            raise RolledBack(self.note.seen[1], head.number)
-        whole = [x for x in history.listing.objects[head] if x.usable and x not in history.lacking]
-        if len(whole) == history.codec.shares:
-            self.note.advance(head.epoch, head.number)
-        return Volume(self.store, history, self.note, self.settings)
+    async def _checked(self, history: History) -> Volume:
+        settings, note = self.settings, self.note
+        volume = Volume(self.store, history, note, settings)
+        volume.outsiders = await outsiders_of(volume.view, history, note)
+        if await descends_from_note(volume.view, history, note):
+            take_note(self.store, history, note)
+        elif any((x.id.epoch, x.id.number) >= note.seen for x in history.doubts):
+            pass  # it opens read-only, and says why
+        elif not settings.accept_rollback:
+            if not any([await fork.includes(*note.seen) for fork in volume.outsiders.forks]):
+                raise RolledBack(note.seen[1], history.head.number)
+            if not settings.accept_fork:
+                raise Forked(note.seen[1])
+        if history.layouts[-1] not in note.layouts:
+            with suppress(Downgrade):  # only writing is refused
+                require_no_downgrade(self.store, history.layouts, note, settings.declared)
+                note.use(history.commits[-1].shape.layouts)
+        for fork in volume.outsiders.forks:
+            if fork.acknowledged and fork.tip < history.head and not settings.accept_fork:
+                log.warning("%s", fork.describe())
+        return volume
 
     async def _for_writing(self) -> Volume | None:
         self.roster.writing = True
@@ -155,12 +184,13 @@ class _Opening:
             try:
                 history = await self._fence(lease, leases)
                 _require_known_features(history)
+                require_no_downgrade(self.store, history.layouts, self.note, self.settings.declared)
                 after = max(each.epoch for each in history.listing.objects)
                 if history.doubts and not self.settings.accept_rollback:
                     await lease.withdraw()
                     return None
                 if after < lease.epoch:
-                    return self._start(self._checked(history), lease)
+                    return await self._start(await self._checked(history), lease)
             except Error:
                 await lease.withdraw()
                 raise
@@ -177,11 +207,20 @@ class _Opening:
                 holder, now = await read_holder(self.store, leases), self.settings.host.now()
                 if holder and holder.until > now and not self.settings.process.outlived(holder):
                     raise Busy(holder, now)
+        await self._find_the_dead(leases)
         return leases
+
+    async def _find_the_dead(self, leases: Listing) -> None:
+        newest = {lease.epoch: lease for lease in sorted(leases.objects)}
+        for lease in [x for x in newest.values() if not is_released(x)][-_MOST_HOLDERS:]:
+            holder = await read_holder(self.store, Listing([], {lease: leases.objects[lease]}))
+            if holder and self.settings.process.outlived(holder):
+                self.dead.add(lease.epoch)
 
     async def _fence(self, lease: Lease, before: Listing, *, again: bool = True) -> History:
         """Store the lease, and only then list: an earlier writer is now either seen or fenced."""
         roster, asked = self.roster, self.roster.usable()
+        members = {link: link.member for link in asked}
         leased = await lease.announce([self.layout])
         leases: dict[Link, Sequence[str]] = {}
 
@@ -198,33 +237,42 @@ class _Opening:
         if outranked or (rivals and not is_released(max(rivals)) and not self.settings.steal):
             holder = await read_holder(self.store, Listing([], rivals)) if rivals else None
             raise Busy(holder, self.settings.host.now())
-        history = await read_history(self.store, listing)
-        fenced = [link for link in leased if link in listing.answered and link.doubt is None]
+        history = await find_head(self.store, listing, self.note.layouts)
+        # The lease and the listing count only together, so both must have come from one disk.
+        holders = history.codec.members(history.head)
+        shown = {x: holders[at % len(holders)] for x, at in listing.objects[history.head].items()}
+        steady = [x for x in leases if members[x] == x.member == shown.get(x, x.member)]
+        fenced = [link for link in steady if link in listing.answered and link.doubt is None]
         for layout in history.layouts:
             if roster.quorate([layout], fenced):
                 continue
             # The commit may have told a member from a backend that held its anchor, or be of a
             # refresh that came after the anchors were read.
-            outdated = [link for link in asked if link.doubt and not link.fault]
+            outdated = [link for link in asked if link not in fenced and not link.fault]
             if again and (outdated or any(link not in asked for link in roster.usable())):
                 await roster.ask(outdated, roster.probe)
                 return await self._fence(lease, before, again=False)
             raise roster.shortfall(layout, fenced, {})
         return history
 
-    def _start(self, volume: Volume, lease: Lease) -> Volume:
+    async def _start(self, volume: Volume, lease: Lease) -> Volume:
         history = volume.history
+        rolled_back = not await descends_from_note(volume.view, history, self.note)
         writer = volume.start_writing(lease)
+        self.note.use(writer.shape.layouts)
+        with suppress(Unreadable, Damaged):  # then their objects stay, and gc says why
+            await writer.retention.close(self.dead)
+            await writer.retention.expire()
         behind = sorted({x.member for x in history.lacking if x.member in writer.shape.places})
         writer.debts.add(behind, Debt(1, _first_pack_of_head(history), history.head.number - 1))
         # Whoever is absent now is looked over on its return, though nothing is known to be owed.
-        absent = set(writer.shape.places) - {link.member for link in history.listing.answered}
+        present = {link.member for link in history.listing.answered if link.doubt is None}
+        absent = set(writer.shape.places) - present
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
         if not self.tidy:
             # For the packs that were in flight.
             volume.view.usage.garbage += self.settings.sizes.garbage // 2
         # A checkpoint of our own settles the head: it may be on less than a quorum, or have rivals.
-        rolled_back = (history.head.epoch, history.head.number) < self.note.seen
         if behind or history.passed_over or rolled_back or len(history.ids) > 1 or not self.tidy:
             writer.touch()
         return volume

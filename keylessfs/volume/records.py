@@ -6,12 +6,14 @@ from functools import lru_cache
 import msgspec
 
 from keylessfs.store.errors import Damaged
-from keylessfs.store.records import Layout, ObjectRef, decode
+from keylessfs.store.records import Layout, ObjectId, ObjectRef, decode
 
-WRITE_FEATURES: frozenset[str] = frozenset()
+ANCESTRY = "ancestry"
+WRITE_FEATURES = frozenset([ANCESTRY])
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
 PACKS = b"p", b"q"
+EPOCHS = b"q", b"r"
 SNAPSHOTS = b"s", b"t"
 NODE_POINTER = struct.Struct(">QII")
 """A node of the file tree: pack, offset, length."""
@@ -73,6 +75,10 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
         return any(coding.layout.key_check for coding in self.codings)
 
     @property
+    def layouts(self) -> list[Layout]:
+        return [coding.layout for coding in self.codings]
+
+    @property
     def floors(self) -> dict[int, bytes]:
         """The oldest generation of anchor that each member should hold."""
         return {x: each.generation for each in self.codings[::-1] for x in each.layout.members}
@@ -84,6 +90,43 @@ class Tail(msgspec.Struct, frozen=True, array_like=True):
     pack: int
     offset: int = 0
     data: bytes = b""
+
+
+class Span(msgspec.Struct, frozen=True, array_like=True, order=True):
+    """A commit with those that it builds on."""
+
+    epoch: int
+    base: int
+    head: int
+
+    @classmethod
+    def of(cls, chain: list[ObjectId]) -> "Span":
+        return cls(chain[-1].epoch, chain[0].number, chain[-1].number)
+
+    def holds(self, commit: ObjectId) -> bool:
+        return commit.epoch == self.epoch and self.base <= commit.number <= self.head
+
+
+class Lineage(msgspec.Struct, frozen=True, array_like=True):
+    """What a commit says of history. The catalog has the rest: an `Epoch` for each before it."""
+
+    origin: tuple[int, int]
+    """The epoch and number of the last commit without ancestry. All up to it are ancestors."""
+    strays: dict[int, int] = {}
+    """When each epoch was first seen to have objects outside the ancestry."""
+    forks: tuple[int, ...] = ()
+    """The epochs of forks that are known to have been acknowledged."""
+
+
+class Epoch(msgspec.Struct, frozen=True, array_like=True):
+    """The last commit of an earlier epoch that is an ancestor, or zeros if none is."""
+
+    commit: int = 0
+    next_pack: int = 0
+    next_inode: int = 0
+    time: int = 0
+    closed: bool = False
+    """Whether what it stored beyond that commit is known to be of no use."""
 
 
 class Commit(msgspec.Struct, frozen=True, array_like=True):
@@ -99,6 +142,9 @@ class Commit(msgspec.Struct, frozen=True, array_like=True):
     roots: tuple[bytes, bytes] | None = None
     files: list[tuple[bytes, bytes | None]] = []
     catalog: list[tuple[bytes, bytes | None]] = []
+    lineage: Lineage | None = None
+    whole: tuple[Span, ...] = ()
+    """The last commit that every member held whole, and any since of which that is not known."""
 
     def __repr__(self) -> str:
         return "<commit>"
@@ -141,6 +187,11 @@ def granules(offset: int, length: int) -> int:
 
 def pack_key(number: int) -> bytes:
     return PACKS[0] + number.to_bytes(8)
+
+
+def epoch_key(epoch: int) -> bytes:
+    # Newest first, and so in the same leaf as the newest packs, which a commit rewrites anyway.
+    return EPOCHS[0] + (epoch ^ (1 << 64) - 1).to_bytes(8)
 
 
 def snapshot_key(name: str) -> bytes:

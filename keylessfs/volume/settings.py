@@ -1,5 +1,6 @@
 """What a user, or the simulation, may choose about an open volume."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -28,11 +29,22 @@ class Sizes:
 
 
 @dataclass(frozen=True)
+class Declared:
+    """What the config says of the volume's scheme: the user's word."""
+
+    scheme: str | None = None
+    threshold: int | None = None
+    options: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Settings:
     volume_id: bytes | None = None
     write: bool = False
     steal: bool = False
     accept_rollback: bool = False
+    accept_fork: bool = False
+    """Open the head even if what this machine last saw lies in a fork."""
     snapshot: str | None = None
     keys: UserKeys = field(default_factory=UserKeys)
     cache_size: int = 128 << 20
@@ -41,7 +53,9 @@ class Settings:
     compression: bool = True
     write_quorum: int | None = None
     notes: Path | None = None
-    """The folder for the note of the newest commit seen."""
+    """The folder for this machine's notes."""
+    config: Path | None = None
+    declared: Declared = field(default_factory=Declared)
     process: Process = field(default_factory=Process)
     host: Host = field(default_factory=Host)
     sizes: Sizes = field(default_factory=Sizes)

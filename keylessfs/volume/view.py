@@ -25,6 +25,9 @@ from keylessfs.volume.records import (
 )
 from keylessfs.volume.tree import Tree
 
+_BLOCK = 1 << 20
+_NODE_CACHE = 4 << 20
+
 
 class Range(NamedTuple):
     ref: ObjectRef
@@ -50,6 +53,8 @@ def _tail(history: History) -> Tail:
 
 class View:
     def __init__(self, store: Store, blocks: Blocks, history: History, node_cache: int) -> None:
+        codings = history.commits[-1].shape.codings
+        store.codecs = {x.layout.id: store.codec(x.layout, x.shared_key) for x in codings}
         self.store = store
         self.blocks = blocks
         self.packer: Packer | None = None
@@ -63,6 +68,12 @@ class View:
         for commit in history.commits:
             self.files.replay(commit.files)
             self.catalog.replay(commit.catalog)
+
+    @classmethod
+    def beside(cls, store: Store, history: History) -> "View":
+        """Of another commit than the head. Its layouts may have the same ids, and differ."""
+        own = store.apart()
+        return cls(own, Blocks(own, 0, _BLOCK), history, _NODE_CACHE)
 
     async def _read_catalog(self, pointer: bytes) -> Bytes:
         ref = decode(pointer, ObjectRef)

@@ -1,5 +1,6 @@
 """An open volume: a writer's, or a reader's that follows the writer's commits."""
 
+import dataclasses
 import logging
 import math
 from collections.abc import Callable
@@ -13,13 +14,17 @@ from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import list_folder
 from keylessfs.store.records import COMMITS, ObjectId
+from keylessfs.volume.ancestry import Ancestry
 from keylessfs.volume.blocked import Blocked, settle
 from keylessfs.volume.blocks import Blocks
-from keylessfs.volume.history import History, read_history
+from keylessfs.volume.forks import Fork, Outsiders
+from keylessfs.volume.head import find_head
+from keylessfs.volume.history import History
 from keylessfs.volume.lease import Lease
 from keylessfs.volume.note import Note
 from keylessfs.volume.pace import Pace
-from keylessfs.volume.records import Shape
+from keylessfs.volume.records import Shape, Span
+from keylessfs.volume.rollback import descends_from_note, outsiders_of, take_note
 from keylessfs.volume.room import Room
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.view import NoSnapshot, View
@@ -28,6 +33,8 @@ from keylessfs.volume.writer import Writer
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 log = logging.getLogger(__name__)
+
+_FORK_CACHE = 32 << 20
 
 
 class ReadOnly(Error):
@@ -61,21 +68,58 @@ class Volume:
         self.polled = trio.current_time()
         self._polling = trio.Lock()
         self._snapshot_gone = False
+        self._follows = True
+        self._refused: ObjectId | None = None
+        self.outsiders = Outsiders()
+        """As they were when the volume was opened."""
         self.history = history
         self.view = self._view(history)
         self.files = self.view.files
 
     def _view(self, history: History) -> View:
-        codings = history.commits[-1].shape.codings
-        self.store.codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in codings}
         return View(self.store, self.blocks, history, self.settings.cache_size // 2)
+
+    def at(self, fork: Fork) -> "Volume":
+        """The volume as a fork has it, for reading."""
+        settings = dataclasses.replace(self.settings, write=False, cache_size=_FORK_CACHE)
+        other = Volume(self.store.apart(), fork.history, Note(None, b""), settings)
+        other._follows = False
+        return other
+
+    async def outsiders_now(self) -> Outsiders:
+        if self.writer is None:
+            return await outsiders_of(self.view, self.history, self.note)
+        listing = await list_folder(self.roster, COMMITS, len(self.roster.usable()))
+        return await self.writer.retention.survey(listing)
+
+    async def forks(self) -> list[Fork]:
+        """The readable commits outside the ancestry, as the backends have them now."""
+        # A newer commit that lacks its packs is in doubt, and no fork until it is passed over.
+        doubted = () if self.writer else [doubt.id for doubt in self.history.doubts]
+        return [fork for fork in (await self.outsiders_now()).forks if fork.tip not in doubted]
+
+    @property
+    def ancestry(self) -> Ancestry:
+        if self.writer:
+            return self.writer.retention.ancestry
+        return Ancestry(self.view.catalog, self.history.head, self.history.commits[-1])
+
+    @property
+    def whole(self) -> tuple[Span, ...]:
+        """The commits that are kept because every backend may hold them, and none later."""
+        if self.writer:
+            return self.writer.retention.whole
+        head = self.history.commits[-1]
+        return head.whole if head.owed else ()
 
     async def enter_snapshot(self, name: str) -> None:
         self._snapshot = await settle(self.view.snapshot, name)
         self.files = self.view.tree_of(self._snapshot)
 
     def start_writing(self, lease: Lease) -> Writer:
-        self.writer = Writer(self.view, self.history, lease, self.note, self.settings)
+        self.writer = Writer(
+            self.view, self.history, lease, self.outsiders, self.note, self.settings
+        )
         self.pace = Pace(self.writer, self.room, self.settings.commit_interval)
         self.store.on_damage = self.writer.debts.report
         return self.writer
@@ -155,7 +199,7 @@ class Volume:
 
     async def follow(self) -> None:
         """Move a reader to the newest commit, if it is time to look."""
-        if self.fresh_for <= 0:
+        if self.fresh_for <= 0 and self._follows:
             async with self._polling:
                 if self.fresh_for <= 0:
                     await self._poll()
@@ -180,12 +224,28 @@ class Volume:
         if max(listing.objects, default=known.head) <= known.head:
             return True
         try:
-            history = await read_history(self.store, listing, known)
+            history = await find_head(self.store, listing, self.note.layouts, known)
         except Unreadable:
             return False
-        if history.head > known.head:
+        if history.head > known.head and await self._may_adopt(history):
             await self._adopt(history)
         return not history.doubts
+
+    async def _may_adopt(self, history: History) -> bool:
+        if self.settings.accept_rollback or self.settings.accept_fork:
+            return True
+        view = View.beside(self.store, history)
+        if await descends_from_note(view, history, self.note):
+            take_note(self.store, history, self.note)
+            return True
+        if self._refused != history.head:
+            self._refused = history.head
+            log.error(
+                "commit %d does not build on what this machine has seen, so the volume is shown "
+                "as it was. `keylessfs status` says more.",
+                history.head.number,
+            )
+        return False
 
     async def _adopt(self, history: History) -> None:
         codecs = self.store.codecs

@@ -11,15 +11,17 @@ from keylessfs.store.codec import Codec
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Put
 from keylessfs.store.parcels import put_parcel
-from keylessfs.store.records import COMMITS, Kind, Layout, ObjectId, ObjectRef, encode
+from keylessfs.store.records import Kind, Layout, ObjectId, ObjectRef, encode
 from keylessfs.volume import compression
 from keylessfs.volume.debts import Debts
+from keylessfs.volume.forks import Outsiders
 from keylessfs.volume.history import History
 from keylessfs.volume.lease import Fenced, Lease
 from keylessfs.volume.node import Node
 from keylessfs.volume.note import Note
 from keylessfs.volume.packer import Packer
-from keylessfs.volume.records import NODE_POINTER, Commit, Debt, Shape, Tail
+from keylessfs.volume.records import ANCESTRY, NODE_POINTER, Commit, Debt, Shape, Tail
+from keylessfs.volume.retention import Retention
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.version import Version
 from keylessfs.volume.view import View
@@ -29,14 +31,23 @@ log = logging.getLogger(__name__)
 
 class Writer:
     def __init__(
-        self, view: View, history: History, lease: Lease, note: Note, settings: Settings
+        self,
+        view: View,
+        history: History,
+        lease: Lease,
+        outsiders: Outsiders,
+        note: Note,
+        settings: Settings,
     ) -> None:
         self.view = view
         self.store = view.store
         self.lease = lease
         self.note = note
         self.sizes = settings.sizes
-        self.shape = history.commits[-1].shape
+        shape = history.commits[-1].shape
+        features = tuple(sorted({*shape.write_features, ANCESTRY}))
+        self.shape = msgspec.structs.replace(shape, write_features=features)
+        self.retention = Retention(view, history, lease, outsiders)
         self.debts = Debts(history.commits[-1].owed)
         self.packer = view.packer = Packer(
             self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.owe
@@ -59,8 +70,6 @@ class Writer:
         self.saved_until = self.store.host.now()
         """Every change made before this time is stored."""
         self._attempts = 0
-        self._previous = history.ids[0]
-        self._pruning = trio.Lock()
         self.last = history.commits[-1]
         """The newest acknowledged commit."""
 
@@ -107,7 +116,9 @@ class Writer:
         )
         codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in shape.codings}
         self.store.codecs = codecs
-        self.store.roster.enrol(shape.places, shape.floors)
+        self.store.roster.enrol(shape.layouts, shape.places, shape.floors)
+        self.retention.reshaped(self.shape)
+        self.note.use(shape.layouts)
         self.debts.keep_only(shape.places)
         self.packer.use(codecs[shape.codings[-1].layout.id])
         self.touch(checkpoint=True)
@@ -212,6 +223,9 @@ class Writer:
     async def _store(self, commit: Commit) -> None:
         codec = self.commit_codec
         commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
+        commit = msgspec.structs.replace(
+            commit, lineage=self.retention.lineage, whole=self.retention.whole
+        )
         plain = encode(commit)
         content = compression.wrap(plain, allowed=self._compresses(codec))
 
@@ -221,34 +235,29 @@ class Writer:
         await self.lease.store_and_check(self.layouts, store)
         self.commit_codec, self.last = self.packer.codec, commit
         if commit.roots:
-            self._previous, self.chain, self.chain_bytes = self.chain[0], [], 0
+            self.chain, self.chain_bytes = [], 0
         else:
             self.chain_bytes += len(plain)
         self.chain.append(commit_id)
+        self.lease.last_commit = commit_id.number
+        self.retention.committed(self.chain, commit, by_all=not (commit.owed or self.debts.all()))
 
     def take_note(self) -> None:
         if self.chain[-1].epoch == self.lease.epoch:
             self.note.advance(self.lease.epoch, self.chain[-1].number)
 
-    async def prune(self) -> None:
-        """Delete the commits before the checkpoint before the last."""
+    async def prune(self, *, everywhere: bool = False) -> list[Link]:
+        """Delete the commits that nothing needs, and say on which backends."""
         if self.chain[0].epoch != self.lease.epoch:
-            return
-        roster, parse = self.store.roster, self.store.secret.parse
-
-        async def prune_on(link: Link) -> None:
-            newest, oldest = self.chain[0], self._previous
-            names = await link.list(COMMITS, parse)
-            ids = {name: parsed[0] for name in names if (parsed := parse(name))}
-            # A backend must keep showing the newest that it has seen, or a quorum could miss it.
-            if newest in ids.values():
-                await link.delete([name for name, each in ids.items() if each < oldest])
-            if oldest not in ids.values() and oldest.epoch == self.lease.epoch:
-                self._suspect_rollback(link)
-
-        async with self._pruning:
-            links = [link for link in roster.usable() if not link.slow]
-            await roster.ask(links, prune_on, lambda done: roster.quorate(self.layouts, done))
+            return []
+        roster = self.store.roster
+        pruned, rolled_back = await self.retention.prune(
+            [link for link in roster.usable() if everywhere or not link.slow],
+            lambda done: not everywhere and roster.quorate(self.layouts, done),
+        )
+        for link in rolled_back:
+            self._suspect_rollback(link)
+        return pruned
 
     def _suspect_rollback(self, link: Link) -> None:
         known = link.member in self.debts.all() or len(self.shape.codings) > 1

@@ -50,7 +50,7 @@ async def test_an_open_file_never_takes_the_size_of_another_with_its_number():
     backup = [dict(disk.objects) for disk in rig.disks]
     async with rig.open() as writer:
         number = await put(writer, b"long", b"x" * 5000)
-    async with rig.open(write=False) as reader:
+    async with rig.open(write=False, accept_rollback=True) as reader:
         file = await reader.open(number)
         for disk, objects in zip(rig.disks, backup, strict=True):
             leases = {k: v for k, v in disk.objects.items() if k.startswith("leases/")}

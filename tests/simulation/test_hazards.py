@@ -9,9 +9,8 @@ from msgspec.structs import replace as changed
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import UsageError
 from keylessfs.fs.attributes import Change
-from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
-from keylessfs.upkeep import fsck, gc, heal, replace, reshape
+from keylessfs.upkeep import fsck, gc, heal, replace, reshape, sharing
 from keylessfs.volume import opening
 from keylessfs.volume.history import Doubt
 from keylessfs.volume.lease import Fenced
@@ -56,15 +55,15 @@ async def test_a_backend_one_commit_old_is_given_that_commits_packs(autojump_clo
 
 
 async def test_a_doubt_that_passes_leaves_the_volume_writable(autojump_clock, monkeypatch):
-    rig, read_history = await Rig(3).create(), opening.read_history
+    rig, find_head = await Rig(3).create(), opening.find_head
 
     async def doubt_once(*arguments):
         monkeypatch.undo()
-        history = await read_history(*arguments)
+        history = await find_head(*arguments)
         history.doubts = [Doubt(history.head, hopeless=False)]
         return history
 
-    monkeypatch.setattr(opening, "read_history", doubt_once)
+    monkeypatch.setattr(opening, "find_head", doubt_once)
     async with rig.open() as fs:
         assert fs.volume.writer
 
@@ -101,11 +100,9 @@ async def test_reshape_does_not_wipe_a_member_under_its_other_address(autojump_c
     alias = twin(rig.disks[0], rig.disks[0].objects)
     async with rig.open() as fs:
         await put(fs, b"file", b"kept")
-        volume, joining = fs.volume, Link(alias)
-        leaving = volume.roster.links[0]
-        volume.roster.add(joining)
-        notes = await reshape.reshape(volume, volume.codec.scheme, UserKeys(), [joining], [leaving])
-        assert "do not erase" in notes[0]
+        leaving = Link(alias)
+        fs.volume.roster.add(leaving)
+        assert not await sharing.wipe(fs.volume, leaving)
     async with rig.open([alias, rig.disks[1]], write=False) as fs:
         assert await get(fs, b"file") == b"kept"
 

@@ -9,11 +9,11 @@ async def test_a_file_deleted_during_a_gc_is_freed_by_the_next(autojump_clock, m
     rig, sweep = await Rig().create(), gc.sweep
     async with rig.open() as fs:
 
-        async def sweep_late(*arguments):
+        async def sweep_late(*arguments, **how):
             monkeypatch.setattr(gc, "sweep", sweep)
             await fs.unlink(ROOT, b"large")
             await fs.reaper.drain()
-            return await sweep(*arguments)
+            return await sweep(*arguments, **how)
 
         await put(fs, b"large", os.urandom(1 << 20))
         await put(fs, b"small", b"data")

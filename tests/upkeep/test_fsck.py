@@ -51,11 +51,14 @@ async def test_two_backends_that_traded_their_objects_are_blamed_and_repaired(ri
     await assert_holds(rig, files, rig.backends[:3])
 
 
-async def test_a_backend_overwritten_with_a_copy_of_another_is_repaired(rig):
+async def test_a_backend_overwritten_with_a_copy_of_another_is_repaired_once_emptied(rig):
     files = await fill(rig)
     rig.disks[0].objects = dict(rig.disks[3].objects)
     await assert_holds(rig, files)
-    assert (await check(rig)).outcome == DAMAGED
+    report = await check(rig, repair=True)
+    assert report.outcome == DAMAGED and "empty it" in report.backends[0].state
+    assert rig.disks[0].objects == rig.disks[3].objects
+    rig.disks[0].objects.clear()
     assert (await check(rig, repair=True)).outcome == REPAIRED
     assert (await check(rig)).outcome == CLEAN
     await assert_holds(rig, files, [rig.backends[x] for x in (0, 3, 4)])

@@ -1,13 +1,16 @@
 import random
+import time
 from dataclasses import replace
 
 import trio
 import trio.testing
 
 from keylessfs.fs.records import ROOT
+from keylessfs.store.host import Host
 from keylessfs.upkeep import gc, snapshots
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.report import CLEAN
+from keylessfs.volume.holder import Process
 from tests.damage import within
 from tests.memory import SMALL, Rig, get, put
 from tests.upkeep.rigging import assert_holds, check, everything, fill
@@ -69,7 +72,12 @@ async def test_a_snapshot_keeps_its_files_until_it_is_deleted(rig):
     assert data_size(rig) < 50_000
 
 
-async def test_the_leavings_of_a_crash_are_deleted(rig):
+class Reborn(Process):
+    def outlived(self, holder):
+        return True
+
+
+async def crash_before_the_commit(rig):
     with trio.CancelScope() as crash:
         async with rig.open() as fs:
             await put(fs, b"never committed", random.Random(0).randbytes(1_000_000))
@@ -77,8 +85,31 @@ async def test_the_leavings_of_a_crash_are_deleted(rig):
             crash.cancel()
             await trio.sleep_forever()
     assert data_size(rig) > 500_000
+
+
+async def test_the_leavings_of_a_crash_on_this_machine_are_deleted(rig):
+    await crash_before_the_commit(rig)
+    async with rig.open(process=Reborn()) as fs:
+        assert not (await gc.collect(fs)).notes
+    assert data_size(rig) < 50_000
+
+
+async def test_those_of_a_writer_that_may_be_alive_stay_for_a_week(rig):
+    await crash_before_the_commit(rig)
+    for days, kept in (0, True), (6, True), (8, False):
+        host = Host(threads=None, now=lambda days=days: time.time_ns() + days * 86400 * 10**9)
+        async with rig.open(steal=True, host=host) as fs:
+            assert any("a week" in note for note in (await gc.collect(fs)).notes) == kept
+        assert (data_size(rig) > 500_000) == kept
+
+
+async def test_a_forced_purge_takes_them_early_and_says_so(rig):
+    await crash_before_the_commit(rig)
     async with rig.open(steal=True) as fs:
-        await gc.collect(fs)
+        await gc.collect(fs, purge=True)
+        assert data_size(rig) > 500_000
+        (note,) = (await gc.collect(fs, purge=True, force=True)).notes
+        assert "were deleted" in note
     assert data_size(rig) < 50_000
 
 

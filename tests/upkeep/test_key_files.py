@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 
@@ -40,7 +41,8 @@ class Configured(Rig):
         self.drop = Wishes((), [], 2, "compact", {}, False)
 
     def opened(self):
-        return self.open(keys=access.keys_of(configs.load(self.config)), steal=True)
+        keys = access.keys_of(configs.load(self.config))
+        return self.open(keys=keys, steal=True, notes=self.config.parent / "notes")
 
     def request(self, wishes):
         return Reshape(str(self.config), str(self.config.parent), wishes)
@@ -131,6 +133,7 @@ async def test_a_reshape_killed_anywhere_is_finished_by_the_same_command(rig, ch
     saved = [dict(disk.objects) for disk in rig.disks]
     for requests in itertools.count():
         rig.config.write_text(text)
+        shutil.rmtree(rig.config.parent / "notes", ignore_errors=True)
         for disk, objects in zip(rig.disks, saved, strict=True):
             disk.objects.clear()
             disk.objects.update(objects)

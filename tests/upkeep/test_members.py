@@ -16,19 +16,41 @@ async def repair(rig, backends):
         return await fsck.check(fs.volume, repair=True)
 
 
-@pytest.mark.parametrize("names", [("moved/b1", "moved/b0"), ("moved/b1", "other")])
-async def test_emptied_backends_at_new_paths_are_told_by_name_or_by_elimination(rig, names):
+async def test_an_emptied_backend_is_refilled_at_the_place_that_the_volume_records(rig):
     await fill(rig)
-    blank = list(map(MemoryBackend, names))
+    blank = [MemoryBackend("b1"), MemoryBackend("b0")]
     assert (await repair(rig, [*blank, *rig.backends[2:]])).outcome == REPAIRED
     for new, old in zip(blank, (rig.disks[1], rig.disks[0]), strict=True):
         assert set(within(new.objects, "data")) == set(within(old.objects, "data"))
 
 
+@pytest.mark.parametrize("name", ["moved/b0", "other"])
+async def test_none_is_refilled_by_a_like_path_or_by_elimination(rig, name):
+    await fill(rig)
+    blank = MemoryBackend(name)
+    assert (await repair(rig, [blank, *rig.backends[1:]])).outcome == DAMAGED
+    assert not blank.objects
+
+
+@pytest.mark.parametrize("folder", ["data", "commits", "anchors"])
+async def test_one_that_shows_what_an_absent_member_holds_is_given_none_of_its_shares(rig, folder):
+    await fill(rig)
+    liar, honest = rig.disks[0], rig.disks[2]
+    # The anchor stands for one that was forged by someone who once knew the volume's secret.
+    shown = {x: honest.objects[x] * (folder == "anchors") for x in within(honest.objects, folder)}
+    liar.objects, rig.backends[2].down = dict(shown), True
+    async with rig.open() as fs:
+        assert fs.volume.writer is None
+    await repair(rig, rig.backends)
+    assert {
+        x: y for x, y in liar.objects.items() if honest.objects.get(x) == y
+    }.items() <= shown.items()
+
+
 async def test_those_that_cannot_be_told_apart_get_nothing_but_can_be_replaced(rig):
     files, blank = await fill(rig), [MemoryBackend("x"), MemoryBackend("y")]
     report = await repair(rig, [*blank, *rig.backends[2:]])
-    assert report.outcome == DAMAGED and "replace it" in report.backends[0].state
+    assert report.outcome == DAMAGED and "keylessfs replace" in report.backends[0].state
     assert not any(each.objects for each in blank)
     fresh = [MemoryBackend("one"), MemoryBackend("two")]
     async with rig.open([*blank, *rig.backends[2:]], write=False) as fs:

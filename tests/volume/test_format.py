@@ -101,7 +101,7 @@ class Decoder:
         roots = self.commit(head)[6]
         catalog = self.entries(roots[1], lambda value: sized(self.referred(decode(value))))
         packs = {}
-        for key, value in catalog.items():
+        for key, value in (entry for entry in catalog.items() if entry[0][:1] == b"p"):
             reference, _, kept = decode(value)
             stored, bitmap = self.referred(reference), int.from_bytes(kept, "little")
             if kept:
@@ -151,3 +151,20 @@ async def test_the_manual_is_enough_to_get_the_files_out(autojump_clock):
     decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
     packed = pack_id(head.kind, head.epoch, head.number, head.nonce)
     assert decoder.files(packed) == files | {b"text": text}
+
+
+async def test_the_manual_is_enough_to_place_a_commit_in_the_ancestry(autojump_clock):
+    rig, ends = await Rig().create(), [(0, 1)]
+    for name in b"one", b"two":
+        async with rig.open() as fs:
+            await put(fs, name, name)
+        ends.append((fs.volume.chain[-1].epoch, fs.volume.chain[-1].number))
+    head = fs.volume.chain[-1]
+    decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    commit = decoder.commit(pack_id(head.kind, head.epoch, head.number, head.nonce))
+    assert commit[2][2] == ["ancestry"]
+    assert commit[9] == [[0, 1], {}, []]
+    assert commit[10] == [[ends[1][0], ends[1][1], ends[1][1]]]
+    catalog = decoder.entries(commit[6][1], lambda value: sized(decoder.referred(decode(value))))
+    earlier = {key[1:]: decode(value)[0] for key, value in catalog.items() if key[:1] == b"q"}
+    assert earlier == {(2**64 - 1 - epoch).to_bytes(8): last for epoch, last in ends[:2]}
