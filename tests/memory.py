@@ -31,8 +31,8 @@ class Rig:
         self.backends = [Faulty(disk) for disk in self.disks]
         self.settings = Settings(host=Host(threads=None), sizes=sizes)
 
-    async def create(self, scheme="compact", threshold=None, **options):
-        made = schemes.create(scheme, len(self.disks), threshold, options)
+    async def create(self, scheme="compact", threshold=None, key=None, **options):
+        made = schemes.create(scheme, len(self.disks), threshold, options, key)
         volume_id = await create_filesystem(self.backends, made, OWNER, self.settings)
         self.settings = dataclasses.replace(self.settings, volume_id=volume_id)
         return self
