@@ -18,6 +18,7 @@ from keylessfs.upkeep.progress import for_each
 from keylessfs.volume.blocked import settle
 from keylessfs.volume.records import Debt, pack_key, parse_pack
 from keylessfs.volume.volume import Volume
+from keylessfs.volume.writer import Writer
 
 log = logging.getLogger(__name__)
 
@@ -26,27 +27,28 @@ _FIRST_RETRY, _LAST_RETRY = 1.0, 600.0
 
 async def supply(
     store: Store, ref: ObjectRef, member: int, link: Link, *, trust: bool = True
-) -> None:
-    """Give a backend that member's share of an object, unless it has it.
+) -> bool:
+    """Give a backend that member's share of an object unless it has it, and say if it lacked it.
 
     With `trust`, a share of the right size is taken to be good.
     """
     codec = store.codec_of(ref)
     members = codec.members(ref.id)
     if member not in members:
-        return
+        return False
     index = members.index(member)
     name = codec.names(ref.id)[index]
     with suppress(Missing):
         size, stripes = codec.share_size(ref.size), codec.geometry(ref.size).stripes
         if await link.size(name) == size:
             if trust:
-                return
+                return False
             rows = codec.rows(ref.size, await link.get(name, 0, size), stripes)
             if all(codec.check(ref, index, rows, 0).good):
-                return
+                return False
     shares = await survey.rebuild_cheaply(store, ref, [index])
     await survey.put_verified(link, member, name, shares[index])
+    return True
 
 
 async def supply_commits(volume: Volume, member: int, link: Link) -> None:
@@ -79,27 +81,34 @@ async def supply_parcel(store: Store, parcel: Parcel, member: int, link: Link) -
         await survey.put_verified(link, member, name, shares[index])
 
 
-async def _first_owed(volume: Volume, link: Link, debt: Debt) -> int:
+async def _lacks_only(volume: Volume, link: Link, debt: Debt) -> bool:
     parse = volume.store.secret.parse
     held = (parse(name) for name in await link.list(COMMITS, parse))
-    return debt.first_pack if any(x and x[0].number == debt.last_commit for x in held) else 0
+    return any(x and x[0].number == debt.last_commit for x in held)
 
 
-async def pay(volume: Volume, member: int) -> None:
+async def pay(volume: Volume, member: int, *, only_recent: bool = False) -> None:
     """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
     writer, link = volume.writing(), volume.roster.holders[member]
-    with writer.debts.paying(member) as debt:
+    with writer.debts.paying(member, only_recent=only_recent) as debt:
         if debt is None:
             return
         unpaid: list[Unreadable] = []
 
         async def pay_one(ref: ObjectRef) -> None:
+            if only_recent and ref.id.epoch != writer.lease.epoch:
+                return
             try:
-                await supply(volume.store, ref, member, link)
+                if await supply(volume.store, ref, member, link):
+                    writer.debts.delivered += 1
             except Unreadable as error:
                 unpaid[:] = [error]  # the others can still be paid
 
-        first = await _first_owed(volume, link, debt)
+        first = debt.first_pack
+        if not await _lacks_only(volume, link, debt):
+            first = 0
+            if only_recent and member not in writer.debts.older():
+                writer.debts.add([member], Debt(1, 0, 0))  # the rest must be looked over too
         # What a commit under way has run up shows in the catalog and the chain only at its end.
         async with writer.lock:
             owed = inventory.objects(volume, volume.view.catalog.frozen(), first)
@@ -107,9 +116,15 @@ async def pay(volume: Volume, member: int) -> None:
         await supply_commits(volume, member, link)
         if unpaid:
             raise unpaid[0]
-    if member in writer.last.owed:
-        log.info("backend %s has all that it was owed", link.name)
+    if member in writer.last.owed and member not in writer.debts.older():
+        level = logging.DEBUG if only_recent else logging.INFO
+        log.log(level, "backend %s has all that it was owed", link.name)
         volume.touch()
+
+
+def record_is_outdated(writer: Writer) -> bool:
+    """Whether the newest commit says that a member is owed shares, which now has them all."""
+    return bool(writer.last.owed.keys() - writer.debts.recorded().keys())
 
 
 async def _mend(volume: Volume, ref: ObjectRef) -> None:
@@ -123,6 +138,23 @@ async def _mend(volume: Volume, ref: ObjectRef) -> None:
 
 async def heal(volume: Volume) -> bool:
     """Do what can be done now, and say whether any of it failed."""
+    failed = await _pay_and_mend(volume)
+    return not await _record_payments(volume.writing()) or failed
+
+
+async def _record_payments(writer: Writer) -> bool:
+    """Until a commit says so, no other machine knows that the volume is whole again."""
+    if record_is_outdated(writer):
+        writer.touch()
+        try:
+            await writer.sync()
+        except Error as error:
+            log.warning("a backend has caught up, but no commit could record that: %s", error)
+            return False
+    return True
+
+
+async def _pay_and_mend(volume: Volume) -> bool:
     debts, failed = volume.writing().debts, False
     async with volume.upkeep:
         for member in debts.all():
@@ -144,10 +176,15 @@ async def heal(volume: Volume) -> bool:
 
 async def keep_healing(volume: Volume) -> None:
     writer, delay = volume.writing(), _FIRST_RETRY
+    debts = writer.debts
     while not writer.lease.lost:
-        writer.debts.grown = trio.Event()
-        delay = min(2 * delay, _LAST_RETRY) if await heal(volume) else _FIRST_RETRY
-        if not writer.debts.all():
-            await writer.debts.grown.wait()
+        debts.changed, debts.background = trio.Event(), trio.CancelScope()
+        failed = False
+        with debts.background:
+            failed = await _pay_and_mend(volume)
+        failed |= not await _record_payments(writer)
+        delay = min(2 * delay, _LAST_RETRY) if failed else _FIRST_RETRY
+        if not (debts.all() or debts.damaged or record_is_outdated(writer)):
+            await debts.changed.wait()
         with trio.move_on_after(delay):
             await volume.roster.returned.wait()
