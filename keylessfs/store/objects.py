@@ -1,6 +1,7 @@
 """Put an object on a quorum of backends, and read ranges of it from the best of them."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from keylessfs.backends import Bytes, Missing
 from keylessfs.schemes.base import DecodeError, Rows
@@ -29,6 +30,9 @@ class Store:
         self.codecs: dict[int, Codec] = {}
         """By layout id, as the newest commit has them."""
         self.on_damage: Callable[[ObjectRef], None] = lambda _: None
+        self.uploading: Callable[[int, ObjectId], AbstractContextManager[None]]
+        self.uploading = lambda member, object_id: nullcontext()
+        """Spans the put of each share, which may outlast `put`."""
         self._made: dict[tuple[Layout, bytes], Codec] = {}
 
     def codec(self, layout: Layout, shared_key: bytes = b"") -> Codec:
@@ -67,7 +71,8 @@ class Store:
             if link.member not in members:
                 raise Missing("it changed its identity")
             index = members.index(link.member)
-            await (put or Link.put_share)(link, members[index], names[index], shares[index])
+            with self.uploading(members[index], object_id):
+                await (put or Link.put_share)(link, members[index], names[index], shares[index])
             return members[index]
 
         stored = await self.roster.ask_quorum([codec.layout], put_share)

@@ -38,6 +38,7 @@ class Writer:
         self.sizes = settings.sizes
         self.shape = history.commits[-1].shape
         self.debts = Debts(history.commits[-1].owed)
+        self.store.uploading = self.debts.uploading
         self.packer = view.packer = Packer(
             self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.owe
         )
@@ -116,7 +117,7 @@ class Writer:
         if members:
             object_id = what.id if isinstance(what, ObjectRef) else what
             first = object_id.number if object_id.kind is Kind.PACK else self.packer.number
-            self.debts.add(sorted(members), Debt(1, first, self.chain[-1].number))
+            self.debts.missed(sorted(members), object_id, Debt(1, first, self.chain[-1].number))
 
     async def sync(self) -> None:
         """Return once every change so far is safe. Callers that wait together share a commit."""
