@@ -18,6 +18,17 @@ class Holder(msgspec.Struct, frozen=True):
     """The address of its control socket."""
     until: int = 0
     """By its own clock. Only ever decides who may try: epochs decide who wins."""
+    uid: int | None = None
+    """Its effective user. Not every version records it."""
+
+    def is_peer(self, pid: int, uid: int) -> bool:
+        """Whether the process at the other end of a local socket is this very holder.
+
+        After a crash anyone can come by its pid and its address, but not by its start time.
+        """
+        same_start = bool(self.started) and _start_time(pid) == self.started
+        owner = _effective_uid(pid) if self.uid is None else self.uid
+        return pid == self.pid and same_start and uid == owner and _running(self)
 
 
 def _fact(path: str) -> str:
@@ -30,6 +41,11 @@ def _fact(path: str) -> str:
 def _start_time(pid: int) -> str:
     fields = _fact(f"/proc/{pid}/stat").rpartition(")")[2].split()
     return fields[19] if fields else ""
+
+
+def _effective_uid(pid: int) -> int | None:
+    fields = _fact(f"/proc/{pid}/status").partition("\nUid:")[2].split()
+    return int(fields[1]) if fields else None
 
 
 def _running(holder: Holder) -> bool:
@@ -62,6 +78,7 @@ class Process:
             namespace=os.readlink(namespace) if os.path.islink(namespace) else "",
             started=_start_time(os.getpid()),
             control=self.control,
+            uid=os.geteuid(),
         )
 
     def is_neighbour(self, holder: Holder) -> bool:
