@@ -1,26 +1,28 @@
 """A filesystem that heals its backends and collects its garbage while it is open."""
 
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
-
-import trio
+from contextlib import asynccontextmanager
 
 from keylessfs.backends import Backend
-from keylessfs.errors import Error
-from keylessfs.fs.filesystem import Filesystem, open_filesystem
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.store.link import Link
+from keylessfs.upkeep.catchup import Wait, open_and_catch_up
 from keylessfs.upkeep.gc import Collector
-from keylessfs.upkeep.heal import heal, keep_healing
+from keylessfs.upkeep.heal import keep_healing
 from keylessfs.upkeep.inbox import take_in_at_mount
+from keylessfs.volume.opening import open_store
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.tasks import tasks
 
-_STRAGGLERS = 2.0
-_LAST_HEALING = 20.0
-
 
 @asynccontextmanager
-async def open_tended(backends: Sequence[Backend], settings: Settings) -> AsyncIterator[Filesystem]:
-    async with open_filesystem(backends, settings) as filesystem:
+async def open_tended(
+    backends: Sequence[Backend], settings: Settings, wait: Wait | None = None
+) -> AsyncIterator[Filesystem]:
+    async with (
+        open_store([Link(backend) for backend in backends], settings) as store,
+        open_and_catch_up(store, settings, wait or Wait(), patient=False) as filesystem,
+    ):
         volume = filesystem.volume
         if volume.pace is None:
             yield filesystem
@@ -33,19 +35,3 @@ async def open_tended(backends: Sequence[Backend], settings: Settings) -> AsyncI
             await take_in_at_mount(filesystem)
             yield filesystem
         volume.pace.reclaim = None
-        await _settle_up(filesystem)
-
-
-async def _settle_up(filesystem: Filesystem) -> None:
-    """Pay what can be paid soon. The rest stays on record for the next writer."""
-    volume = filesystem.volume
-    writer = volume.writing()
-    if not writer.debts.recorded() or writer.failure:
-        return
-    with suppress(Error):  # closing commits again, and reports
-        await writer.sync()
-    with trio.move_on_after(_STRAGGLERS):
-        while any(link.slow for link in volume.roster.usable()):
-            await trio.sleep(0.05)
-    with trio.move_on_after(_LAST_HEALING):
-        await heal(volume)

@@ -126,15 +126,33 @@ class Pace:
             except Error as error:
                 log.warning("the lease could not be renewed: %s", error)
 
-    async def finish(self) -> None:
-        """Commit all, leave a volume that opens from one commit, and hand the lease back."""
+    @property
+    def finished(self) -> bool:
+        """Whether `finish` would make no further commit."""
+        return not (self._unfolded or self._debts_unrecorded)
+
+    @property
+    def _unfolded(self) -> bool:
         writer = self._writer
-        journal = writer.chain_bytes
         wrote = writer.chain[-1].epoch == writer.lease.epoch
-        if writer.dirty or (wrote and len(writer.chain) > 1):
+        return writer.dirty or (wrote and len(writer.chain) > 1)
+
+    @property
+    def _debts_unrecorded(self) -> bool:
+        return self._writer.debts.recorded().keys() != self._writer.last.owed.keys()
+
+    async def leave_checkpoint(self) -> None:
+        """Commit all, and leave a volume that opens from one commit."""
+        journal = self._writer.chain_bytes
+        if self._unfolded:
             await self._last_checkpoint()
-        if journal > _JOURNAL_TO_LEAVE or writer.debts.recorded().keys() != writer.last.owed.keys():
+        if journal > _JOURNAL_TO_LEAVE or self._debts_unrecorded:
             await self._last_checkpoint()
+
+    async def finish(self) -> None:
+        """Commit all, and hand the lease back."""
+        writer = self._writer
+        await self.leave_checkpoint()
         writer.take_note()
         try:
             await writer.prune()
