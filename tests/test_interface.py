@@ -20,7 +20,7 @@ COMMANDS = {
     "keylessfs init": "CONFIG --backend= --threshold= --scheme= --option= --allow-weak",
     "keylessfs mount": "CONFIG DIRECTORY -f|--foreground --read-only --snapshot= --steal "
     "--accept-rollback -o=",
-    "keylessfs umount": "DIRECTORY --force",
+    "keylessfs umount": "DIRECTORY --force --no-wait",
     "keylessfs status": "CONFIG --json",
     "keylessfs fsck": "CONFIG --repair --quick --json",
     "keylessfs gc": "CONFIG --dry-run",
@@ -34,7 +34,7 @@ COMMANDS = {
     "keylessfs refresh": "CONFIG",
     "keylessfs ls": "CONFIG [PATH] -l|--long -R|--recursive --snapshot=",
     "keylessfs get": "CONFIG PATH LOCAL --snapshot=",
-    "keylessfs put": "CONFIG LOCAL PATH",
+    "keylessfs put": "CONFIG LOCAL PATH --no-wait",
     "keylessfs plan": "--backends= --scheme= --threshold= --option= --risk= --nines= "
     "--vector= --key-risk= --uptime= --draw-region= --draw-nines= "
     "--json",

@@ -4,12 +4,13 @@ import logging
 import os
 import stat
 import time
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from keylessfs.cli.terminal import CONFIG, printable, progress_bar, say
+from keylessfs.cli.terminal import CONFIG, NO_WAIT, printable, progress_bar, say
 from keylessfs.errors import UsageError
 
 if TYPE_CHECKING:
@@ -117,21 +118,25 @@ def get(config: Path, path: str, local: str, snapshot: str | None) -> int:
 @CONFIG
 @_LOCAL
 @click.argument("path")
-def put(config: Path, local: str, path: str) -> int:
+@NO_WAIT
+def put(config: Path, local: str, path: str, no_wait: bool) -> int:
     """Copy a file or tree into a volume, as cp -a would.
 
     LOCAL may be - for stdin. A file is replaced only by a whole one. With only the public key,
-    the copy waits in the inbox for the next mount.
+    the copy waits in the inbox for the next mount. It returns once every backend has the copy,
+    and warns of any that does not.
     """
     import trio
 
     from keylessfs.config import load
     from keylessfs.files import transfer
+    from keylessfs.upkeep.catchup import Wait
 
     source, target = _encoded(LOCAL=local, PATH=path)
     loaded, complaints = load(config), _Complaints()
     with progress_bar("B") as progress:
-        waits = trio.run(transfer.put, loaded, source, target, complaints, progress)
-    if waits and not complaints.count:
+        wait = Wait(wanted=not no_wait, progress=partial(progress, unit=""))
+        in_inbox = trio.run(transfer.put, loaded, source, target, complaints, progress, wait)
+    if in_inbox and not complaints.count:
         say("It is in the inbox, and will appear at the next mount with the private key.")
     return complaints.exit_code("copied")

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 from click.shell_completion import CompletionItem
 
-from keylessfs.cli.terminal import CONFIG, troubles_told_once
+from keylessfs.cli.terminal import CONFIG, NO_WAIT, progress_bar, troubles_told_once
 from keylessfs.errors import UsageError
 
 _EXAMPLES = """\b
@@ -74,10 +74,16 @@ def mount(
 @click.command(epilog="\b\nExample:\n  keylessfs umount ~/vault")
 @_DIRECTORY
 @click.option("--force", is_flag=True, help="Even if it is in use, or changes can't be stored.")
-def umount(directory: str, force: bool) -> None:
-    """Store everything, and unmount DIR."""
+@NO_WAIT
+def umount(directory: str, force: bool, no_wait: bool) -> None:
+    """Store everything, and unmount DIR.
+
+    It returns once every backend has what was written, and warns of any that does not. Ctrl-C,
+    or `umount --force` from another terminal, ends that wait.
+    """
     import trio
 
     from keylessfs.mount.client import unmount
 
-    trio.run(lambda: unmount(directory, force=force))
+    with progress_bar() as progress:
+        trio.run(lambda: unmount(directory, force=force, wait=not no_wait, progress=progress))

@@ -15,6 +15,9 @@ from keylessfs.errors import Error
 
 CONFIG = click.argument("config", type=click.Path(dir_okay=False, path_type=Path))
 JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+NO_WAIT = click.option(
+    "--no-wait", is_flag=True, help="Return at the write quorum, and say which backends are behind."
+)
 
 
 def printable(text: str) -> str:
@@ -116,15 +119,15 @@ def troubles_told_once() -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def progress_bar(unit: str = "") -> Iterator[Callable[[str, int, int], None]]:
-    """One bar a stage on a terminal, and nothing anywhere else."""
+def progress_bar(unit: str = "") -> Iterator[Callable[..., None]]:
+    """One bar a stage on a terminal, and nothing anywhere else. A stage may name its own unit."""
     bars: dict[str, Any] = {}
 
     def close() -> None:
         while bars:
             bars.popitem()[1].close()
 
-    def show(stage: str, done: int, total: int) -> None:
+    def show(stage: str, done: int, total: int, unit: str = unit) -> None:
         from tqdm import tqdm
 
         if stage not in bars:
@@ -134,6 +137,6 @@ def progress_bar(unit: str = "") -> Iterator[Callable[[str, int, int], None]]:
         bars[stage].update(done - bars[stage].n)
 
     try:
-        yield show if sys.stderr.isatty() else lambda *_: None
+        yield show if sys.stderr.isatty() else lambda *_, **__: None
     finally:
         close()

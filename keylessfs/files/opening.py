@@ -6,7 +6,8 @@ import math
 import os
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from functools import partial
 
 import trio
 
@@ -15,12 +16,14 @@ from keylessfs.errors import Error
 from keylessfs.files.folder import Folder
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.stored import Opened, StoredFolder
-from keylessfs.fs.filesystem import Filesystem, run_filesystem
+from keylessfs.fs.filesystem import Filesystem
 from keylessfs.mount import table
+from keylessfs.mount.client import Daemon
 from keylessfs.mount.dispatch import local_writer
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
 from keylessfs.upkeep import access
+from keylessfs.upkeep.catchup import Wait, catch_up, open_and_catch_up
 from keylessfs.volume.lease import Busy
 from keylessfs.volume.opening import anchored_layout, attach, open_store
 from keylessfs.volume.settings import Settings
@@ -54,12 +57,10 @@ def _require_private_key(store: Store) -> None:
         )
 
 
-async def _mount(store: Store, settings: Settings) -> LocalFolder | None:
-    """The root of the mount on this machine that holds the lease."""
-    async with local_writer(store, settings) as daemon:
-        if daemon is None or daemon.mountpoint is None:
-            return None
-        path = daemon.mountpoint
+def _root_of(daemon: Daemon | None) -> LocalFolder | None:
+    if daemon is None or daemon.mountpoint is None:
+        return None
+    path = daemon.mountpoint
     try:
         folder = LocalFolder(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
     except OSError as error:
@@ -69,6 +70,11 @@ async def _mount(store: Store, settings: Settings) -> LocalFolder | None:
     if mounted is None or mounted.device != f"{os.major(device)}:{os.minor(device)}":
         folder.close()
         raise OutOfReach(f"the volume is mounted on {path}, but this process does not see it there")
+    if not daemon.serves(mounted):
+        folder.close()
+        raise OutOfReach(
+            f"the volume was mounted on {path}, but another mount is there now. Unmount that one."
+        )
     return folder
 
 
@@ -84,8 +90,12 @@ async def _sync(mount: LocalFolder) -> None:
 
 async def _flush(store: Store, settings: Settings) -> int:
     """Have a mount commit what it has accepted. Gives its device, or 0."""
+    if settings.snapshot is not None:
+        return 0
     try:
-        if settings.snapshot is None and (mount := await _mount(store, settings)):
+        async with local_writer(store, settings) as daemon:
+            mount = _root_of(daemon)
+        if mount:
             try:
                 await _sync(mount)
                 return os.fstat(mount.descriptor).st_dev
@@ -138,31 +148,51 @@ async def reading(config: Config, snapshot: str | None = None) -> AsyncIterator[
 class Writable:
     root: Folder
     sync: Callable[[], Awaitable[None]]
+    """Has every backend take the changes so far, or warns."""
     mounted: bool
 
 
 @asynccontextmanager
-async def writing(store: Store, settings: Settings) -> AsyncIterator[Writable]:
-    """Through the mount if there is one here, else under a lease. Leaving makes all durable."""
+async def writing(
+    store: Store, settings: Settings, wait: Wait | None = None
+) -> AsyncIterator[Writable]:
+    """Through the mount if there is one here, else under a lease.
+
+    Leaving makes all durable, waits for every backend, and warns of those that are behind.
+    """
     _require_private_key(store)
-    settings = dataclasses.replace(settings, write=True)
+    settings, wait = dataclasses.replace(settings, write=True), wait or Wait()
     deadline = trio.current_time() + _PATIENCE
-    async with AsyncExitStack() as stack:
-        while (mount := await _mount(store, settings)) is None:
+    while True:
+        async with local_writer(store, settings) as daemon:
+            if daemon and (mount := _root_of(daemon)):
+                with closing(mount):
+                    sync = partial(_sync_mount, mount, daemon, wait)
+                    yield Writable(mount, sync, mounted=True)
+                    await sync()
+                return
+        async with AsyncExitStack() as stack:
             try:
-                volume = await stack.enter_async_context(attach(store, settings))
+                opened = await stack.enter_async_context(open_and_catch_up(store, settings, wait))
             except Busy as busy:
                 # A command ends soon, and a mount here may be just starting or ending.
                 holder = busy.holder
                 lasting = holder and holder.control and not settings.process.is_neighbour(holder)
                 if lasting or trio.current_time() > deadline:
                     raise
-                await trio.sleep(random.uniform(0.05, 0.3))
             else:
-                volume.writing()
-                filesystem = await stack.enter_async_context(run_filesystem(volume))
-                yield Writable(StoredFolder(Opened(filesystem)), filesystem.sync, mounted=False)
+                opened.volume.writing()
+                root = StoredFolder(Opened(opened))
+                yield Writable(root, partial(_sync_own, opened, wait), mounted=False)
                 return
-        stack.callback(mount.close)
-        yield Writable(mount, lambda: _sync(mount), mounted=True)
-        await _sync(mount)
+        await trio.sleep(random.uniform(0.05, 0.3))
+
+
+async def _sync_mount(mount: LocalFolder, daemon: Daemon, wait: Wait) -> None:
+    await _sync(mount)
+    wait.warn(await daemon.catch_up(wait.progress, wait=wait.wanted))
+
+
+async def _sync_own(filesystem: Filesystem, wait: Wait) -> None:
+    await filesystem.sync()
+    wait.warn(await catch_up(filesystem.volume, wait))

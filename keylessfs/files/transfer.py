@@ -14,6 +14,7 @@ from keylessfs.files.copying import Complain, Copy, reason
 from keylessfs.files.folder import Sink, new_entry
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.sending import sending
+from keylessfs.upkeep.catchup import Wait
 from keylessfs.upkeep.inbox_records import TOP, Address
 from keylessfs.upkeep.progress import Progress
 
@@ -86,7 +87,12 @@ async def identities_of_backends(config: Config) -> set[tuple[int, int]]:
 
 
 async def put(
-    config: Config, local: bytes, path: bytes, complain: Complain, progress: Progress
+    config: Config,
+    local: bytes,
+    path: bytes,
+    complain: Complain,
+    progress: Progress,
+    wait: Wait | None = None,
 ) -> bool:
     """Gives whether it went to the inbox."""
     descriptor = streams.descriptor_of(local, streams.STDIN)
@@ -122,7 +128,7 @@ async def put(
             async with sending(store, Address(names, own, into)) as inbox:
                 await copy(inbox, TOP)
             return True
-        async with opening.writing(store, settings) as writable:
+        async with opening.writing(store, settings, wait) as writable:
             with about(path):
                 names, new = await paths.destination(writable.root, path, own, into=into)
                 async with paths.inside(writable.root, names, create=True) as top:

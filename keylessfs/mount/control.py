@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import msgspec
@@ -16,10 +16,14 @@ from keylessfs.mount import unsaved
 from keylessfs.mount.bugs import report_bug
 from keylessfs.mount.wire import Wire, new_address
 from keylessfs.upkeep import requests
+from keylessfs.upkeep.catchup import Wait, catch_up
+from keylessfs.upkeep.progress import Progress
 from keylessfs.upkeep.status import Status
 from keylessfs.volume.tasks import tasks
 
 log = logging.getLogger(__name__)
+
+Work = Callable[[Filesystem, Progress], Awaitable[object]]
 
 _PROGRESS_EVERY = 0.1
 
@@ -28,6 +32,7 @@ class Control:
     def __init__(self, mountpoint: str, stop: Callable[[], None]) -> None:
         self.address = new_address(mountpoint)
         self.mountpoint: str | None = mountpoint
+        self.device: str | None = None
         self.filesystem: Filesystem | None = None
         self._directory = mountpoint
         self._stop = stop
@@ -35,13 +40,36 @@ class Control:
         self._leaving: list[Wire] = []
         self.forcing: set[Wire] = set()
         """The commands that are unmounting even if changes can't be stored."""
+        self._hurried: set[Wire] = set()
+        """The commands that are unmounting, and for which the write quorum will do."""
+        self._reports, self._unsent = trio.open_memory_channel[tuple[str, int, int]](1)
+        self.wait = Wait(progress=self._report)
+        """The wait for the backends that follows the unmount."""
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         with trio.socket.socket(socket.AF_UNIX) as raw:
             await raw.bind("\0" + self.address)
             raw.listen()
             task_status.started()
-            await trio.serve_listeners(self._converse, [trio.SocketListener(raw)])
+            async with tasks() as nursery:
+                nursery.start_soon(self._relay_reports)
+                await trio.serve_listeners(self._converse, [trio.SocketListener(raw)])
+
+    def unmounted(self) -> None:
+        self.mountpoint = None
+        if self._hurried:
+            self.wait.end()
+
+    def _report(self, stage: str, done: int, total: int) -> None:
+        with suppress(trio.WouldBlock):  # the next report will do as well
+            self._reports.send_nowait((stage, done, total))
+
+    async def _relay_reports(self) -> None:
+        async for report in self._unsent:
+            for wire in list(self._leaving):
+                if wire in self._leaving and not wire.congested:
+                    with suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+                        await wire.send(progress=report)
 
     async def end_work(self) -> None:
         """Take no more requests, and interrupt those under way."""
@@ -58,32 +86,49 @@ class Control:
                 trio.move_on_after(1),
                 suppress(trio.BrokenResourceError, trio.ClosedResourceError),
             ):
-                await _reply(wire, error)
+                await _reply(wire, error or self.wait.warnings)
 
     async def _converse(self, stream: trio.SocketStream) -> None:
         wire = Wire(stream)
         if wire.uid not in (0, os.geteuid()):
             return
         try:
-            links = self.filesystem.volume.roster.links if self.filesystem else []
-            await wire.send(mountpoint=self.mountpoint, urls=[link.url for link in links])
+            await self._greet(wire)
             while (message := await wire.receive()) is not None:
                 if "leaving" in message:
-                    await self._prepare_to_leave(wire, force=message["leaving"]["force"])
+                    how = {"wait": True, **message["leaving"]}
+                    await self._prepare_to_leave(wire, force=how["force"], wait=how["wait"])
+                elif "catch_up" in message:
+                    await self._catch_up(wire, wait=message["catch_up"]["wait"])
                 elif "stop" in message:
                     self._stop()
                 else:
-                    await self._work(wire, msgspec.convert(message["request"], requests.AnyRequest))
+                    await self._perform(
+                        wire, msgspec.convert(message["request"], requests.AnyRequest)
+                    )
         except (trio.BrokenResourceError, trio.ClosedResourceError):
             log.debug("a command went away")
         except (ValueError, KeyError, TypeError, RecursionError, msgspec.ValidationError):
             log.warning("a message on the control socket made no sense")
         finally:
             self.forcing.discard(wire)
-            with suppress(ValueError):
+            self._hurried.discard(wire)
+            if wire in self._leaving:
                 self._leaving.remove(wire)
+                if self.mountpoint is None:
+                    self.wait.end()  # its user has interrupted it
 
-    async def _prepare_to_leave(self, wire: Wire, *, force: bool) -> None:
+    async def _greet(self, wire: Wire) -> None:
+        roster = self.filesystem.volume.roster if self.filesystem else None
+        await wire.send(
+            mountpoint=self.mountpoint,
+            device=self.device,
+            volume=roster.secret.volume_id.hex() if roster else None,
+            urls=[link.url for link in roster.links] if roster else [],
+            waits=True,
+        )
+
+    async def _prepare_to_leave(self, wire: Wire, *, force: bool, wait: bool) -> None:
         failure, filesystem = None, self.filesystem
         if force:
             self.forcing.add(wire)
@@ -96,10 +141,24 @@ class Control:
         await _reply(wire, failure)
         if failure is None:
             self._leaving.append(wire)
+            if force or not wait:
+                self._hurried.add(wire)
+                if self.mountpoint is None:
+                    self.wait.end()
 
-    async def _work(self, wire: Wire, request: requests.AnyRequest) -> None:
+    async def _catch_up(self, wire: Wire, *, wait: bool) -> None:
+        async def work(filesystem: Filesystem, progress: Progress) -> list[str]:
+            return await catch_up(filesystem.volume, Wait(wanted=wait, progress=progress))
+
+        await self._work(wire, "catching up", work)
+
+    async def _perform(self, wire: Wire, request: requests.AnyRequest) -> None:
+        work = request.perform if request.while_mounted else None
+        await self._work(wire, type(request).__name__, work)
+
+    async def _work(self, wire: Wire, name: str, work: Work | None) -> None:
         filesystem = self.filesystem
-        if filesystem is None or not request.while_mounted:
+        if filesystem is None or work is None:
             return await _reply(wire, Error("the mount can't do that now. Run this again."))
         sender, receiver = trio.open_memory_channel[tuple[str, int, int]](1)
         last = -math.inf
@@ -128,7 +187,7 @@ class Control:
                 nursery.start_soon(relay)
                 nursery.start_soon(watch)
                 with scope:
-                    outcome = await _attempt(request, filesystem, progress)
+                    outcome = await _attempt(name, work, filesystem, progress)
                 sender.close()
                 with trio.move_on_after(5):
                     await relayed.wait()
@@ -141,15 +200,13 @@ class Control:
         return await _reply(wire, outcome)
 
 
-async def _attempt(
-    request: requests.AnyRequest, filesystem: Filesystem, progress: Callable[[str, int, int], None]
-) -> object:
+async def _attempt(name: str, work: Work, filesystem: Filesystem, progress: Progress) -> object:
     try:
-        return await request.perform(filesystem, progress)
+        return await work(filesystem, progress)
     except Error as error:
         return error
     except Exception as bug:
-        report_bug(type(request).__name__, bug)
+        report_bug(name, bug)
         return Error(f"the mount met a bug ({type(bug).__name__}), and its log has the details")
 
 

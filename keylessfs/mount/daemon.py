@@ -15,7 +15,7 @@ from keylessfs.config import Config
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT
-from keylessfs.mount import unsaved
+from keylessfs.mount import table, unsaved
 from keylessfs.mount.control import Control
 from keylessfs.mount.handshake import shake_hands, widen_readahead
 from keylessfs.mount.loop import lean_workers
@@ -50,7 +50,8 @@ class Daemon:
         async with tasks() as nursery:
             await nursery.start(self._control.serve)
             try:
-                async with open_tended(access.backends_of(self._config), self._settings) as fs:
+                backends = access.backends_of(self._config)
+                async with open_tended(backends, self._settings, self._control.wait) as fs:
                     writer = fs.volume.writer
                     await nursery.start(self._watch_signals)
                     await fs.stat(ROOT)
@@ -72,7 +73,11 @@ class Daemon:
     async def _watch_signals(self, task_status: trio.TaskStatus[None]) -> None:
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             task_status.started()
-            async for _ in signals:
+            async for number in signals:
+                # A system that shuts down unmounts and then sends SIGTERM, and means no hurry.
+                interrupted = number == signal.SIGINT and self._control.mountpoint is None
+                if interrupted or self._stopping.is_set():
+                    self._control.wait.end()
                 self._stopping.set()
 
     async def _serve(self, filesystem: Filesystem, ready: Callable[[], None]) -> None:
@@ -87,6 +92,8 @@ class Daemon:
                 "or have user_allow_other in /etc/fuse.conf."
             ) from None
         try:
+            if mounted := table.find(self._mountpoint):
+                self._control.device = mounted.device
             await shake_hands(writer=volume.writer is not None)
             widen_readahead(self._mountpoint)
             async with tasks() as nursery:
@@ -100,7 +107,7 @@ class Daemon:
                 # Workers are never ended: starting them again costs a third of the speed.
                 await pyfuse3.main(_WORKERS, _WORKERS)
         finally:
-            self._control.mountpoint = None
+            self._control.unmounted()
             volume.on_new_name = lambda folder, name: None
             pyfuse3.close(unmount=True)
 

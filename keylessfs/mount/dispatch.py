@@ -10,17 +10,17 @@ import msgspec
 
 from keylessfs.config import Config
 from keylessfs.errors import Error
-from keylessfs.fs.filesystem import run_filesystem
 from keylessfs.mount.client import Daemon, Silent, reach
 from keylessfs.store.link import Link
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import list_folder
 from keylessfs.store.records import LEASES
 from keylessfs.upkeep import access
+from keylessfs.upkeep.catchup import Wait, open_and_catch_up
 from keylessfs.upkeep.progress import Progress, silent
-from keylessfs.upkeep.requests import AnyRequest
+from keylessfs.upkeep.requests import AnyRequest, Check
 from keylessfs.volume.lease import is_released, read_holder
-from keylessfs.volume.opening import attach, open_store
+from keylessfs.volume.opening import open_store
 from keylessfs.volume.settings import Settings
 
 T = TypeVar("T")
@@ -44,9 +44,13 @@ async def local_writer(
         return
     async with AsyncExitStack() as stack:
         try:
-            daemon = await stack.enter_async_context(reach(holder.control, pid=holder.pid))
+            daemon = await stack.enter_async_context(reach(holder.control, holder.is_peer))
         except Silent as error:
             on_silence(error)  # reading needs no daemon, and writing meets its lease
+            daemon = None
+        volume = store.secret.volume_id.hex()
+        # Only a version that records no uid in its lease may leave its volume unnamed.
+        if daemon and daemon.volume != volume and (daemon.volume or holder.uid is not None):
             daemon = None
         # A copy of the backends carries the lease along, and is none of that mount's business.
         ours = daemon and any(link.url in daemon.urls for link in store.roster.links)
@@ -66,16 +70,20 @@ async def dispatch(
     write = request.need != "read"
     settings = access.settings_of(config)
     settings = dataclasses.replace(settings, write=write, accept_rollback=accept_rollback)
+    wait = Wait(progress=progress)
     links = links or [Link(backend) for backend in access.backends_of(config)]
     async with open_store(links, settings) as store:
         async with local_writer(store, settings, on_silence) as daemon:
             if daemon and not request.while_mounted:
                 raise Error(f"the volume is mounted on {daemon.mountpoint}. Unmount it first.")
             if daemon:
-                return msgspec.convert(await daemon.ask(progress, request=request), result)
+                answer = await daemon.ask(progress, request=request)
+                if write or (isinstance(request, Check) and request.repair):
+                    wait.warn(await daemon.catch_up(progress, wait=True))
+                return msgspec.convert(answer, result)
         await store.roster.revive()
-        async with attach(store, settings) as volume, run_filesystem(volume) as filesystem:
+        async with open_and_catch_up(store, settings, wait) as filesystem:
             if request.need == "write":
-                volume.writing()
+                filesystem.volume.writing()
             outcome = await request.perform(filesystem, progress)
             return msgspec.convert(msgspec.to_builtins(outcome), result)

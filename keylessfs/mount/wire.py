@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import select
 import socket
 import struct
 from typing import Any
@@ -33,12 +34,22 @@ class Wire:
     def __init__(self, stream: trio.SocketStream) -> None:
         self.stream = stream
         self._buffer = bytearray()
+        self._sending = trio.Lock()
         raw = stream.socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
         self.pid, self.uid, _ = _CREDENTIALS.unpack(raw)
 
     async def send(self, **message: object) -> None:
         # The standard encoder, because it alone can carry names that are not UTF-8.
-        await self.stream.send_all(json.dumps(msgspec.to_builtins(message)).encode() + b"\n")
+        line = json.dumps(msgspec.to_builtins(message)).encode() + b"\n"
+        async with self._sending:
+            await self.stream.send_all(line)
+
+    @property
+    def congested(self) -> bool:
+        """Whether even a short message might have to wait for the other side to read."""
+        writable = select.poll()
+        writable.register(self.stream.socket.fileno(), select.POLLOUT)
+        return self._sending.locked() or not writable.poll(0)
 
     async def receive(self) -> dict[str, Any] | None:
         """The next message, or None once the other side has gone."""
