@@ -140,7 +140,7 @@ async def _weigh_kept(
         "does not count among the backends that give the volume back"
     )
     if force:
-        retention.whole = ()
+        retention.let_go()
         return live, [gone]
     old = Census()
     await spare_kept(old, volume.view, await list_commits(volume), spans, retention.layouts)
@@ -153,7 +153,7 @@ async def _weigh_kept(
         if volume.room.free < writer.sizes.pack or (
             held >= owed and any(x.full for x in roster.links)
         ):
-            retention.whole = ()
+            retention.let_go()
             return live, [f"{MAKING_ROOM}, {gone}"]
     kept = f"{held / 2**20:,.1f} MiB of deleted data is kept until {behind} has caught up"
     return both, [kept] if held else []
