@@ -20,7 +20,7 @@ LARGE = random.Random(1).randbytes(300_000)
 
 
 @pytest.fixture
-async def rig(autojump_clock):
+async def rig():
     rig = await Rig().create()
     rig.files = await fill(rig, count=4)
     return rig
@@ -68,7 +68,7 @@ async def repair(rig, **settings):
         return await fork_rescue.rescue(fs, silent), await rescued(fs)
 
 
-async def test_a_fork_is_reported_survives_gc_and_comes_to_lost_and_found(rig):
+async def test_a_fork_is_reported_survives_gc_and_comes_to_lost_and_found(rig, autojump_clock):
     other = replica(rig)
     async with other.open() as fs:
         number = await put(fs, b"new", LARGE)
@@ -107,7 +107,7 @@ async def test_a_fork_is_reported_survives_gc_and_comes_to_lost_and_found(rig):
         assert (await status.status(fs.volume)).state == "healthy"
 
 
-async def test_what_only_a_snapshot_of_the_fork_has_is_copied_too(rig):
+async def test_what_only_a_snapshot_of_the_fork_has_is_copied_too(rig, autojump_clock):
     other = replica(rig)
     async with other.open() as fs:
         await put(fs, b"file", LARGE)
@@ -118,7 +118,7 @@ async def test_what_only_a_snapshot_of_the_fork_has_is_copied_too(rig):
     assert (await repair(rig))[1] == {"then/file": LARGE}
 
 
-async def test_packs_that_arrive_before_their_commit_are_not_collected(rig):
+async def test_packs_that_arrive_before_their_commit_are_not_collected(rig, autojump_clock):
     other = replica(rig)
     async with other.open() as fs:
         await put(fs, b"new", LARGE)
@@ -130,7 +130,7 @@ async def test_packs_that_arrive_before_their_commit_are_not_collected(rig):
     assert (await repair(rig))[1] == {"new": LARGE}
 
 
-async def test_a_fork_whose_packs_are_still_on_their_way_is_kept(rig):
+async def test_a_fork_whose_packs_are_still_on_their_way_is_kept(rig, autojump_clock):
     other = replica(rig)
     async with other.open() as fs:
         await put(fs, b"new", LARGE)
@@ -142,7 +142,7 @@ async def test_a_fork_whose_packs_are_still_on_their_way_is_kept(rig):
     assert result.resolved and found["new"] == LARGE
 
 
-async def test_a_writer_that_goes_on_after_another_built_on_it_loses_nothing(rig):
+async def test_a_writer_that_goes_on_after_another_built_on_it_loses_nothing(rig, autojump_clock):
     async with rig.open() as fs:
         await put(fs, b"shared", b"both")
         await fs.sync()
@@ -156,7 +156,9 @@ async def test_a_writer_that_goes_on_after_another_built_on_it_loses_nothing(rig
     assert (await repair(other))[1] == {"new": LARGE}
 
 
-async def test_a_last_attempt_of_a_fenced_writer_is_mentioned_and_raises_no_alarm(rig):
+async def test_a_last_attempt_of_a_fenced_writer_is_mentioned_and_raises_no_alarm(
+    rig, autojump_clock
+):
     async with rig.open() as fs:
         await fs.volume.writer.checkpoint()
         other = replica(rig)
@@ -171,7 +173,9 @@ async def test_a_last_attempt_of_a_fenced_writer_is_mentioned_and_raises_no_alar
     assert [fork.acknowledged for fork in found.forks] == [False]
 
 
-async def test_the_machine_whose_side_lost_is_refused_until_it_is_repaired(rig, tmp_path):
+async def test_the_machine_whose_side_lost_is_refused_until_it_is_repaired(
+    rig, tmp_path, autojump_clock
+):
     other, third = replica(rig), tmp_path / "third"
     async with rig.open(notes=tmp_path) as fs:
         await put(fs, b"new", LARGE)
@@ -188,7 +192,7 @@ async def test_the_machine_whose_side_lost_is_refused_until_it_is_repaired(rig, 
         assert await rescued(fs) == {"new": LARGE}
 
 
-async def test_a_repair_that_is_killed_anywhere_is_finished_by_the_next(rig):
+async def test_a_repair_that_is_killed_anywhere_is_finished_by_the_next(rig, autojump_clock):
     other = replica(rig)
     async with other.open() as fs:
         for name in b"one", b"two":
@@ -203,7 +207,9 @@ async def test_a_repair_that_is_killed_anywhere_is_finished_by_the_next(rig):
     assert (await repair(rig, steal=True))[1] == {"one": LARGE + b"one", "two": LARGE + b"two"}
 
 
-async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(rig, tmp_path):
+async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(
+    rig, tmp_path, autojump_clock
+):
     backup = replica(rig)
     async with rig.open(notes=tmp_path) as fs:
         await put(fs, b"file", b"version 2")
@@ -217,7 +223,7 @@ async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(ri
         assert await get(fs, b"winner") == b"winner"
 
 
-async def test_a_reader_does_not_follow_onto_another_history(rig):
+async def test_a_reader_does_not_follow_onto_another_history(rig, autojump_clock):
     other = replica(rig)
     async with rig.open() as fs:
         await put(fs, b"seen", b"data")

@@ -13,7 +13,7 @@ from tests.upkeep.rigging import assert_holds, fill
 
 
 @pytest.fixture
-async def rig(autojump_clock):
+async def rig():
     return await Rig().create()
 
 
@@ -30,7 +30,7 @@ async def change_everything(rig, files):
     return notes
 
 
-async def test_one_that_missed_commits_still_gives_back_what_it_had(rig):
+async def test_one_that_missed_commits_still_gives_back_what_it_had(rig, autojump_clock):
     files = await fill(rig)
     notes = await change_everything(rig, files)
     assert any("is kept until b4 has caught up" in note for note in notes)
@@ -39,7 +39,7 @@ async def test_one_that_missed_commits_still_gives_back_what_it_had(rig):
         assert (await status.status(fs.volume)).held_back >= sum(map(len, files.values()))
 
 
-async def test_so_does_one_that_has_taken_a_new_commit_but_not_its_packs(rig):
+async def test_so_does_one_that_has_taken_a_new_commit_but_not_its_packs(rig, autojump_clock):
     files = await fill(rig)
     await change_everything(rig, files)
     async with rig.open() as fs:
@@ -51,7 +51,7 @@ async def test_so_does_one_that_has_taken_a_new_commit_but_not_its_packs(rig):
         assert await get(fs, b"newest") == b"data"
 
 
-async def test_a_commit_that_a_crash_left_on_every_backend_is_kept_too(rig):
+async def test_a_commit_that_a_crash_left_on_every_backend_is_kept_too(rig, autojump_clock):
     async with rig.open() as fs:
         await fs.volume.writer.checkpoint()
         await put(fs, b"last", b"acknowledged")
@@ -64,7 +64,7 @@ async def test_a_commit_that_a_crash_left_on_every_backend_is_kept_too(rig):
     await assert_holds(rig, {"/last": b"acknowledged"}, rig.backends[2:])
 
 
-async def test_the_kept_space_is_freed_once_it_has_caught_up(rig):
+async def test_the_kept_space_is_freed_once_it_has_caught_up(rig, autojump_clock):
     files = await fill(rig)
     await change_everything(rig, files)
     async with rig.open() as fs:
@@ -90,7 +90,7 @@ async def test_it_is_let_go_with_a_warning_when_it_blocks_a_full_volume(autojump
         await put(fs, b"again", random.Random(2).randbytes(1_000_000))
 
 
-async def test_only_a_forced_purge_lets_it_go_at_will(rig):
+async def test_only_a_forced_purge_lets_it_go_at_will(rig, autojump_clock):
     files = await fill(rig)
     await change_everything(rig, files)
     rig.backends[4].down = True
