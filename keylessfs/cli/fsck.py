@@ -88,7 +88,8 @@ def _show(report: "Report", repair: bool) -> None:
     if report.outcome == CLEAN:
         say(f"Clean: {report.objects:,} objects checked. {margin}", "green")
     elif report.outcome == REPAIRED:
-        say(f"Repaired {report.repaired:,} shares. {margin}", "green")
+        shares = f" {report.repaired:,} shares" if report.repaired else ""
+        say(f"Repaired{shares}. {margin}", "green")
     else:
         say(f"Damage is left. {margin}".strip(), "red")
         for advice in _advice(report, repair):

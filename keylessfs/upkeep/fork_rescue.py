@@ -106,7 +106,8 @@ class _Rescue:
     def summary(self, resolved: bool) -> str:
         fork = f"the fork at commit {self._fork.tip.number}"
         if self._copied:
-            text = f"what only {fork} had is in {os.fsdecode(self._place)}: {self._copied:,} files"
+            files = f"{self._copied:,} file{'s' * (self._copied > 1)}"
+            text = f"what only {fork} had is in {os.fsdecode(self._place)}: {files}"
         else:
             text = f"{fork} had no readable file that the volume lacks"
         if self._incomplete:
