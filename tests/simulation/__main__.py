@@ -7,8 +7,10 @@ import sys
 import time
 import traceback
 from collections import Counter
+from itertools import count, islice
 
 from tests.simulation.run import simulate
+from tests.simulation.world import THEMES, World
 
 _MOST_CPU = 30
 
@@ -28,7 +30,9 @@ def _guarded(seed):
 
 def _summary(seed):
     start, outcome = time.process_time(), _guarded(seed)
-    failure = outcome.failure and f"{type(outcome.failure).__name__}: {outcome.failure}"
+    failure = outcome.failure and (
+        f"({outcome.world.theme}) {type(outcome.failure).__name__}: {outcome.failure}"
+    )
     tally = outcome.world.tally + Counter({"backend calls": outcome.world.calls})
     return seed, failure, tally, time.process_time() - start
 
@@ -48,9 +52,9 @@ def _many(seeds, jobs):
             total, cpu, failed = total + tally, cpu + seconds, failed + bool(failure)
             if failure:
                 print(f"seed {seed}: {' '.join(failure.split()):.300}", flush=True)
-    print(", ".join(f"{what} {count}" for what, count in sorted(total.items())))
-    count = len(seeds)
-    print(f"{count - failed} of {count} seeds pass, at {cpu / count:.2f} s of CPU each")
+    print(", ".join(f"{what} {times}" for what, times in sorted(total.items())))
+    ran = len(seeds)
+    print(f"{ran - failed} of {ran} seeds pass, at {cpu / ran:.2f} s of CPU each")
     if failed:
         print("`scripts/simulate --replay SEED` shows what happened.")
     return bool(failed)
@@ -62,12 +66,14 @@ def main():
     parser.add_argument("--first", type=int, default=0, metavar="SEED", help="where to start (0)")
     parser.add_argument("-j", "--jobs", type=int, default=1, help="how many processes (1)")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one, and print its trace")
+    parser.add_argument("--theme", choices=THEMES, help="only the seeds that dwell on this")
     args = parser.parse_args()
     if args.count < 1 or args.jobs < 1:
         parser.error("the number of seeds and of processes must be 1 or more")
     if args.replay is not None:
         return _replay(args.replay)
-    return _many(range(args.first, args.first + args.count), args.jobs)
+    seeds = (x for x in count(args.first) if args.theme in (None, World(x).theme))
+    return _many(list(islice(seeds, args.count)), args.jobs)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,12 @@
-"""How many faults the design promises to survive, and so which errors are excused."""
+"""How many faults the newest commit must survive, and so which errors are excused.
+
+What a disk that lags must still give is checked in `fewest`, whatever is spent here.
+"""
 
 import trio
 
 _QUORUM = {(2, 2): 2, (3, 2): 2, (4, 2): 3, (4, 3): 3, (5, 2): 3, (5, 3): 4, (5, 4): 4}
+_QUORUM |= {(3, 3): 3, (7, 5): 6}
 _MEMORY = 45.0  # seconds that a backend may stay set aside after it is well again
 
 
@@ -40,7 +44,10 @@ class Budget:
         return True
 
     def harm(self, disk):
-        return self._spend(self.harmed | {disk.name}, self.behind | {disk.name})
+        allowed = self._spend(self.harmed | {disk.name}, self.behind | {disk.name})
+        if allowed:
+            self.world.fewest.spoiled.add(disk.name)
+        return allowed
 
     def detain(self, disk):
         """Any number of disks may be away, as long as none has lost anything."""
@@ -59,7 +66,7 @@ class Budget:
         return False
 
     def forgive(self):
-        self.harmed, self.behind = set(), set()
+        self.harmed, self.behind = set(), {x.name for x in self.world.members if x.distance}
 
     def unwell(self, since):
         return self.harmed | {x.name for x in self.world.disks if x.well_at > since - _MEMORY}

@@ -2,15 +2,16 @@
 
 import trio
 
-from keylessfs import schemes
-from keylessfs.store.codec import UserKeys
+from keylessfs.errors import Error
 from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, DATA
 from keylessfs.upkeep import gc, replace, requests, reshape, snapshots
 from keylessfs.upkeep.progress import silent
-from tests.simulation import faults
-from tests.simulation.disks import Port
+from tests.simulation import commands, faults
+from tests.simulation.codings import Coding
+from tests.simulation.machines import Machine
 from tests.simulation.model import Kept, require
+from tests.simulation.ports import Port
 
 
 async def collect(work):
@@ -32,6 +33,18 @@ async def repair(work):
         work.world.did("fsck")
         if not work.machine.excused("read", since):
             require(not report.lost, f"fsck gives up {report.lost}")
+
+
+async def repair_from_elsewhere(work):
+    """It takes no lease, so nothing keeps it from running beside the writer's own work."""
+    machine = Machine(work.world, "fsck", "c")
+    try:
+        await commands.ask(machine, requests.Check(repair=True))
+        work.world.did("fsck beside a writer")
+    except Error as error:
+        work.world.record(machine.name, "fails:", error)  # the writer may overtake it
+    finally:
+        machine.dead = True
 
 
 async def take_snapshot(work):
@@ -70,74 +83,86 @@ async def delete_snapshot(work):
         work.world.did("snapshot delete", name)
 
 
-def _link(volume, disk):
-    return next((link for link in volume.roster.links if link.name == disk.name), None)
+def link_to(volume, place):
+    return next((link for link in volume.roster.links if link.name == place.name), None)
 
 
 class Replace:
+    names_places = True
+
     def __init__(self, world):
-        suspects = [disk for disk in world.config if disk.name in world.budget.behind]
-        self.old, self.new = world.random.choice(suspects or world.config), world.new_disk()
+        suspects = [place for place in world.config if place.disk.name in world.budget.behind]
+        self.old, self.new = world.random.choice(suspects or world.config), world.new_place()
         self.details = self.old.name, self.new.name
 
     async def run(self, work):
         world, machine, volume = work.world, work.machine, work.fs.volume
 
         def switch():
-            world.config[world.config.index(self.old)] = self.new
+            world.former_configs.append(world.config)
+            world.reconfigure([self.new if x is self.old else x for x in world.config])
             machine.config = list(world.config)
-            if self.old.name in world.budget.behind:
-                world.budget.behind.remove(self.old.name)
-                world.budget.behind.add(self.new.name)
+            if self.old.disk.name in world.budget.behind:
+                world.budget.behind.remove(self.old.disk.name)
+                world.budget.behind.add(self.new.disk.name)
 
         if self.old in world.config:
             new = Link(Port(machine, self.new))
-            lost = await replace.replace(volume, _link(volume, self.old), new, switch)
+            lost = await replace.replace(volume, link_to(volume, self.old), new, switch)
             require(not lost or world.budget.exceeded, f"replace gave up {lost} objects")
         await requests.Retire().perform(work.fs, silent)
 
 
 class Reshape:
+    names_places = True
+
     def __init__(self, world):
         pick, count = world.random, len(world.config)
-        self.leaving = pick.sample(world.config, pick.choice([0, 0, 1, 1, count]))
+        self.before = list(world.config)
+        leaving = 0 if world.theme == "swapping" else pick.choice([0, 0, 1, 1, count])
+        self.leaving = pick.sample(world.config, max(leaving, count - 5))
         staying = count - len(self.leaving)
         count = max(2, min(5, staying + pick.choice([0, 1, 2, 3])))
-        self.joining = [world.new_disk() for _ in range(count - staying)]
+        self.joining = [world.new_place() for _ in range(count - staying)]
         self.shape = count, pick.randint(2, max(2, count - 1))
-        self.scheme = pick.choice(["compact", "compact", "perfect"])
-        self.details = self.scheme, self.shape, [disk.name for disk in self.leaving]
+        scheme = pick.choice(["compact", "compact", "compact", "perfect", "perfect", "sec"])
+        keyed = scheme == "sec" and world.coding.has_key_file
+        self.coding = Coding(scheme, *self.shape, has_key_file=keyed)
+        self.details = self.coding, [place.name for place in self.leaving]
 
     async def run(self, work):
         world, machine, volume = work.world, work.machine, work.fs.volume
         await volume.roster.revive()
-        leaving = [_link(volume, disk) for disk in self.leaving]
+        leaving = [link_to(volume, place) for place in self.leaving]
         staying = reshape.staying_members(volume, leaving)
-        for disk in self.joining:
-            if disk not in world.config:
-                world.config.append(disk)
+        for place in self.joining:
+            if place not in world.config:
+                world.reconfigure([*world.config, place])
                 machine.config = list(world.config)
-                volume.roster.add(Link(Port(machine, disk)))
-        joining = [x for disk in self.joining if (x := _link(volume, disk)).member not in staying]
-        scheme = schemes.create(self.scheme, *self.shape)
-        await reshape.reshape(volume, scheme, UserKeys(), joining, leaving)
-        world.config = [disk for disk in world.config if disk not in self.leaving]
+                volume.roster.add(Link(Port(machine, place)))
+        joining = [x for new in self.joining if (x := link_to(volume, new)).member not in staying]
+        world.exposure.chosen.add(self.coding.terms)
+        await reshape.reshape(volume, self.coding.create(), self.coding.keys, joining, leaving)
+        world.reconfigure([place for place in world.config if place not in self.leaving])
+        if world.config != self.before:
+            world.former_configs.append(self.before)
         machine.config = list(world.config)
-        world.budget.shapes = [self.shape]
+        world.coding, world.budget.shapes = self.coding, [self.shape]
 
 
 class Refresh:
+    names_places = False
     details = ()
 
     def __init__(self, world):
-        self.copied = {name for disk in world.config for name in disk.objects}
+        self.copied = {name for disk in world.members for name in disk.objects}
 
     async def run(self, work):
         volume, since = work.fs.volume, trio.current_time()
         await reshape.refresh(volume)
         secret = (ANCHORS, COMMITS) if volume.codec.traits.cipher else (ANCHORS, COMMITS, DATA)
         if not work.machine.excused("all", since):
-            for disk in work.world.config:
+            for disk in work.world.members:
                 left = [x for x in disk.objects if x in self.copied and x.startswith(secret)]
                 require(not left, f"after refresh {disk.name} still has {left}")
 
@@ -157,7 +182,7 @@ async def rearrange(work, kinds=(Replace, Reshape, Reshape, Refresh)):
     plan = world.unfinished
     name = type(plan).__name__.lower()
     world.record(work.machine.name, "begins", name, *plan.details)
-    with work.machine.attempt(name, "all"):
+    with work.machine.attempt(name, "all"), world.fewest.suspended():
         await plan.run(work)
         world.did(name)
         if world.unfinished is plan:
@@ -166,3 +191,13 @@ async def rearrange(work, kinds=(Replace, Reshape, Reshape, Refresh)):
 
 async def refresh(work):
     await rearrange(work, [Refresh])
+
+
+async def refresh_twice(work):
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(refresh, work)
+        nursery.start_soon(refresh, work)
+
+
+async def move(work):
+    await rearrange(work, [Replace, Reshape])

@@ -8,8 +8,8 @@ from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.progress import silent
 from tests.simulation import chores, faults, readers, soundness, writers
+from tests.simulation.machines import Machine
 from tests.simulation.model import require, scan
-from tests.simulation.world import Machine
 
 
 async def calm(world):
@@ -42,14 +42,14 @@ async def conclude(world):
         await soundness.become_whole(work)
         await soundness.become_small(work)
         # The reserve of a tiny disk is no match for the padding of very many tiny nodes.
-        if all(x.tells_space for x in world.config) and world.settings.sizes.node >= 1024:
+        if all(x.tells_space for x in world.members) and world.settings.sizes.node >= 1024:
             await soundness.fill_and_free(work)
     work.acknowledge(work.timeline.moments[-1])
     machine.dead = True
 
     ((_, threshold),) = world.budget.shapes
     world.config = world.random.sample(world.config, threshold)
-    machine = Machine(world, "few")
+    machine = Machine(world, "few", "new")
     async with open_tended(machine.ports(), machine.settings()) as fs:
         require(await scan(fs) == work.timeline.moments[-1].state, "m backends give another state")
     if name := chores.certain_snapshot(world):

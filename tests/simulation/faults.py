@@ -7,31 +7,58 @@ from tests.simulation.disks import flipped
 
 def strike(world):
     pick = world.random
-    disk = pick.choice(world.config)
-    if world.chance(0.55):
-        trouble = pick.choice(["down", "down", "hung", "slow", "full", "full", "blind"])
+    disk = pick.choice(world.members)
+    if world.theme == "swapping" and world.chance(0.7):
+        trade_places(world)
+        return
+    if world.theme == "swapping" or world.chance(0.55):
+        kind = pick.choice(["down", "down", "hung", "slow", "full", "full", "blind"])
         seconds = pick.choice([0.05, 1, 5, 15, 40])
-        several = pick.sample(world.config, pick.randint(2, len(world.config)))
+        several = pick.sample(world.members, pick.randint(2, len(world.members)))
         for each in several if world.chance(0.3) else [disk]:
             if world.budget.detain(each):
-                _trouble(world, each, trouble, seconds)
+                trouble(world, each, kind, seconds)
         return
-    for each in pick.sample(world.config, 2) if world.budget.reckless else [disk]:
+    for each in pick.sample(world.members, 2) if world.budget.reckless else [disk]:
         if world.budget.harm(each):
             lie = pick.choice([_flip, _cut, _swap, _hide, _replay, _roll_back, _wipe, _garble])
             world.did(lie.__name__.strip("_"), each.name)
             lie(world, each)
 
 
+def trade_places(world):
+    """Two disks are plugged in again in the other order."""
+    one, other = world.random.sample(world.config, 2)
+    # The user who names a place in replace or reshape means the disk that is there.
+    if not (world.unfinished and world.unfinished.names_places):
+        for place in one, other:
+            world.budget.detain(place.disk)
+            trouble(world, place.disk, "moved", 0.001)
+        one.disk, other.disk = other.disk, one.disk
+
+
+def unplug(world, seconds):
+    disk = world.random.choice(world.members)
+    if world.budget.detain(disk):
+        trouble(world, disk, "down", seconds)
+
+
+def wipe(world):
+    disk = world.random.choice(world.members)
+    if world.budget.harm(disk):
+        world.did("wipe", disk.name)
+        _wipe(world, disk)
+
+
 def blind_all(world):
     """For a while no data can be read, though commits still succeed."""
-    for disk in world.config:
+    for disk in world.members:
         if world.budget.detain(disk):
-            _trouble(world, disk, "blind", 0.2)
+            trouble(world, disk, "blind", 0.2)
 
 
 def back_up(world):
-    for disk in world.config:
+    for disk in world.members:
         if disk.backup is None or world.chance(0.3):
             disk.backup = dict(disk.objects)
 
@@ -41,9 +68,9 @@ def end_all(world):
         disk.well_at = min(disk.well_at, trio.current_time())
 
 
-def _trouble(world, disk, trouble, seconds):
-    world.did(trouble, disk.name, seconds)
-    disk.trouble, disk.well_at = trouble, trio.current_time() + seconds
+def trouble(world, disk, kind, seconds):
+    world.did(kind, disk.name, seconds)
+    disk.trouble, disk.well_at = kind, trio.current_time() + seconds
     disk.capacity = disk.used() + world.random.choice([0, 3000, 20_000])
 
 
@@ -66,8 +93,9 @@ def _cut(world, disk):
 
 def _swap(world, disk):
     """With its own objects, or with another disk's."""
-    source = world.random.choice([disk, *world.config]).objects
-    others = [source[name] for name in sorted(source)]
+    source = world.random.choice([disk, *world.members])
+    world.exposure.collude(disk, source)
+    others = [source.objects[name] for name in sorted(source.objects)]
     for name in _victims(world, disk) if others else ():
         disk.objects[name] = world.random.choice(others)
 
@@ -92,4 +120,4 @@ def _wipe(world, disk):
 
 
 def _garble(world, disk):
-    _trouble(world, disk, "garbling", world.random.choice([1, 15]))
+    trouble(world, disk, "garbling", world.random.choice([1, 15]))

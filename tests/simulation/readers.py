@@ -7,8 +7,8 @@ import trio
 from keylessfs.upkeep.background import open_tended
 from keylessfs.volume.view import NoSnapshot
 from keylessfs.volume.volume import Stale
+from tests.simulation.machines import Machine
 from tests.simulation.model import State, Violation, require, scan
-from tests.simulation.world import Machine
 
 
 async def follow(world):
@@ -32,9 +32,9 @@ async def survive(world):
     suspect = budget.behind | budget.unwell(since)
     if len(suspect) > budget.spare or budget.exceeded:
         return
-    sound = [disk for disk in world.config if disk.name not in suspect]
+    sound = [place for place in world.config if place.disk.name not in suspect]
     kept = world.random.sample(sound, min(len(sound), len(world.config) - budget.spare))
-    machine = Machine(world, "survivor")
+    machine = Machine(world, "survivor", "new")
     with machine.attempt("reading from the fewest disks", "read"):
         async with open_tended(machine.ports(kept), machine.settings()) as fs:
             await look(machine, fs, floor, since)

@@ -3,22 +3,36 @@
 import dataclasses
 import gc
 import logging
+import os
+import tempfile
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import trio
 import trio.testing
 from trio._core import _run as scheduler
 
-from keylessfs import schemes
 from keylessfs.fs.filesystem import create_filesystem
 from keylessfs.store.secret import Secret
-from tests.simulation import chores, ending, faults, readers, writers
+from tests.simulation import (
+    chores,
+    ending,
+    faults,
+    forks,
+    inbox,
+    outdated,
+    readers,
+    rollback,
+    writers,
+)
+from tests.simulation.machines import Machine
 from tests.simulation.model import require
 from tests.simulation.workload import OWNER
-from tests.simulation.world import Machine, World
+from tests.simulation.world import World
 
 _PATIENCE = 10_000.0
+_IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 
 @dataclasses.dataclass
@@ -42,23 +56,22 @@ class Outcome:
 
 
 async def _create(world):
-    machine, drawn = Machine(world, "init"), []
+    machine = Machine(world, "init")
     settings = machine.settings()
 
     def random(size):
-        drawn.append(world.random.randbytes(size))
-        return drawn[-1]
+        drawn = world.random.randbytes(size)
+        world.secret = world.secret or Secret(drawn)  # which is the first thing to be drawn
+        return drawn
 
     settings = dataclasses.replace(settings, host=dataclasses.replace(settings.host, random=random))
-    scheme = schemes.create(world.scheme, len(world.config), world.threshold)
-    volume_id = await create_filesystem(machine.ports(), scheme, OWNER, settings)
-    world.secret = Secret(drawn[0])
+    volume_id = await create_filesystem(machine.ports(), world.coding.create(), OWNER, settings)
+    machine.dead = True
     world.settings = dataclasses.replace(world.settings, volume_id=volume_id)
-    world.record("a volume of", world.scheme, world.budget.shapes, world.settings.sizes)
+    world.record("a volume of", world.coding, world.theme, world.settings.sizes)
 
 
-async def _story(world):
-    await _create(world)
+async def _one_writer_after_another(world):
     async with trio.open_nursery() as nursery:
         for _ in range(world.random.randint(2, 4 if world.theme == "mounting" else 3)):
             if world.chance(0.15):
@@ -70,16 +83,26 @@ async def _story(world):
             await machine.gone.wait()
             if world.chance(0.2):
                 await readers.survive(world)
-            if world.chance(0.7 if world.theme == "mounting" else 0.25):
+            rival = any(each.superseded and not each.dead for each in world.machines)
+            if world.former_configs and not (rival or world.unfinished) and world.chance(0.7):
+                await outdated.visit(world)
+            if world.theme in ("lagging", "fencing") and world.chance(0.6):
+                faults.unplug(world, 15 if world.theme == "fencing" else 100)
+            elif world.chance(0.7 if world.theme == "mounting" else 0.25):
                 faults.strike(world)
             await trio.sleep(world.random.choice([0, 0, 0.02, 2, 60]))
     await ending.conclude(world)
 
 
+_STORIES = {"forks": forks.story, "rollback": rollback.story, "inbox": inbox.story}
+
+
 async def _main(world):
     async with trio.open_nursery() as world.nursery:
         with trio.move_on_after(_PATIENCE) as patience:
-            await _story(world)
+            await _create(world)
+            async with trio.open_nursery() as world.checks:
+                await _STORIES.get(world.theme, _one_writer_after_another)(world)
         require(not patience.cancelled_caught, "something waits for ever")
         world.nursery.cancel_scope.cancel()
 
@@ -115,7 +138,8 @@ def _repeatable(world, seed):
 
 def simulate(seed):
     world = World(seed)
-    with _repeatable(world, seed):
+    with _repeatable(world, seed), tempfile.TemporaryDirectory(dir=_IN_MEMORY) as notes:
+        world.notes = Path(notes)
         try:
             trio.run(_main, world, clock=trio.testing.MockClock(autojump_threshold=0))
         except Exception as error:

@@ -41,7 +41,7 @@ async def become_small(work):
         world.model.snapshots.clear()
     await gc.collect(work.fs)
     live = {ref.id async for ref in inventory.objects(volume, volume.view.catalog.frozen())}
-    for disk in world.config:
+    for disk in world.members:
         held = {volume.store.secret.parse(name)[0] for name in disk.list(DATA)}
         require(held == live, f"after gc {disk.name} has {held - live} and lacks {live - held}")
         require(len(disk.list(COMMITS)) <= 3, f"after gc {disk.name} keeps old commits")
@@ -55,7 +55,7 @@ async def become_small(work):
 async def fill_and_free(work):
     """Full disks refuse writes, and deleting is still the way out."""
     world, fs = work.world, work.fs
-    for disk in world.config:
+    for disk in world.members:
         disk.trouble, disk.well_at = "full", float("inf")
         disk.capacity = 2 * disk.used() + _ROOM
     await fs.volume.pace.measure()

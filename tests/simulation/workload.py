@@ -8,6 +8,7 @@ import trio
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT, Caller
 from keylessfs.volume.lease import RENEWAL
+from tests.simulation.fewest import are_level
 from tests.simulation.model import Content, Violation, read_all, require
 
 OWNER = Caller(1000, 1000)
@@ -186,7 +187,7 @@ class Workload:
         # Without these two, a false promise shows only if a crash follows at once.
         require(writer.committed.files >= version, "fsync returned before its changes were stored")
         if writer.chain[-1].epoch == writer.lease.epoch and not self.machine.superseded:
-            names = self.world.secret.names(writer.chain[-1], 5)
+            names = self.world.secret.names(writer.chain[-1], 7)
             took = sum(any(x in disk.written for x in names) for disk in self.world.disks)
             require(took >= self.world.budget.quorum, f"a commit counted on only {took} disks")
 
@@ -194,12 +195,17 @@ class Workload:
         self.world.did("acknowledged", self.machine.name, moment.key)
         if not self.world.budget.exceeded:
             self.timeline.acknowledge(moment)
+        machine = self.machine
+        busy = machine.superseded or machine.puts_under_way
+        if not busy and are_level(self.world, self.fs.volume.chain):
+            self.world.fewest.raise_to(moment)
 
     async def pause(self):
         moment, since = self.timeline.moments[-1], trio.current_time()
         seconds = self.pick.choice([0.01, 0.3, 3, 5])
         await trio.sleep(RENEWAL if self.world.chance(0.02) else seconds)
-        if seconds >= self.world.settings.commit_interval and not self.machine.excused(
-            "all", since
-        ):
+        prompt = not (
+            self.machine.excused("all", since) or any(x.distance for x in self.world.disks)
+        )
+        if prompt and seconds >= self.world.settings.commit_interval:
             self.acknowledge(moment)  # what nobody syncs is promised to be safe by now

@@ -1,25 +1,36 @@
-"""All that one seed decides and owns: disks, machines, the model and the trace."""
+"""All that one seed decides and owns: disks, machines, the models and the trace."""
 
 import dataclasses
-import math
 import random
 from collections import Counter
-from contextlib import contextmanager
 
 import trio
 
-from keylessfs.errors import Error
 from keylessfs.store.host import Host
-from keylessfs.volume.holder import Holder
-from keylessfs.volume.lease import Fenced
 from keylessfs.volume.settings import Settings, Sizes
+from tests.simulation import codings
 from tests.simulation.budget import Budget
-from tests.simulation.disks import Disk, Port
-from tests.simulation.model import Model, Violation, require
+from tests.simulation.disks import Disk, Place
+from tests.simulation.exposure import Exposure
+from tests.simulation.fewest import Fewest
+from tests.simulation.model import Model
 
-SHAPES = [(2, 2), (3, 2), (3, 2), (3, 2), (3, 2), (4, 2), (4, 3), (5, 3), (5, 3), (5, 2)]
-_MOST_CALLS = 30_000
-_START = 1_800_000_000
+THEMES = {
+    "any": 16,
+    "collecting": 9,
+    "rivals": 9,
+    "rearranging": 8,
+    "mounting": 9,
+    "lagging": 8,
+    "swapping": 7,
+    "fencing": 6,
+    "impostors": 8,
+    "outdated": 7,
+    "forks": 9,
+    "rollback": 2,
+    "inbox": 2,
+}
+_OWN_STORY = "forks", "rollback", "inbox"
 
 
 class World:
@@ -28,7 +39,7 @@ class World:
         self.trace = []
         self.tally = Counter()
         self.model = Model()
-        self.nursery = self.secret = self.broken = None
+        self.nursery = self.checks = self.secret = self.broken = self.notes = None
         self.machines = []
         self.disks = []
         self.calls = 0
@@ -37,17 +48,26 @@ class World:
         self.unfinished = None
         """A replace, reshape or refresh that has to be run again."""
 
-        count, self.threshold = pick.choice(SHAPES)
-        self.config = [self.new_disk() for _ in range(count)]
-        self.scheme = pick.choice(["compact", "compact", "compact", "perfect"])
-        self.budget = Budget(self, (count, self.threshold), reckless=pick.random() < 0.1)
-        self.theme = pick.choice(["any", "any", "collecting", "rivals", "rearranging", "mounting"])
+        (self.theme,) = pick.choices(list(THEMES), list(THEMES.values()))
         """Rare meetings of faults become common in the seeds that dwell on them."""
+        self.coding = codings.draw(pick, self.theme)
+        self.config = [self.new_place() for _ in range(self.coding.count)]
+        self.former_configs = []
+        # A blank disk at another's place can't be told from that one, so moved disks do not lie.
+        honest = self.theme in ("swapping", *_OWN_STORY)
+        self.budget = Budget(self, self.coding.shape, reckless=not honest and self.chance(0.1))
+        self.exposure, self.fewest = Exposure(self), Fewest(self)
+        self.exposure.chosen.add(self.coding.terms)
+        if self.theme not in _OWN_STORY and self.chance(0.5 if self.theme == "lagging" else 0.1):
+            far = pick.choice(self.members)
+            far.distance, far.rate = pick.choice([0.1, 0.4, 0.9]), pick.choice([30e3, 1e6])
+            self.budget.detain(far)
         self.latency = pick.choice([0, 0, 0.002, 0.02])
-        self.tears = pick.random() < 0.3
+        self.tears = not honest and pick.random() < 0.3
         self.peeks = pick.random() < 0.5
         pack = pick.choice([8, 16, 32]) << 10
         self.settings = Settings(
+            keys=self.coding.keys,
             cache_size=pick.choice([0, 8 << 10, 1 << 20]),
             compression=pick.random() < 0.7,
             sizes=Sizes(
@@ -63,11 +83,35 @@ class World:
             ),
         )
 
-    def new_disk(self):
+    @property
+    def members(self):
+        return [place.disk for place in self.config]
+
+    def new_place(self):
         disk = Disk(len(self.disks))
         disk.tells_space = self.random.random() < 0.5
+        disk.is_bucket = self.theme != "swapping" and self.chance(0.2)
         self.disks.append(disk)
-        return disk
+        return Place(disk)
+
+    def reconfigure(self, config):
+        for place in self.config:
+            if place not in config:
+                self.exposure.retire(place.disk)
+        self.config = config
+
+    def settings_of_a_stranger(self):
+        """For a reader that has no note, and no part in the story."""
+        host = Host(random=self.random.randbytes, now=lambda: 0, threads=None)
+        return dataclasses.replace(self.settings, host=host, cache_size=1 << 20)
+
+    def stop(self, violation):
+        self.broken = self.broken or violation
+        self.nursery.cancel_scope.cancel()
+
+    async def settle(self):
+        """Wait until every request that is late has landed."""
+        await trio.sleep_until(max(self.quiet_at, trio.current_time()) + 0.001)
 
     def record(self, *words):
         self.trace.append((trio.current_time(), *words))
@@ -86,99 +130,3 @@ class World:
 
         self.quiet_at = max(self.quiet_at, trio.current_time() + seconds)
         self.nursery.start_soon(wait)
-
-
-class Machine:
-    """One process. It is also the `Process` that its lease describes."""
-
-    def __init__(self, world, role, host="a"):
-        self.world = world
-        self.pid = len(world.machines)
-        self.name = f"{role}{self.pid}"
-        self.host = host
-        self.config = list(world.config)
-        self.scope = trio.CancelScope()
-        self.gone = trio.Event()
-        """Set once it has ended or fallen asleep."""
-        self.dead = self.superseded = self.released = False
-        self.wakes_at = -math.inf
-        self._calls = 0
-        self._fuses = []
-        self._skew = world.random.choice([0, 0, 0, -86400, 86400])
-        world.machines.append(self)
-
-    def describe(self):
-        return Holder(self.host, self.pid)
-
-    def outlived(self, holder):
-        return holder.host == self.host and self.world.machines[holder.pid].dead
-
-    def now(self):
-        return int((_START + self._skew + trio.current_time()) * 1000) * 10**6
-
-    def ports(self, disks=None):
-        disks = disks or self.config
-        return [Port(self, disk) for disk in self.world.random.sample(disks, len(disks))]
-
-    def settings(self, **changes):
-        host = Host(random=self.world.random.randbytes, now=self.now, threads=None)
-        return dataclasses.replace(self.world.settings, host=host, process=self, **changes)
-
-    @property
-    def asleep(self):
-        return trio.current_time() < self.wakes_at
-
-    def after(self, calls, blow):
-        self._fuses.append((self._calls + calls, blow))
-
-    def count_call(self):
-        self.world.calls += 1
-        require(self.world.calls < _MOST_CALLS, "requests go on without end")
-        self._calls += 1
-        for due, blow in self._fuses:
-            if due == self._calls:
-                blow()
-
-    def crash(self):
-        self.world.did("crash", self.name)
-        self.dead = True
-        self.scope.cancel()
-
-    def sleep(self):
-        if self.superseded:
-            return
-        self.world.did("sleep", self.name)
-        self.wakes_at = trio.current_time() + self.world.random.choice([0.5, 2, 8, 30])
-        self.superseded = True
-        self.gone.set()
-
-    def excused(self, need, since):
-        outdated = self.config != self.world.config
-        return self.superseded or outdated or self.world.budget.excuses(need, since)
-
-    def _rightly_wary(self, error, since):
-        """With a disk out, a stray later lease of a dead writer can't be told from a rival's."""
-        if not (isinstance(error, Fenced) and self.world.budget.excuses("all", since)):
-            return False
-        parse = self.world.secret.parse
-        held = [
-            {
-                found[0].epoch
-                for x in disk.objects
-                if x.startswith("leases/") and (found := parse(x))
-            }
-            for disk in self.config
-        ]
-        latest = max(set().union(*held))
-        return 2 * sum(latest in epochs for epochs in held) <= len(held)
-
-    @contextmanager
-    def attempt(self, what, need):
-        """Swallows the errors that the faults of the moment excuse, and no others."""
-        since = trio.current_time()
-        try:
-            yield
-        except Error as error:
-            self.world.record(self.name, what, "fails:", error)
-            if not (self.excused(need, since) or self._rightly_wary(error, since)):
-                raise Violation(f"{what} failed without cause: {error}") from error

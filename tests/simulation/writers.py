@@ -8,7 +8,8 @@ from keylessfs.upkeep import requests, snapshots
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.progress import silent
 from keylessfs.volume.lease import Busy
-from tests.simulation import chores, faults, readers, soundness
+from tests.simulation import chores, faults, impostors, readers, soundness
+from tests.simulation.fewest import are_level
 from tests.simulation.model import Kept, require, scan
 from tests.simulation.workload import Workload
 
@@ -53,6 +54,10 @@ async def mount(machine, stack):
     if machine.superseded:
         return None
     timeline = world.model.take_over(state, (0, 0) if world.budget.exceeded else floor)
+    for earlier in world.machines[: machine.pid]:
+        earlier.overtaken = earlier.superseded
+    if world.fewest.floor and timeline.moments[0].key < world.fewest.floor:
+        world.fewest.let_go()  # only past the budget: a quorum has lied about the newest commit
     world.did("mount", machine.name, timeline.moments[0].key)
     return Workload(machine, fs, timeline)
 
@@ -60,21 +65,31 @@ async def mount(machine, stack):
 async def live(machine):
     world, pick = machine.world, machine.world.random
     ending = pick.choice(["close", "crash", "crash", "crash", "sleep"])
-    if world.theme == "rivals" and not any(each.superseded for each in world.machines):
+    if world.theme in ("rivals", "fencing") and not any(each.superseded for each in world.machines):
         ending = "sleep"
     if ending == "crash" and world.chance(0.8 if world.theme == "mounting" else 0.1):
         machine.after(pick.randint(1, 12 * len(world.config)), machine.crash)
+    if machine.config != world.config and ending == "sleep":
+        ending = "close"  # its caller waits for it, so no other writer would take over
+    for _ in range(2 if world.theme == "lagging" else 1):
+        machine.after(pick.randint(1, 80 * len(world.config)), world.fewest.check_soon)
     since = trio.current_time()
     with machine.scope, machine.attempt("a writer's mount", "write"):
         async with AsyncExitStack() as stack:
             work = await mount(machine, stack)
             if work:
+                level = are_level(world, work.fs.volume.chain)
                 await _work(work, ending)
         if work and work.timeline:
             work.acknowledge(work.timeline.moments[-1])
             machine.released = not machine.excused("all", since)
             world.did("close")
+            if level and machine.released and not world.unfinished:
+                # Nothing was owed and nothing went wrong, so closing means all n, however slow.
+                world.fewest.raise_to(work.timeline.moments[-1])
     machine.dead = True
+    if world.budget.behind:
+        world.fewest.check_soon()
     machine.gone.set()
 
 
@@ -85,16 +100,13 @@ async def _work(work, ending):
             machine.after(pick.randint(1, 60), machine.crash)
         await _restore(work, name)
         return
+    if world.theme == "fencing" and any(each.asleep for each in world.machines):
+        await _outlast_a_sleeper(work)
     rounds = pick.randint(1, 2)
     for number in range(1, rounds + 1):
-        errands = [chores.collect, chores.collect, chores.repair, chores.take_snapshot]
-        errands += [chores.take_snapshot, chores.delete_snapshot]
-        errands += [chores.refresh] if ending == "sleep" else [chores.rearrange] * 2
-        favourite = errands[-1:] if world.theme in ("rivals", "rearranging") else []
-        favourite += [chores.collect] if world.theme == "collecting" and number == rounds else []
-        errands = pick.choices(errands, k=0 if favourite else pick.choice([0, 1, 1, 2]))
-        errands = list(dict.fromkeys(errands + favourite))
-        if number == rounds and ending != "close":
+        errands = _errands(work, ending, last=number == rounds)
+        idles = ending == "sleep" and world.theme == "fencing"
+        if number == rounds and ending != "close" and not idles:
             calls = pick.randint(1, len(world.config) * (10 + 50 * len(errands)))
             machine.after(calls, machine.crash if ending == "crash" else machine.sleep)
         faults.back_up(world)
@@ -103,8 +115,8 @@ async def _work(work, ending):
                 nursery.start_soon(work.run, pick.randint(2, 7))
             for errand in errands:
                 nursery.start_soon(_command, errand, work)
-            if world.chance(0.5):
-                nursery.start_soon(_soon, world, _strike, world)
+            if world.chance(0.5) and not idles:
+                nursery.start_soon(_soon, world, _strike, work)
     if ending == "sleep" and not machine.superseded:
         machine.sleep()
         await trio.sleep_until(machine.wakes_at)
@@ -115,6 +127,49 @@ async def _work(work, ending):
     elif ending == "crash" and world.chance(0.5):
         machine.crash()
         await trio.lowlevel.checkpoint()
+
+
+def _errands(work, ending, *, last):
+    world, pick = work.world, work.pick
+    errands = [chores.collect, chores.collect, chores.repair, chores.repair_from_elsewhere]
+    errands += [chores.take_snapshot, chores.take_snapshot, chores.delete_snapshot]
+    if work.machine.config == world.config and world.theme not in ("lagging", "fencing"):
+        sleeps = ending == "sleep"
+        errands += [chores.refresh] if sleeps else [chores.refresh_twice, *[chores.rearrange] * 2]
+        if world.theme in ("rivals", "rearranging"):
+            return errands[-1:]
+        if world.theme == "outdated" and not (sleeps or world.former_configs):
+            return [chores.move]
+    if world.theme == "collecting" and last:
+        return [chores.collect] * pick.choice([1, 1, 2])
+    if world.theme == "impostors" and last:
+        return [_impersonate]
+    chosen = dict.fromkeys(pick.choices(errands, k=pick.choice([0, 1, 1, 2])))
+    if chores.rearrange in chosen:
+        chosen.pop(chores.refresh_twice, None)
+    return list(chosen)
+
+
+async def _impersonate(work):
+    impostors.strike(work)
+    await work.pick.choice([chores.repair, chores.repair_from_elsewhere])(work)
+
+
+async def _outlast_a_sleeper(work):
+    """Disks are lost and made whole, one at a time, before the earlier writer wakes."""
+    world = work.world
+    for remaining in range(work.pick.randint(1, 2), -1, -1):
+        faults.end_all(world)
+        await trio.sleep(max(20, world.quiet_at - trio.current_time()))
+        if world.budget.exceeded or world.unfinished:
+            return
+        if world.budget.harmed:
+            await chores.repair(work)
+        await soundness.become_whole(work)
+        world.budget.forgive()
+        if remaining:
+            faults.wipe(world)
+    await trio.sleep_until(max(each.wakes_at for each in world.machines) + 30)
 
 
 async def _command(errand, work):
@@ -140,8 +195,11 @@ async def _heal(work):
             world.did("healed")
 
 
-async def _strike(world):
-    faults.strike(world)
+async def _strike(work):
+    if work.world.theme == "lagging":
+        faults.unplug(work.world, work.pick.choice([5, 40, 200]))
+    else:
+        faults.strike(work.world)
 
 
 async def _soon(world, errand, argument):
