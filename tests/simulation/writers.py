@@ -8,7 +8,7 @@ from keylessfs.upkeep import requests, snapshots
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.progress import silent
 from keylessfs.volume.lease import Busy
-from tests.simulation import chores, faults, impostors, readers, soundness
+from tests.simulation import chores, errands, faults, healing, readers
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Kept, require, scan
 from tests.simulation.workload import Workload
@@ -101,112 +101,32 @@ async def _work(work, ending):
         await _restore(work, name)
         return
     if world.theme == "fencing" and any(each.asleep for each in world.machines):
-        await _outlast_a_sleeper(work)
+        await healing.outlast_a_sleeper(work)
     rounds = pick.randint(1, 2)
     for number in range(1, rounds + 1):
-        errands = _errands(work, ending, last=number == rounds)
+        chosen = errands.choose(work, ending, last=number == rounds)
         idles = ending == "sleep" and world.theme == "fencing"
         if number == rounds and ending != "close" and not idles:
-            calls = pick.randint(1, len(world.config) * (10 + 50 * len(errands)))
+            calls = pick.randint(1, len(world.config) * (10 + 50 * len(chosen)))
             machine.after(calls, machine.crash if ending == "crash" else machine.sleep)
         faults.back_up(world)
         async with trio.open_nursery() as nursery:
             for _ in range(pick.randint(1, 3)):
                 nursery.start_soon(work.run, pick.randint(2, 7))
-            for errand in errands:
-                nursery.start_soon(_command, errand, work)
+            for errand in chosen:
+                nursery.start_soon(errands.command, errand, work)
             if world.chance(0.5) and not idles:
-                nursery.start_soon(_soon, world, _strike, work)
+                nursery.start_soon(errands.soon, world, errands.strike, work)
     if ending == "sleep" and not machine.superseded:
         machine.sleep()
         await trio.sleep_until(machine.wakes_at)
         await work.run(4)
         await work.do(work.fsync)
     elif ending == "close" and world.chance(0.3):
-        await _heal(work)
+        await healing.heal(work)
     elif ending == "crash" and world.chance(0.5):
         machine.crash()
         await trio.lowlevel.checkpoint()
-
-
-def _errands(work, ending, *, last):
-    world, pick = work.world, work.pick
-    errands = [chores.collect, chores.collect, chores.repair, chores.repair_from_elsewhere]
-    errands += [chores.take_snapshot, chores.take_snapshot, chores.delete_snapshot]
-    if work.machine.config == world.config and world.theme not in ("lagging", "fencing"):
-        sleeps = ending == "sleep"
-        errands += [chores.refresh] if sleeps else [chores.refresh_twice, *[chores.rearrange] * 2]
-        if world.theme in ("rivals", "rearranging"):
-            return errands[-1:]
-        if world.theme == "outdated" and not (sleeps or world.former_configs):
-            return [chores.move]
-    if world.theme == "collecting" and last:
-        return [chores.collect] * pick.choice([1, 1, 2])
-    if world.theme == "impostors" and last:
-        return [_impersonate]
-    chosen = dict.fromkeys(pick.choices(errands, k=pick.choice([0, 1, 1, 2])))
-    if chores.rearrange in chosen:
-        chosen.pop(chores.refresh_twice, None)
-    return list(chosen)
-
-
-async def _impersonate(work):
-    impostors.strike(work)
-    await work.pick.choice([chores.repair, chores.repair_from_elsewhere])(work)
-
-
-async def _outlast_a_sleeper(work):
-    """Disks are lost and made whole, one at a time, before the earlier writer wakes."""
-    world = work.world
-    for remaining in range(work.pick.randint(1, 2), -1, -1):
-        faults.end_all(world)
-        await trio.sleep(max(20, world.quiet_at - trio.current_time()))
-        if world.budget.exceeded or world.unfinished:
-            return
-        if world.budget.harmed:
-            await chores.repair(work)
-        await soundness.become_whole(work)
-        world.budget.forgive()
-        if remaining:
-            faults.wipe(world)
-    await trio.sleep_until(max(each.wakes_at for each in world.machines) + 30)
-
-
-async def _command(errand, work):
-    """Its user may kill a command, while the mount that does the work lives on."""
-    with trio.CancelScope() as scope:
-        if work.world.chance(0.2):
-            work.machine.after(work.pick.randint(1, 150), scope.cancel)
-        await _soon(work.world, errand, work)
-    if scope.cancelled_caught:
-        work.world.did("command killed")
-
-
-async def _heal(work):
-    """What is only owed is paid without a command, once the disks are back."""
-    world = work.world
-    rival = any(machine.superseded and not machine.dead for machine in world.machines)
-    if not (world.budget.harmed or world.budget.exceeded or world.unfinished or rival):
-        faults.end_all(world)
-        await trio.sleep(max(20, world.quiet_at - trio.current_time()))
-        if not world.budget.harmed:
-            await soundness.become_whole(work)
-            world.budget.forgive()
-            world.did("healed")
-
-
-async def _strike(work):
-    if work.world.theme == "lagging":
-        faults.unplug(work.world, work.pick.choice([5, 40, 200]))
-    else:
-        faults.strike(work.world)
-
-
-async def _soon(world, errand, argument):
-    for _ in range(world.random.randint(0, 30)):
-        await trio.lowlevel.checkpoint()
-    await trio.sleep(world.random.choice([0, 0, 0.01, 0.3]))
-    await errand(argument)
 
 
 async def _restore(work, name):
