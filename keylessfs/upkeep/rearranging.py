@@ -12,7 +12,10 @@ from keylessfs.errors import Error, UsageError
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.link import Link
+from keylessfs.store.records import SALT_SIZE
+from keylessfs.store.secret import derive
 from keylessfs.upkeep import founding, members, replace, reshape, vetting
+from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.progress import Progress
 from keylessfs.volume.volume import Volume
 
@@ -63,21 +66,30 @@ async def replace_backend(
     volume: Volume, config: Config, which: str, url: str, base: Path, progress: Progress
 ) -> list[str]:
     """Gives notes. The caller then retires the old backend, which needs a writer."""
+    async with exclusive(volume):
+        # The command that had the guard before may have changed the config.
+        return await _replace(volume, configs.load(config.path), which, url, base, progress)
+
+
+async def _replace(
+    volume: Volume, config: Config, which: str, url: str, base: Path, progress: Progress
+) -> list[str]:
     new = _new_location(config, url, base, [])
     old = (configs.find_even_former if new in config.backends else configs.find)(config, which)
     if old not in config.backends:
         return []  # an earlier run got this far
-    if new in config.backends:
+    if new in config.backends and (new != old or _listed(volume, old).usable):
         raise UsageError(
-            f"{new.url} is listed already. Choose a new place, or to refill a backend where it "
+            f"{new.url} is listed already. Choose a new place, or to mend a backend where it "
             "is, run `keylessfs fsck --repair`."
         )
-    vetting.check_apart([*config.backends, new], [new])
+    vetting.check_apart([*(x for x in config.backends if x != new), new], [new])
     link = Link(connect(new))
 
     def switch() -> None:
-        configs.note_former(config.path, old)
-        configs.replace_backend(config.path, old, new)
+        if new != old:
+            configs.note_former(config.path, old)
+            configs.replace_backend(config.path, old, new)
 
     try:
         leaving = _listed(volume, old)
@@ -87,7 +99,7 @@ async def replace_backend(
     finally:
         if link not in volume.roster.links:
             link.backend.close()
-    if not replace.is_disowned(leaving):
+    if new != old and not replace.is_disowned(leaving):
         notes.append(
             f"if {old.url} turns up again, erase it: a machine with the old config could take "
             "it for one of the volume's backends"
@@ -112,16 +124,19 @@ class Wishes:
         return bool(self.add or self.remove or chosen)
 
 
-def _key(volume: Volume, config: Config, wishes: Wishes) -> bytes | None:
+def _keys(volume: Volume, config: Config, wishes: Wishes) -> UserKeys:
     """The key from a file, if the volume has one or is to get one."""
-    in_use = volume.shape.has_key_file
-    present = volume.store.user.key if in_use else None
-    key = founding.key_for(config) if wishes.key_files else present
-    if present and key != present:
+    present = reshape.keys_in_use(volume)
+    key = founding.key_for(config) if wishes.key_files else present.key
+    if not present.key:
+        # The same in every run, since an interrupted one may have written the public key.
+        salt = derive("key salt", volume.store.secret.volume_id)[:SALT_SIZE]
+        return founding.new_keys(key, salt)
+    if key != present.key:
         raise UsageError(
             "a volume has one key file at a time. Reshape to a scheme without one first."
         )
-    return key
+    return present
 
 
 def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tuple[Scheme, UserKeys]:
@@ -132,19 +147,20 @@ def _scheme(volume: Volume, config: Config, wishes: Wishes, shares: int) -> tupl
     # Options that merely follow from the old threshold must follow the new one.
     plain = _defaults(now.layout.scheme, now.shares, now.threshold)
     kept = {k: v for k, v in now.layout.options if plain.get(k) != v} if same else {}
-    key = _key(volume, config, wishes)
+    keys = _keys(volume, config, wishes)
     # A weak setting that the volume already has was accepted once.
     weak = wishes.allow_weak or config.allow_weak or not wishes
 
     def choose(threshold: int | None) -> tuple[Scheme, UserKeys]:
         options = kept | dict(wishes.options)
         plain = vetting.choose_scheme(name, shares, threshold, options, None, allow_weak=weak)
-        if key is None:
+        if keys.key is None:
             return plain, UserKeys()
         try:
-            return schemes.create(name, shares, threshold, options, key), UserKeys(key)
+            return schemes.create(name, shares, threshold, options, keys.master), keys
         except UsageError:
-            if same or wishes.key_files:
+            # In a reshape that drops the key, the newest layout is already the one without it.
+            if (same and now.layout.key_check) or wishes.key_files:
                 raise
             return plain, UserKeys()  # the new scheme takes no key
 
@@ -169,6 +185,14 @@ def _defaults(name: str, shares: int, threshold: int) -> Mapping[str, str]:
 
 
 async def reshape_volume(
+    volume: Volume, config: Config, wishes: Wishes, base: Path, progress: Progress
+) -> list[str]:
+    async with exclusive(volume):
+        # The command that had the guard before may have changed the config.
+        return await _reshape(volume, configs.load(config.path), wishes, base, progress)
+
+
+async def _reshape(
     volume: Volume, config: Config, wishes: Wishes, base: Path, progress: Progress
 ) -> list[str]:
     roster = volume.roster
