@@ -7,6 +7,7 @@ from keylessfs.store.link import Link
 from keylessfs.store.records import ANCHORS, COMMITS, DATA
 from keylessfs.upkeep import gc, replace, requests, reshape, snapshots
 from keylessfs.upkeep.progress import silent
+from keylessfs.upkeep.sharing import ForkInTheWay
 from tests.simulation import commands, faults
 from tests.simulation.codings import Coding
 from tests.simulation.machines import Machine
@@ -33,6 +34,16 @@ async def repair(work):
         work.world.did("fsck")
         if not work.machine.excused("read", since):
             require(not report.lost, f"fsck gives up {report.lost}")
+
+
+async def resolve_forks(work):
+    if forks := await work.fs.volume.forks():
+        for fork in forks:
+            writer = work.world.writer_of[fork.tip.epoch]
+            excused = not writer.released or work.world.budget.exceeded
+            require(excused, f"{writer.name} left in good order, and its commit is a fork")
+        await requests.Settle().perform(work.fs, silent)
+        work.world.did("fork resolved")
 
 
 async def repair_from_elsewhere(work):
@@ -110,7 +121,7 @@ class Replace:
             new = Link(Port(machine, self.new))
             lost = await replace.replace(volume, link_to(volume, self.old), new, switch)
             require(not lost or world.budget.exceeded, f"replace gave up {lost} objects")
-        await requests.Retire().perform(work.fs, silent)
+        await requests.Retire(self.new.url).perform(work.fs, silent)
 
 
 class Reshape:
@@ -142,12 +153,14 @@ class Reshape:
                 volume.roster.add(Link(Port(machine, place)))
         joining = [x for new in self.joining if (x := link_to(volume, new)).member not in staying]
         world.exposure.chosen.add(self.coding.terms)
+        if world.coding.has_key_file and not self.coding.has_key_file:
+            world.only_host = machine.host
         await reshape.reshape(volume, self.coding.create(), self.coding.keys, joining, leaving)
         world.reconfigure([place for place in world.config if place not in self.leaving])
         if world.config != self.before:
             world.former_configs.append(self.before)
         machine.config = list(world.config)
-        world.coding, world.budget.shapes = self.coding, [self.shape]
+        world.coding, world.budget.shapes, world.only_host = self.coding, [self.shape], None
 
 
 class Refresh:
@@ -183,7 +196,11 @@ async def rearrange(work, kinds=(Replace, Reshape, Reshape, Refresh)):
     name = type(plan).__name__.lower()
     world.record(work.machine.name, "begins", name, *plan.details)
     with work.machine.attempt(name, "all"), world.fewest.suspended():
-        await plan.run(work)
+        try:
+            await plan.run(work)
+        except ForkInTheWay:
+            await resolve_forks(work)
+            await plan.run(work)
         world.did(name)
         if world.unfinished is plan:
             world.unfinished = None

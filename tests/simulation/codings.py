@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from keylessfs import schemes
 from keylessfs.store.codec import UserKeys
+from keylessfs.volume.settings import Declared
 
 SHAPES = [(2, 2), (3, 2), (3, 2), (3, 2), (3, 2), (4, 2), (4, 3), (5, 3), (5, 3), (5, 2)]
 KEY = bytes(range(128, 160))
@@ -27,6 +28,10 @@ class Coding(NamedTuple):
     @property
     def keys(self):
         return UserKeys(KEY if self.has_key_file else None)
+
+    @property
+    def declared(self):
+        return Declared(self.scheme, self.threshold, dict(self.options))
 
     def create(self):
         return schemes.create(self.scheme, *self.shape, dict(self.options), self.keys.key)

@@ -25,15 +25,18 @@ async def writing(machine, **changes):
         yield fs
 
 
-async def ask(machine, request, **changes):
-    async with open_tended(machine.ports(), machine.settings(**changes)) as fs:
+async def ask(machine, request):
+    async with open_tended(
+        machine.ports(), machine.settings(accept_fork=request.accepts_fork)
+    ) as fs:
         return await request.perform(fs, silent)
 
 
 async def repair(machine):
     """All of `fsck --repair`. Gives the report."""
     checked = await ask(machine, requests.Check(repair=True))
-    if checked.hopeless_commits or checked.debts_on_record:
-        async with writing(machine, accept_rollback=checked.hopeless_commits) as fs:
+    if checked.hopeless_commits or checked.debts_on_record or checked.report.forks:
+        rollback = checked.hopeless_commits
+        async with writing(machine, accept_rollback=rollback, accept_fork=True) as fs:
             await requests.Settle().perform(fs, silent)
     return checked.report

@@ -37,7 +37,7 @@ class Deposits:
 
     async def missing(self, fs):
         """The acknowledged contents that no file has."""
-        found = {content.data for content in (await scan(fs)).inodes.values()}
+        found = {content.data for content in (await scan(fs, rescued=True)).inodes.values()}
         return [content for content in self.acknowledged if content not in found]
 
     async def require_all(self, fs, when):

@@ -43,7 +43,8 @@ class Disk:
         self.folders.update(folders)
 
     def confirm(self, witness):
-        if self.objects.get(witness.name) != witness.content:
+        found = self.objects.get(witness.name)
+        if (found and found[: witness.LENGTH]) != witness.content:
             raise Swapped
 
     def put(self, name, data):

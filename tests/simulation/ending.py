@@ -6,8 +6,7 @@ import trio
 
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from keylessfs.upkeep.progress import silent
-from tests.simulation import chores, faults, readers, soundness, writers
+from tests.simulation import chores, commands, faults, readers, soundness, writers
 from tests.simulation.machines import Machine
 from tests.simulation.model import require, scan
 
@@ -19,10 +18,9 @@ async def calm(world):
     if world.budget.harmed:
         machine = Machine(world, "fsck")
         with machine.attempt("fsck --repair", "read"):
-            async with open_tended(machine.ports(), machine.settings()) as fs:
-                checked = await requests.Check(repair=True).perform(fs, silent)
-                world.did("repair", checked.report)
-                require(world.budget.exceeded or not checked.report.lost, "repair lost files")
+            checked = await commands.ask(machine, requests.Check(repair=True))
+            world.did("repair", checked.report)
+            require(world.budget.exceeded or not checked.report.lost, "repair lost files")
         machine.dead = True
 
 

@@ -41,7 +41,9 @@ class Exposure:
         object_id, index = secret.parse(name)
         if object_id.kind in (Kind.COMMIT, Kind.INBOX):
             self._require_chosen(split_share(secret, object_id, index, data)[0].layout)
-        if object_id.kind is not Kind.LEASE:
+        if object_id.kind is Kind.LEASE:
+            self.world.writer_of.setdefault(object_id.epoch, machine)
+        else:
             self._count(disk, object_id, index, f"a {object_id.kind.name.lower()}")
 
     def _require_chosen(self, layout):

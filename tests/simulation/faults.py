@@ -71,6 +71,8 @@ def end_all(world):
 def trouble(world, disk, kind, seconds):
     world.did(kind, disk.name, seconds)
     disk.trouble, disk.well_at = kind, trio.current_time() + seconds
+    if kind == "full":
+        world.fewest.let_go()  # gc may give up the older commit to make room
     disk.capacity = disk.used() + world.random.choice([0, 3000, 20_000])
 
 

@@ -40,7 +40,7 @@ class Fewest:
         self._rearranging = 0
 
     def raise_to(self, moment):
-        if self._rearranging:
+        if self._rearranging or any(disk.suffers("full") for disk in self.world.members):
             return
         self.floor = max(self.floor or moment.key, moment.key)
         self.spoiled = set()

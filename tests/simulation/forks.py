@@ -8,7 +8,6 @@ from keylessfs.errors import Error
 from keylessfs.upkeep import gc, requests
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.progress import silent
-from keylessfs.volume.opening import RolledBack
 from tests.simulation import commands
 from tests.simulation.deposits import Deposits
 from tests.simulation.machines import Machine
@@ -44,19 +43,14 @@ async def _write(world, deposits, host, collect):
 async def _require_told(world, deposits, host):
     machine = Machine(world, "status", host)
     with machine.attempt("status", "read"):
-        try:
-            async with open_tended(machine.ports(), machine.settings()) as fs:
-                forks = getattr(await requests.Status().perform(fs, silent), "forks", [])
-                missing = await deposits.missing(fs)
-        except RolledBack:
-            require(host != "c", "a machine with no note is told of a rollback")
-            world.did("fork refused")
-            return
+        async with open_tended(machine.ports(), machine.settings(accept_fork=True)) as fs:
+            forks = (await requests.Status().perform(fs, silent)).forks
+            missing = await deposits.missing(fs)
         names = [deposits.names[content] for content in missing]
         require(forks or not missing, f"the acknowledged {names} are gone, and no fork is reported")
         writers = [deposits.acknowledged[content] for content in missing]
-        if any(writer.released and writer.host == host for writer in writers):
-            require(any(x.acknowledged for x in forks), "a host's own fork raises no alarm")
+        if any(writer.released for writer in writers):
+            require(any(x.acknowledged for x in forks), "a command's work is in a quiet fork")
         if missing:
             world.did("fork reported")
 

@@ -23,10 +23,11 @@ async def _send(world, deposits, keys):
     name, content = deposits.draw()
     entry = Entry(stat.S_IFREG | 0o600, uid=0, gid=0, atime=0, mtime=0, size=len(content))
     links = [Link(port) for port in machine.ports()]
+    settings = machine.settings(keys=keys)
     try:
         async with (
-            open_store(links, machine.settings(keys=keys)) as store,
-            sending(store, inbox_records.Address([], name, into=True)) as folder,
+            open_store(links, settings) as store,
+            sending(store, settings, inbox_records.Address([], name, into=True)) as folder,
         ):
             draft = await folder.draft(inbox_records.TOP)
             await draft.write(0, content)

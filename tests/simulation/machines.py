@@ -10,6 +10,8 @@ from keylessfs.errors import Error
 from keylessfs.store.host import Host
 from keylessfs.volume.holder import Holder
 from keylessfs.volume.lease import Fenced
+from keylessfs.volume.note import Note
+from keylessfs.volume.rollback import Forked
 from tests.simulation.model import Violation, require
 from tests.simulation.ports import Port
 
@@ -24,7 +26,7 @@ class Machine:
         self.world = world
         self.pid = len(world.machines)
         self.name = f"{role}{self.pid}"
-        self.host = host
+        self.host = world.only_host or host
         self.config = list(world.config)
         self.scope = trio.CancelScope()
         self.gone = trio.Event()
@@ -32,6 +34,8 @@ class Machine:
         self.dead = self.superseded = self.released = False
         self.overtaken = False
         """Whether a later writer has mounted, so that nothing it still stores matters."""
+        self.last_commit = 0
+        """The number of the last commit that its user was promised."""
         self.puts_under_way = 0
         self.wakes_at = -math.inf
         self._calls = 0
@@ -55,6 +59,7 @@ class Machine:
     def settings(self, **changes):
         host = Host(random=self.world.random.randbytes, now=self.now, threads=None)
         own = {"host": host, "process": self, "notes": self.world.notes / self.host}
+        own |= {"keys": self.world.coding.keys, "declared": self.world.declared}
         return dataclasses.replace(self.world.settings, **own | changes)
 
     @property
@@ -106,6 +111,12 @@ class Machine:
         latest = max(set().union(*held))
         return 2 * sum(latest in epochs for epochs in held) <= len(held)
 
+    def may_have_noted_a_fork(self):
+        """A reader may see a commit on a quorum that its writer was too late to have counted."""
+        epoch, number = Note(self.world.notes / self.host, self.world.secret.volume_id).seen
+        writer = self.world.writer_of.get(epoch)
+        return self.world.budget.exceeded or (writer and number > writer.last_commit)
+
     @contextmanager
     def attempt(self, what, need):
         """Swallows the errors that the faults of the moment excuse, and no others."""
@@ -114,5 +125,6 @@ class Machine:
             yield
         except Error as error:
             self.world.record(self.name, what, "fails:", error)
-            if not (self.excused(need, since) or self._rightly_wary(error, since)):
+            wary = isinstance(error, Forked) and self.may_have_noted_a_fork()
+            if not (wary or self.excused(need, since) or self._rightly_wary(error, since)):
                 raise Violation(f"{what} failed without cause: {error}") from error

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from keylessfs.fs.records import ROOT
 
+LOST_AND_FOUND = b"lost+found"
+
 
 class Violation(AssertionError):
     """A promise was broken."""
@@ -106,8 +108,11 @@ async def read_all(fs, number):
         fs.close(file)
 
 
-async def scan(fs, state=None):
-    """All that a filesystem shows. If that fails, `state` has what was read until then."""
+async def scan(fs, state=None, *, rescued=False):
+    """All that a filesystem shows. If that fails, `state` has what was read until then.
+
+    What repair has `rescued` from forks is no part of any moment, so it is left out unless asked.
+    """
     state = state or State({}, {})
     waiting = [ROOT]
     while waiting:
@@ -117,8 +122,9 @@ async def scan(fs, state=None):
         data = None
         if stat.S_ISDIR((await fs.stat(number)).mode):
             for name, child in [entry async for entry in fs.entries(number)]:
-                state.names[number, name] = child
-                waiting.append(child)
+                if rescued or (number, name) != (ROOT, LOST_AND_FOUND):
+                    state.names[number, name] = child
+                    waiting.append(child)
         else:
             data = await read_all(fs, number)
         xattrs = [(x, await fs.get_xattr(number, x)) for x in await fs.list_xattrs(number)]

@@ -9,8 +9,9 @@ from keylessfs.store.errors import NoRoom
 from keylessfs.store.records import COMMITS, DATA
 from keylessfs.upkeep import fsck, gc, inventory, snapshots
 from keylessfs.upkeep.report import CLEAN
-from tests.simulation import faults
-from tests.simulation.model import require
+from keylessfs.upkeep.unpacking import remove_tree
+from tests.simulation import chores, faults
+from tests.simulation.model import LOST_AND_FOUND, require
 from tests.simulation.workload import OWNER
 
 _HEALING = 120.0
@@ -24,11 +25,20 @@ async def become_whole(work):
     while volume.writer.debts.all():
         require(trio.current_time() < deadline, f"still owed: {volume.writer.debts.all()}")
         await trio.sleep(1)
+    await chores.resolve_forks(work)
     report = await fsck.check(volume)
     require(report.outcome == CLEAN, f"fsck is not clean: {report}")
     listed = {each.name for each in await snapshots.listed(volume)}
     for name, kept in work.world.model.snapshots.items():
         require(kept.exists in (None, name in listed), f"snapshot {name} is lost, or is back")
+
+
+async def _live(volume):
+    return {ref.id async for ref in inventory.objects(volume, volume.view.catalog.frozen())}
+
+
+def _held(world, disk):
+    return {world.secret.parse(name)[0] for name in disk.list(DATA)}
 
 
 async def become_small(work):
@@ -39,10 +49,20 @@ async def become_small(work):
         for each in await snapshots.listed(volume):
             await snapshots.delete(volume, each.name)
         world.model.snapshots.clear()
+        await remove_tree(work.fs, ROOT, LOST_AND_FOUND)
     await gc.collect(work.fs)
-    live = {ref.id async for ref in inventory.objects(volume, volume.view.catalog.frozen())}
+    live = await _live(volume)
+    spared = set().union(*(_held(world, disk) for disk in world.members)) - live
+    if spared or any(len(disk.list(COMMITS)) > 3 for disk in world.members):
+        # Only a writer that did not leave in good order can have a commit on the way.
+        writers = {world.writer_of[each.epoch] for each in spared}
+        dead = [x.name for x in writers if x.released or x is work.machine]
+        require(not dead, f"gc spares the garbage of {sorted(dead)}")
+        await gc.collect(work.fs, purge=True, force=True)
+        world.did("forced gc")
+        live = await _live(volume)
     for disk in world.members:
-        held = {volume.store.secret.parse(name)[0] for name in disk.list(DATA)}
+        held = _held(world, disk)
         require(held == live, f"after gc {disk.name} has {held - live} and lacks {live - held}")
         require(len(disk.list(COMMITS)) <= 3, f"after gc {disk.name} keeps old commits")
     if emptied:
@@ -58,6 +78,7 @@ async def fill_and_free(work):
     for disk in world.members:
         disk.trouble, disk.well_at = "full", float("inf")
         disk.capacity = 2 * disk.used() + _ROOM
+    world.fewest.let_go()
     await fs.volume.pace.measure()
     for _ in range(2):
         number, _ = await fs.create(ROOT, b"filler", stat.S_IFREG | 0o600, OWNER)

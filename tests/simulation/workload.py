@@ -196,6 +196,7 @@ class Workload:
         if not self.world.budget.exceeded:
             self.timeline.acknowledge(moment)
         machine = self.machine
+        machine.last_commit = self.fs.volume.writer.lease.last_commit
         busy = machine.superseded or machine.puts_under_way
         if not busy and are_level(self.world, self.fs.volume.chain):
             self.world.fewest.raise_to(moment)

@@ -41,12 +41,16 @@ class World:
         self.model = Model()
         self.nursery = self.checks = self.secret = self.broken = self.notes = None
         self.machines = []
+        self.writer_of = {}
+        """The machine that took each epoch."""
         self.disks = []
         self.calls = 0
         self.quiet_at = 0.0
         """When the last late request lands."""
         self.unfinished = None
         """A replace, reshape or refresh that has to be run again."""
+        self.only_host = None
+        """While a reshape drops the key file, only the host that began it knows that for true."""
 
         (self.theme,) = pick.choices(list(THEMES), list(THEMES.values()))
         """Rare meetings of faults become common in the seeds that dwell on them."""
@@ -67,7 +71,6 @@ class World:
         self.peeks = pick.random() < 0.5
         pack = pick.choice([8, 16, 32]) << 10
         self.settings = Settings(
-            keys=self.coding.keys,
             cache_size=pick.choice([0, 8 << 10, 1 << 20]),
             compression=pick.random() < 0.7,
             sizes=Sizes(
@@ -87,6 +90,11 @@ class World:
     def members(self):
         return [place.disk for place in self.config]
 
+    @property
+    def declared(self):
+        """The user who has begun a reshape gives every host the word that it asks for."""
+        return getattr(self.unfinished, "coding", self.coding).declared
+
     def new_place(self):
         disk = Disk(len(self.disks))
         disk.tells_space = self.random.random() < 0.5
@@ -103,7 +111,9 @@ class World:
     def settings_of_a_stranger(self):
         """For a reader that has no note, and no part in the story."""
         host = Host(random=self.random.randbytes, now=lambda: 0, threads=None)
-        return dataclasses.replace(self.settings, host=host, cache_size=1 << 20)
+        return dataclasses.replace(
+            self.settings, host=host, cache_size=1 << 20, keys=self.coding.keys
+        )
 
     def stop(self, violation):
         self.broken = self.broken or violation

@@ -8,6 +8,7 @@ from keylessfs.upkeep import requests, snapshots
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.progress import silent
 from keylessfs.volume.lease import Busy
+from keylessfs.volume.rollback import Forked
 from tests.simulation import chores, errands, faults, healing, readers
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Kept, require, scan
@@ -19,6 +20,12 @@ async def _open(machine, stack, **changes):
     try:
         settings = machine.settings(write=True, **changes)
         return await stack.enter_async_context(open_tended(machine.ports(), settings))
+    except Forked:
+        require(machine.may_have_noted_a_fork(), "a host is refused for a fork that can't be")
+        fs = await _open(machine, stack, **changes, accept_fork=True)
+        if fs.volume.writer:
+            await requests.Settle().perform(fs, silent)  # as fsck --repair does
+        return fs
     except Busy as busy:
         holder = busy.holder and world.machines[busy.holder.pid]
         if changes.get("steal"):
