@@ -19,6 +19,8 @@ class Disk:
         """What was first put under each name."""
         self.confirmed = set()
         """The names of the puts whose sender heard that they had landed."""
+        self.has_posed = False
+        """Whether it has shown what belongs to another disk."""
         self.backup = None
         self.trouble = None
         """One of down, hung, slow, full, blind, garbling and moved, until `well_at`."""

@@ -15,13 +15,24 @@ async def calm(world):
     """End the faults, and repair if a disk has lost anything: what is only owed must heal."""
     faults.end_all(world)
     await trio.sleep(max(0, world.quiet_at - trio.current_time()) + 60)
-    if world.budget.harmed:
-        machine = Machine(world, "fsck")
-        with machine.attempt("fsck --repair", "read"):
-            checked = await commands.ask(machine, requests.Check(repair=True))
-            world.did("repair", checked.report)
-            require(world.budget.exceeded or not checked.report.lost, "repair lost files")
-        machine.dead = True
+    if world.budget.harmed and (refused := await _repair(world)):
+        # Repair may not guess who a disk is that shows another's files. Its user empties it.
+        for disk in refused:
+            disk.objects = {}
+            world.did("impostor emptied", disk.name)
+        await _repair(world)
+
+
+async def _repair(world):
+    """Gives the impostors that it would not write to."""
+    machine, refused = Machine(world, "fsck"), set()
+    with machine.attempt("fsck --repair", "read"):
+        report = (await commands.ask(machine, requests.Check(repair=True))).report
+        world.did("repair", report)
+        require(world.budget.exceeded or not report.lost, "repair lost files")
+        refused = {row.name for row in report.backends if not row.repairable}
+    machine.dead = True
+    return [x.disk for x in world.config if x.name in refused and x.disk.has_posed]
 
 
 async def conclude(world):

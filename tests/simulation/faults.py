@@ -96,6 +96,7 @@ def _cut(world, disk):
 def _swap(world, disk):
     """With its own objects, or with another disk's."""
     source = world.random.choice([disk, *world.members])
+    disk.has_posed |= source is not disk
     world.exposure.collude(disk, source)
     others = [source.objects[name] for name in sorted(source.objects)]
     for name in _victims(world, disk) if others else ():

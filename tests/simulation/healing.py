@@ -9,7 +9,8 @@ async def heal(work):
     """What is only owed is paid without a command, once the disks are back."""
     world = work.world
     rival = any(machine.superseded and not machine.dead for machine in world.machines)
-    if not (world.budget.harmed or world.budget.exceeded or world.unfinished or rival):
+    unable = rival or work.machine.config != world.config
+    if not (world.budget.harmed or world.budget.exceeded or world.unfinished or unable):
         faults.end_all(world)
         await trio.sleep(max(20, world.quiet_at - trio.current_time()))
         if not world.budget.harmed:

@@ -31,6 +31,7 @@ def _look_blank(work, liar, victim):
 
 def _show_names(work, liar, victim):
     """Names are no secret: a log or an old listing gives them away."""
+    liar.has_posed = True
     folders = work.pick.choice([(DATA,), (COMMITS,), (DATA, COMMITS)])
     kept = {x: data for x, data in liar.objects.items() if x.startswith(ANCHORS)}
     liar.objects = {name: b"" for name in victim.objects if name.startswith(folders)}
@@ -38,6 +39,7 @@ def _show_names(work, liar, victim):
 
 
 def _show_anchor(work, liar, victim):
+    liar.has_posed = True
     work.world.exposure.collude(liar, victim)
     folders = work.pick.choice([(ANCHORS,), (ANCHORS, COMMITS, DATA)])
     liar.objects |= {x: data for x, data in victim.objects.items() if x.startswith(folders)}

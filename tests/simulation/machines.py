@@ -59,7 +59,7 @@ class Machine:
     def settings(self, **changes):
         host = Host(random=self.world.random.randbytes, now=self.now, threads=None)
         own = {"host": host, "process": self, "notes": self.world.notes / self.host}
-        own |= {"keys": self.world.coding.keys, "declared": self.world.declared}
+        own |= {"keys": self.world.coding.keys, "declared": self.world.coding.declared}
         return dataclasses.replace(self.world.settings, **own | changes)
 
     @property

@@ -195,9 +195,11 @@ class Workload:
         self.world.did("acknowledged", self.machine.name, moment.key)
         if not self.world.budget.exceeded:
             self.timeline.acknowledge(moment)
-        machine = self.machine
-        machine.last_commit = self.fs.volume.writer.lease.last_commit
-        busy = machine.superseded or machine.puts_under_way
+        machine, writer = self.machine, self.fs.volume.writer
+        machine.last_commit = writer.lease.last_commit
+        # A disk that has lagged is up to date once healing has ended, and a commit says so.
+        healing = self.world.budget.behind and (writer.debts.all() or writer.last.owed)
+        busy = healing or machine.superseded or machine.puts_under_way
         if not busy and are_level(self.world, self.fs.volume.chain):
             self.world.fewest.raise_to(moment)
 

@@ -90,11 +90,6 @@ class World:
     def members(self):
         return [place.disk for place in self.config]
 
-    @property
-    def declared(self):
-        """The user who has begun a reshape gives every host the word that it asks for."""
-        return getattr(self.unfinished, "coding", self.coding).declared
-
     def new_place(self):
         disk = Disk(len(self.disks))
         disk.tells_space = self.random.random() < 0.5

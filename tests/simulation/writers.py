@@ -41,7 +41,13 @@ async def mount(machine, stack):
     """A workload on the volume, once all of it has been read; or None if it is read-only."""
     world, since = machine.world, trio.current_time()
     floor = world.model.floor
-    fs = await _open(machine, stack)
+    fs, word = await _open(machine, stack), {}
+    reshaping = isinstance(world.unfinished, chores.Reshape)
+    if reshaping and "under [volume]" in (fs.volume.why_read_only or ""):
+        # This host has not heard of the reshape, and asks the user to confirm its layout.
+        word = {"declared": world.unfinished.coding.declared}
+        await stack.aclose()
+        fs = await _open(machine, stack, **word)
     if fs.volume.writer is None:
         doubts = fs.volume.history.doubts
         world.did("read-only", fs.volume.why_read_only)
@@ -53,7 +59,7 @@ async def mount(machine, stack):
             await readers.look(machine, fs, (0, 0) if doubts else floor, since)
             return None
         await stack.aclose()
-        fs = await _open(machine, stack, accept_rollback=True)  # as fsck --repair does
+        fs = await _open(machine, stack, **word, accept_rollback=True)  # as fsck --repair does
         if fs.volume.writer is None:
             return None
         await requests.Settle().perform(fs, silent)
