@@ -42,8 +42,12 @@ async def resolve_forks(work):
             writer = work.world.writer_of[fork.tip.epoch]
             excused = not writer.released or work.world.budget.exceeded
             require(excused, f"{writer.name} left in good order, and its commit is a fork")
-        await requests.Settle().perform(work.fs, silent)
+        settled = await requests.Settle().perform(work.fs, silent)
         work.world.did("fork resolved")
+        if not all(fork.resolved for fork in settled.forks):
+            # A fenced writer's last commit may come after gc has taken what it builds on.
+            await requests.Settle(salvage=True).perform(work.fs, silent)
+            work.world.did("fork salvaged")
 
 
 async def repair_from_elsewhere(work):
@@ -172,7 +176,9 @@ class Refresh:
 
     async def run(self, work):
         volume, since = work.fs.volume, trio.current_time()
-        await reshape.refresh(volume)
+        notes = (await requests.Refresh().perform(work.fs, silent)).notes
+        if any("gc --purge --force" in note for note in notes):
+            await gc.collect(work.fs, purge=True, force=True)
         secret = (ANCHORS, COMMITS) if volume.codec.traits.cipher else (ANCHORS, COMMITS, DATA)
         if not work.machine.excused("all", since):
             for disk in work.world.members:

@@ -15,12 +15,11 @@ async def calm(world):
     """End the faults, and repair if a disk has lost anything: what is only owed must heal."""
     faults.end_all(world)
     await trio.sleep(max(0, world.quiet_at - trio.current_time()) + 60)
-    if world.budget.harmed and (refused := await _repair(world)):
+    while world.budget.harmed and (refused := await _repair(world)):
         # Repair may not guess who a disk is that shows another's files. Its user empties it.
         for disk in refused:
-            disk.objects = {}
+            disk.objects, disk.has_posed = {}, False
             world.did("impostor emptied", disk.name)
-        await _repair(world)
 
 
 async def _repair(world):

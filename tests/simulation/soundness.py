@@ -21,11 +21,11 @@ _ROOM = 300_000
 async def become_whole(work):
     volume = work.fs.volume
     await volume.sync()
+    await chores.resolve_forks(work)
     deadline = trio.current_time() + _HEALING
     while volume.writer.debts.all():
         require(trio.current_time() < deadline, f"still owed: {volume.writer.debts.all()}")
         await trio.sleep(1)
-    await chores.resolve_forks(work)
     report = await fsck.check(volume)
     require(report.outcome == CLEAN, f"fsck is not clean: {report}")
     listed = {each.name for each in await snapshots.listed(volume)}
@@ -51,6 +51,10 @@ async def become_small(work):
         world.model.snapshots.clear()
         await remove_tree(work.fs, ROOT, LOST_AND_FOUND)
     await gc.collect(work.fs)
+    if any(disk.distance for disk in world.members):
+        # A far disk lags behind gc's own commits, and the dead are kept until it has them.
+        await become_whole(work)
+        await gc.collect(work.fs)
     live = await _live(volume)
     spared = set().union(*(_held(world, disk) for disk in world.members)) - live
     if spared or any(len(disk.list(COMMITS)) > 3 for disk in world.members):
