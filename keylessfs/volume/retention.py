@@ -72,6 +72,7 @@ class Retention:
         self._learn(outsiders)
         self.whole = self._whole_at_opening(history)
         """As `Commit.whole`."""
+        self._newest: tuple[Span, ...] = ()
         view.catalog.put(epoch_key(history.head.epoch), encode(end_of(history.head, self._last)))
 
     def _whole_at_opening(self, history: History) -> tuple[Span, ...]:
@@ -100,16 +101,23 @@ class Retention:
         """Those that a listed commit may be in, with the one in use last."""
         return [*self._trusted, *self._shape.layouts]
 
-    def committed(self, chain: list[ObjectId], commit: Commit, *, by_all: bool) -> None:
+    def committed(self, chain: list[ObjectId], commit: Commit) -> None:
         if commit.roots:
             self._previous = self._chain[0]
         self._chain, self._last = list(chain), commit
-        if by_all:
-            self.whole = (Span.of(chain),)
+        self._newest = (Span.of(chain),)
+
+    def nothing_is_owed(self) -> None:
+        self.whole = self._newest or self.whole
+
+    def let_go(self) -> None:
+        """Keep no commit for lagging members until the next one that all hold whole."""
+        self.whole = self._newest = ()
 
     def reshaped(self, shape: Shape) -> None:
         """The kept commit is of other members or another sharing than there will be."""
-        self._trusted, self._shape, self.whole = {*self.layouts}, shape, ()
+        self._trusted, self._shape = {*self.layouts}, shape
+        self.let_go()
 
     def meet_stray(self, epoch: int) -> bool:
         """Start the week for an epoch that can't be placed. Gives whether that is news."""
@@ -177,7 +185,8 @@ class Retention:
             if not (await ancestry.epoch(epoch)).closed:
                 spared.add(epoch)
         older = [each for each in listing.objects if each < before and each.epoch not in spared]
-        return {each for each in older if not any(span.holds(each) for span in self.whole)}
+        kept = (*self.whole, *self._last.whole)  # the next writer knows only of the latter
+        return {each for each in older if not any(span.holds(each) for span in kept)}
 
     async def _spent_leases(self, link: Link) -> list[str]:
         """One that was handed back shows that a fork was acknowledged, so it may have to stay."""

@@ -49,6 +49,7 @@ class Writer:
         self.shape = msgspec.structs.replace(shape, write_features=features)
         self.retention = Retention(view, history, lease, outsiders)
         self.debts = Debts(history.commits[-1].owed)
+        self.store.uploading = self.debts.uploading
         self.packer = view.packer = Packer(
             self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.owe
         )
@@ -125,9 +126,10 @@ class Writer:
 
     def owe(self, what: ObjectRef | ObjectId, members: set[int]) -> None:
         if members:
+            self._check_whole()
             object_id = what.id if isinstance(what, ObjectRef) else what
             first = object_id.number if object_id.kind is Kind.PACK else self.packer.number
-            self.debts.add(sorted(members), Debt(1, first, self.chain[-1].number))
+            self.debts.missed(sorted(members), object_id, Debt(1, first, self.chain[-1].number))
 
     async def sync(self) -> None:
         """Return once every change so far is safe. Callers that wait together share a commit."""
@@ -223,6 +225,7 @@ class Writer:
     async def _store(self, commit: Commit) -> None:
         codec = self.commit_codec
         commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
+        self._check_whole()
         commit = msgspec.structs.replace(
             commit, lineage=self.retention.lineage, whole=self.retention.whole
         )
@@ -240,7 +243,13 @@ class Writer:
             self.chain_bytes += len(plain)
         self.chain.append(commit_id)
         self.lease.last_commit = commit_id.number
-        self.retention.committed(self.chain, commit, by_all=not (commit.owed or self.debts.all()))
+        self.retention.committed(self.chain, commit)
+        self._check_whole()
+
+    def _check_whole(self) -> None:
+        """A late share or a payment can make the newest commit whole at any moment."""
+        if not self.debts.all():
+            self.retention.nothing_is_owed()
 
     def take_note(self) -> None:
         if self.chain[-1].epoch == self.lease.epoch:
@@ -251,6 +260,7 @@ class Writer:
         if self.chain[0].epoch != self.lease.epoch:
             return []
         roster = self.store.roster
+        self._check_whole()
         pruned, rolled_back = await self.retention.prune(
             [link for link in roster.usable() if everywhere or not link.slow],
             lambda done: not everywhere and roster.quorate(self.layouts, done),
