@@ -37,7 +37,8 @@ async def repair(work):
 
 
 async def resolve_forks(work):
-    if forks := await work.fs.volume.forks():
+    # To a writer that was taken over, its successor's work looks like a fork.
+    if (forks := await work.fs.volume.forks()) and not work.machine.superseded:
         for fork in forks:
             writer = work.world.writer_of[fork.tip.epoch]
             excused = not writer.released or work.world.budget.exceeded

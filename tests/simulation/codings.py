@@ -54,7 +54,7 @@ def draw(pick, theme):
     if theme == "impostors":
         # One to lie and one to be away.
         return Coding("compact", *pick.choice([(4, 2), (5, 3), (5, 3)]))
-    if pick.random() < 0.04:
+    if pick.random() < 0.03:
         return pick.choice(_FIXED)
     (scheme,) = pick.choices(["compact", "perfect", "sec", "svd"], [68, 20, 10, 2])
     has_key_file = scheme in ("sec", "svd") and pick.random() < 0.6

@@ -13,10 +13,16 @@ import trio
 
 from keylessfs.store import roster
 from keylessfs.store.errors import Unreadable
-from keylessfs.upkeep import marking
+from keylessfs.store.link import Link
+from keylessfs.store.membership import Membership
+from keylessfs.store.records import LEASES
+from keylessfs.upkeep import audit, marking
+from keylessfs.volume import history
+from keylessfs.volume.ancestry import Ancestry
 from keylessfs.volume.lease import Lease
 from keylessfs.volume.packer import Packer
 from keylessfs.volume.version import Version
+from keylessfs.volume.writer import Writer
 from tests.simulation.model import Violation
 from tests.simulation.run import simulate
 from tests.simulation.world import World
@@ -32,11 +38,28 @@ def test_promises_hold(first):
         if outcome.failure:
             raise AssertionError(f"see `scripts/simulate --replay {seed}`") from outcome.failure
         done += outcome.world.tally
-    assert {"crash", "steal", "gc", "reshape", "refresh", "snapshot read", "repair"} <= set(done)
+    assert {"crash", "steal", "gc", "refresh", "snapshot read", "repair"} <= set(done)
+    assert {"reshape", "up to date", "read from m", "fork reported"} <= set(done)
+
+
+@pytest.mark.parametrize(
+    ("theme", "event"),
+    [
+        ("swapping", "moved"),
+        ("impostors", "show_names"),
+        ("outdated", "outdated config"),
+        ("rollback", "rollback refused"),
+        ("inbox", "sent"),
+    ],
+)
+def test_a_rare_theme_comes_to_its_point(theme, event):
+    seeds = islice((x for x in count() if World(x).theme == theme), 10)
+    assert any(simulate(seed).world.tally[event] for seed in seeds)
 
 
 def digest_of_traces():
-    lines = [line for seed in range(6) for line in simulate(seed).lines()]
+    first_seeds = {World(seed).theme: seed for seed in range(300, -1, -1)}
+    lines = [line for seed in first_seeds.values() for line in simulate(seed).lines()]
     assert len(lines) > 1000
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()
 
@@ -98,6 +121,46 @@ def versions_compared_by_their_sums(monkeypatch):
     monkeypatch.setattr(Version, "covers", lambda one, other: sum(one) >= sum(other))
 
 
+def no_commit_kept_for_a_lagging_backend(monkeypatch):
+    monkeypatch.setattr(Writer, "_check_whole", lambda writer: writer.retention.nothing_is_owed())
+
+
+def puts_without_a_witness(monkeypatch):
+    monkeypatch.setattr(Link, "put_share", lambda link, _, name, data: link.put(name, data))
+
+
+def no_lease_for_a_refilled_backend(monkeypatch):
+    async def nothing(*_):
+        pass
+
+    async def only_list(lease, link):
+        return await link.list(LEASES, lease._store.secret.parse)
+
+    monkeypatch.setattr(audit, "copy_lease", nothing)
+    monkeypatch.setattr(Lease, "look", only_list)
+    monkeypatch.setattr(Lease, "_has_written", nothing)  # which would stand in for the lease
+
+
+def every_older_commit_for_an_ancestor(monkeypatch):
+    async def is_older(ancestry, epoch, number):
+        return (epoch, number) <= (ancestry._head.epoch, ancestry._head.number)
+
+    monkeypatch.setattr(Ancestry, "includes", is_older)
+
+
+def refilling_at_any_place(monkeypatch):
+    monkeypatch.setattr(Membership, "may_refill", lambda known, link: link.member in known.places)
+
+
+def any_layout_believed(monkeypatch):
+    get_parcel = history.get_parcel
+    monkeypatch.setattr(history, "get_parcel", lambda *given, layouts: get_parcel(*given))
+
+
+def dwells_on(theme):
+    return lambda world: world.theme == theme
+
+
 # Each with the seeds that dwell on its rule, which keeps the search short.
 SABOTAGE = {
     commit_before_packs: lambda world: world.settings.sizes.inline == 0,
@@ -105,7 +168,15 @@ SABOTAGE = {
     gc_with_part_of_the_tree_unseen: lambda world: (
         world.theme == "collecting" and world.settings.cache_size == 0
     ),
-    no_lease_check: lambda world: world.theme == "rivals",
+    no_lease_check: dwells_on("rivals"),
+    no_commit_kept_for_a_lagging_backend: dwells_on("lagging"),
+    puts_without_a_witness: dwells_on("swapping"),
+    no_lease_for_a_refilled_backend: lambda world: (
+        world.theme == "fencing" and world.coding.shape == (3, 2)
+    ),
+    every_older_commit_for_an_ancestor: dwells_on("forks"),
+    refilling_at_any_place: dwells_on("impostors"),
+    any_layout_believed: dwells_on("impostors"),
     versions_compared_by_their_sums: lambda world: world.settings.sizes.node <= 400,
 }
 
