@@ -197,9 +197,7 @@ class Workload:
             self.timeline.acknowledge(moment)
         machine, writer = self.machine, self.fs.volume.writer
         machine.last_commit = writer.lease.last_commit
-        # A disk that has lagged is up to date once healing has ended, and a commit says so.
-        healing = self.world.budget.behind and (writer.debts.all() or writer.last.owed)
-        busy = healing or machine.superseded or machine.puts_under_way
+        busy = machine.superseded or machine.puts_under_way
         if not busy and are_level(self.world, self.fs.volume.chain):
             self.world.fewest.raise_to(moment)
 
