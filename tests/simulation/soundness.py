@@ -50,11 +50,11 @@ async def become_small(work):
             await snapshots.delete(volume, each.name)
         world.model.snapshots.clear()
         await remove_tree(work.fs, ROOT, LOST_AND_FOUND)
-    await gc.collect(work.fs)
-    if any(disk.distance for disk in world.members):
-        # A far disk lags behind gc's own commits, and the dead are kept until it has them.
+    freed = (await gc.collect(work.fs)).freed
+    # A far disk lags behind gc's own commits, so what one run frees is deleted only by the next.
+    while freed and any(disk.distance for disk in world.members):
         await become_whole(work)
-        await gc.collect(work.fs)
+        freed = (await gc.collect(work.fs)).freed
     live = await _live(volume)
     spared = set().union(*(_held(world, disk) for disk in world.members)) - live
     if spared or any(len(disk.list(COMMITS)) > 3 for disk in world.members):
