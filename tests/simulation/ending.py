@@ -6,24 +6,32 @@ import trio
 
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from keylessfs.upkeep.progress import silent
-from tests.simulation import chores, faults, readers, soundness, writers
+from tests.simulation import chores, commands, faults, readers, soundness, writers
+from tests.simulation.machines import Machine
 from tests.simulation.model import require, scan
-from tests.simulation.world import Machine
 
 
 async def calm(world):
     """End the faults, and repair if a disk has lost anything: what is only owed must heal."""
     faults.end_all(world)
     await trio.sleep(max(0, world.quiet_at - trio.current_time()) + 60)
-    if world.budget.harmed:
-        machine = Machine(world, "fsck")
-        with machine.attempt("fsck --repair", "read"):
-            async with open_tended(machine.ports(), machine.settings()) as fs:
-                checked = await requests.Check(repair=True).perform(fs, silent)
-                world.did("repair", checked.report)
-                require(world.budget.exceeded or not checked.report.lost, "repair lost files")
-        machine.dead = True
+    while world.budget.harmed and (refused := await _repair(world)):
+        # Repair may not guess who a disk is that shows another's files. Its user empties it.
+        for disk in refused:
+            disk.objects, disk.has_posed = {}, False
+            world.did("impostor emptied", disk.name)
+
+
+async def _repair(world):
+    """Gives the impostors that it would not write to."""
+    machine, refused = Machine(world, "fsck"), set()
+    with machine.attempt("fsck --repair", "read"):
+        report = (await commands.ask(machine, requests.Check(repair=True))).report
+        world.did("repair", report)
+        require(world.budget.exceeded or not report.lost, "repair lost files")
+        refused = {row.name for row in report.backends if not row.repairable}
+    machine.dead = True
+    return [x.disk for x in world.config if x.name in refused and x.disk.has_posed]
 
 
 async def conclude(world):
@@ -42,14 +50,14 @@ async def conclude(world):
         await soundness.become_whole(work)
         await soundness.become_small(work)
         # The reserve of a tiny disk is no match for the padding of very many tiny nodes.
-        if all(x.tells_space for x in world.config) and world.settings.sizes.node >= 1024:
+        if all(x.tells_space for x in world.members) and world.settings.sizes.node >= 1024:
             await soundness.fill_and_free(work)
     work.acknowledge(work.timeline.moments[-1])
     machine.dead = True
 
     ((_, threshold),) = world.budget.shapes
     world.config = world.random.sample(world.config, threshold)
-    machine = Machine(world, "few")
+    machine = Machine(world, "few", "new")
     async with open_tended(machine.ports(), machine.settings()) as fs:
         require(await scan(fs) == work.timeline.moments[-1].state, "m backends give another state")
     if name := chores.certain_snapshot(world):

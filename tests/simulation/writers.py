@@ -8,7 +8,9 @@ from keylessfs.upkeep import requests, snapshots
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.progress import silent
 from keylessfs.volume.lease import Busy
-from tests.simulation import chores, faults, readers, soundness
+from keylessfs.volume.rollback import Forked
+from tests.simulation import chores, errands, faults, healing, readers
+from tests.simulation.fewest import are_level
 from tests.simulation.model import Kept, require, scan
 from tests.simulation.workload import Workload
 
@@ -18,6 +20,12 @@ async def _open(machine, stack, **changes):
     try:
         settings = machine.settings(write=True, **changes)
         return await stack.enter_async_context(open_tended(machine.ports(), settings))
+    except Forked:
+        require(machine.may_have_noted_a_fork(), "a host is refused for a fork that can't be")
+        fs = await _open(machine, stack, **changes, accept_fork=True)
+        if fs.volume.writer:
+            await requests.Settle().perform(fs, silent)  # as fsck --repair does
+        return fs
     except Busy as busy:
         holder = busy.holder and world.machines[busy.holder.pid]
         if changes.get("steal"):
@@ -33,7 +41,13 @@ async def mount(machine, stack):
     """A workload on the volume, once all of it has been read; or None if it is read-only."""
     world, since = machine.world, trio.current_time()
     floor = world.model.floor
-    fs = await _open(machine, stack)
+    fs, word = await _open(machine, stack), {}
+    reshaping = isinstance(world.unfinished, chores.Reshape)
+    if reshaping and "under [volume]" in (fs.volume.why_read_only or ""):
+        # This host has not heard of the reshape, and asks the user to confirm its layout.
+        word = {"declared": world.unfinished.coding.declared}
+        await stack.aclose()
+        fs = await _open(machine, stack, **word)
     if fs.volume.writer is None:
         doubts = fs.volume.history.doubts
         world.did("read-only", fs.volume.why_read_only)
@@ -45,7 +59,7 @@ async def mount(machine, stack):
             await readers.look(machine, fs, (0, 0) if doubts else floor, since)
             return None
         await stack.aclose()
-        fs = await _open(machine, stack, accept_rollback=True)  # as fsck --repair does
+        fs = await _open(machine, stack, **word, accept_rollback=True)  # as fsck --repair does
         if fs.volume.writer is None:
             return None
         await requests.Settle().perform(fs, silent)
@@ -53,6 +67,10 @@ async def mount(machine, stack):
     if machine.superseded:
         return None
     timeline = world.model.take_over(state, (0, 0) if world.budget.exceeded else floor)
+    for earlier in world.machines[: machine.pid]:
+        earlier.overtaken = earlier.superseded
+    if world.fewest.floor and timeline.moments[0].key < world.fewest.floor:
+        world.fewest.let_go()  # only past the budget: a quorum has lied about the newest commit
     world.did("mount", machine.name, timeline.moments[0].key)
     return Workload(machine, fs, timeline)
 
@@ -60,21 +78,31 @@ async def mount(machine, stack):
 async def live(machine):
     world, pick = machine.world, machine.world.random
     ending = pick.choice(["close", "crash", "crash", "crash", "sleep"])
-    if world.theme == "rivals" and not any(each.superseded for each in world.machines):
+    if world.theme in ("rivals", "fencing") and not any(each.superseded for each in world.machines):
         ending = "sleep"
     if ending == "crash" and world.chance(0.8 if world.theme == "mounting" else 0.1):
         machine.after(pick.randint(1, 12 * len(world.config)), machine.crash)
+    if machine.config != world.config and ending == "sleep":
+        ending = "close"  # its caller waits for it, so no other writer would take over
+    for _ in range(2 if world.theme == "lagging" else 1):
+        machine.after(pick.randint(1, 80 * len(world.config)), world.fewest.check_soon)
     since = trio.current_time()
     with machine.scope, machine.attempt("a writer's mount", "write"):
         async with AsyncExitStack() as stack:
             work = await mount(machine, stack)
             if work:
+                level = are_level(world, work.fs.volume.chain)
                 await _work(work, ending)
         if work and work.timeline:
             work.acknowledge(work.timeline.moments[-1])
             machine.released = not machine.excused("all", since)
             world.did("close")
+            if level and machine.released and not world.unfinished:
+                # Nothing was owed and nothing went wrong, so closing means all n, however slow.
+                world.fewest.raise_to(work.timeline.moments[-1])
     machine.dead = True
+    if world.budget.behind:
+        world.fewest.check_soon()
     machine.gone.set()
 
 
@@ -85,70 +113,33 @@ async def _work(work, ending):
             machine.after(pick.randint(1, 60), machine.crash)
         await _restore(work, name)
         return
+    if world.theme == "fencing" and any(each.asleep for each in world.machines):
+        await healing.outlast_a_sleeper(work)
     rounds = pick.randint(1, 2)
     for number in range(1, rounds + 1):
-        errands = [chores.collect, chores.collect, chores.repair, chores.take_snapshot]
-        errands += [chores.take_snapshot, chores.delete_snapshot]
-        errands += [chores.refresh] if ending == "sleep" else [chores.rearrange] * 2
-        favourite = errands[-1:] if world.theme in ("rivals", "rearranging") else []
-        favourite += [chores.collect] if world.theme == "collecting" and number == rounds else []
-        errands = pick.choices(errands, k=0 if favourite else pick.choice([0, 1, 1, 2]))
-        errands = list(dict.fromkeys(errands + favourite))
-        if number == rounds and ending != "close":
-            calls = pick.randint(1, len(world.config) * (10 + 50 * len(errands)))
+        chosen = errands.choose(work, ending, last=number == rounds)
+        idles = ending == "sleep" and world.theme == "fencing"
+        if number == rounds and ending != "close" and not idles:
+            calls = pick.randint(1, len(world.config) * (10 + 50 * len(chosen)))
             machine.after(calls, machine.crash if ending == "crash" else machine.sleep)
         faults.back_up(world)
         async with trio.open_nursery() as nursery:
             for _ in range(pick.randint(1, 3)):
                 nursery.start_soon(work.run, pick.randint(2, 7))
-            for errand in errands:
-                nursery.start_soon(_command, errand, work)
-            if world.chance(0.5):
-                nursery.start_soon(_soon, world, _strike, world)
+            for errand in chosen:
+                nursery.start_soon(errands.command, errand, work)
+            if world.chance(0.5) and not idles:
+                nursery.start_soon(errands.soon, world, errands.strike, work)
     if ending == "sleep" and not machine.superseded:
         machine.sleep()
         await trio.sleep_until(machine.wakes_at)
         await work.run(4)
         await work.do(work.fsync)
     elif ending == "close" and world.chance(0.3):
-        await _heal(work)
+        await healing.heal(work)
     elif ending == "crash" and world.chance(0.5):
         machine.crash()
         await trio.lowlevel.checkpoint()
-
-
-async def _command(errand, work):
-    """Its user may kill a command, while the mount that does the work lives on."""
-    with trio.CancelScope() as scope:
-        if work.world.chance(0.2):
-            work.machine.after(work.pick.randint(1, 150), scope.cancel)
-        await _soon(work.world, errand, work)
-    if scope.cancelled_caught:
-        work.world.did("command killed")
-
-
-async def _heal(work):
-    """What is only owed is paid without a command, once the disks are back."""
-    world = work.world
-    rival = any(machine.superseded and not machine.dead for machine in world.machines)
-    if not (world.budget.harmed or world.budget.exceeded or world.unfinished or rival):
-        faults.end_all(world)
-        await trio.sleep(max(20, world.quiet_at - trio.current_time()))
-        if not world.budget.harmed:
-            await soundness.become_whole(work)
-            world.budget.forgive()
-            world.did("healed")
-
-
-async def _strike(world):
-    faults.strike(world)
-
-
-async def _soon(world, errand, argument):
-    for _ in range(world.random.randint(0, 30)):
-        await trio.lowlevel.checkpoint()
-    await trio.sleep(world.random.choice([0, 0, 0.01, 0.3]))
-    await errand(argument)
 
 
 async def _restore(work, name):
