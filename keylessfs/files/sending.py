@@ -87,6 +87,8 @@ class Parcels:
         # Refresh and reshape change the anchors before they clear the inbox of older puts, and
         # replace takes them from the old place.
         roster = self._store.roster
+        if self._missed:
+            await roster.revive()  # one that has been replaced refuses puts too
         answered = await roster.ask_quorum([self._codec.layout], roster.probe)
         disowned = any(not link.anchors for link in self._members)
         # A backend that has gone quiet is remembered with anchors that may since be deleted.

@@ -74,6 +74,11 @@ async def to_be_replaced(volume: Volume, old: Link) -> int:
         return old.member
     if (member := membership.home(old)) is not None:
         return member
+    if old.url in volume.shape.former:
+        raise Error(
+            f"{old.url} has left the volume already, so this config is out of date"
+            f"{roster.unlisted(volume.codec.layout)}\nList the volume's present backends instead."
+        )
     known = {x.member if x.doubt is None else membership.home(x) for x in roster.links}
     vacant = [member for member in volume.shape.places if member not in known]
     unknown = [x for x in roster.links if x.doubt and membership.home(x) is None]

@@ -85,7 +85,8 @@ async def renew(volume: Volume) -> None:
     coding = replace(coding, generation=next_generation(volume))
     await deal(volume, coding, links)
     async with writer.lock:
-        writer.reshape(Shape((coding,), {member: link.url for member, link in links.items()}))
+        places = {member: link.url for member, link in links.items()}
+        writer.reshape(Shape((coding,), places), renamed=True)
         await writer.commit()
         first = writer.chain[0]
     await writer.checkpoint()

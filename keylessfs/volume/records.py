@@ -69,6 +69,8 @@ class Shape(msgspec.Struct, frozen=True, array_like=True):
     """A version that does not know one of these may read the volume, but not write to it."""
     mount_points: tuple[str, ...] = ()
     """The places that are mount points, which a config of bare paths does not say."""
+    former: tuple[str, ...] = ()
+    """The last places to have left. A config that lists one is out of date."""
 
     @property
     def has_key_file(self) -> bool:

@@ -28,6 +28,8 @@ from keylessfs.volume.view import View
 
 log = logging.getLogger(__name__)
 
+_MOST_FORMER = 16
+
 
 class Writer:
     def __init__(
@@ -108,12 +110,19 @@ class Writer:
         self._serial += 1
         return self._serial
 
-    def reshape(self, shape: Shape) -> None:
-        """Change where the volume lives, with the next commit. Needs the lock."""
+    def reshape(self, shape: Shape, *, renamed: bool = False) -> None:
+        """Change where the volume lives, with the next commit. Needs the lock.
+
+        With `renamed`, the places are only this machine's names for the same backends.
+        """
+        before = dict.fromkeys(
+            [*self.shape.former, *(() if renamed else self.shape.places.values())]
+        )
+        former = [url for url in before if url not in shape.places.values()][-_MOST_FORMER:]
         flagged = (x.url for x in self.store.roster.links if x.backend.location.mountpoint)
         points = {*self.shape.mount_points, *flagged}.intersection(shape.places.values())
         self.shape = Shape(
-            shape.codings, shape.places, self.shape.write_features, (*sorted(points),)
+            shape.codings, shape.places, self.shape.write_features, (*sorted(points),), (*former,)
         )
         codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in shape.codings}
         self.store.codecs = codecs

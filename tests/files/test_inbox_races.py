@@ -127,7 +127,8 @@ async def test_a_put_for_a_former_key_is_kept_and_holds_nothing_up(box):
     async with box.open() as fs:
         await reshape.reshape(fs.volume, COMPACT, UserKeys())
     keys = UserKeys(bytes(32))
-    async with box.open(keys=keys) as fs:
+    async with box.open(keys=UserKeys()) as fs:
+        fs.volume.store.user = keys
         await reshape.reshape(fs.volume, schemes.create("safe", 12, None, OPTIONS, keys.key), keys)
         for disk, name, share in parcels:
             disk.objects[name] = share

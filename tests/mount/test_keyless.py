@@ -20,7 +20,8 @@ def test_every_three_of_five_open_it_and_nothing_readable_is_left_anywhere(volum
             assert not [each for each in secrets if each in data or each in name.encode()], name
 
     assert_no_trace()
-    assert sum(map(len, Files(volume.home).values())) < 100
+    # The notes of the last commit, of the scheme, and of the volume behind the config.
+    assert len(Files(volume.home)) == 3 and sum(map(len, Files(volume.home).values())) < 300
     generator = random.Random(1)
     for subset in combinations(volume.backends, 3):
         shutil.rmtree(volume.home)

@@ -49,3 +49,5 @@ def test_repair_from_an_old_config_does_not_refill_a_backend_that_has_left(scrat
     volume.run("reshape", volume.config, "--remove", "b0", "--add", volume.folder / "new")
     volume.run("fsck", old, "--repair", expect=4)
     assert not [path for path in volume.backends[0].rglob("*") if path.is_file()]
+    assert "out of date" in volume.run("replace", old, "b0", "other", expect=1).stderr
+    volume.run("fsck", volume.config)

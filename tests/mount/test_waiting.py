@@ -85,7 +85,7 @@ def test_the_wait_of_umount_can_be_declined_or_ended(scratch, line, how):
 
 
 def test_put_without_waiting_says_which_backend_is_behind(scratch, line):
-    line.set_delay(2)
+    line.set_delay(50)
     warning = scratch.run("put", "--no-wait", scratch.config, "file", "file").stderr
     assert "far" in warning and "is behind" in warning
 

@@ -120,9 +120,9 @@ async def test_what_was_just_written_comes_before_a_large_older_debt(
     assert trio.current_time() - began < 100  # the older debt is 160 puts
     (warning,) = wait.warnings
     assert "b2" in warning and "earlier" in warning
-    async with rig.open(rig.backends[1:], write=False) as fs:
+    async with rig.open(write=False) as fs:
         assert fs.volume.history.commits[-1].owed
-        assert await get(fs, b"/file") == DATA
+        assert list((await fsck.check(fs.volume)).at_risk) == ["/old"]
 
 
 async def test_a_small_older_debt_is_paid_in_passing(autojump_clock, rig, writing, wait):

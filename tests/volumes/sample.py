@@ -37,6 +37,7 @@ SETTINGS = {
     "safe": (3, None, {}),
     "svd": (3, 2, {}),
 }
+FORKED = b"only a fork holds this"
 PHRASE = b"correct horse battery staple 123"
 OWNER = Caller(1234, 5678)
 MOMENT = 1_700_000_000_123_456_789
@@ -104,11 +105,25 @@ async def fill(fs):
     await fs.sync()
 
 
-async def freeze(name, archive, keys):
+async def leave_a_fork(disks, settings):
+    """As a writer does that is taken over: with a last commit that the next one never saw."""
+    async with open_filesystem(disks, settings) as fs:
+        await fs.volume.writing().checkpoint()
+        before = [dict(disk.objects) for disk in disks]
+        await add(fs, b"forked", (stat.S_IFREG | 0o644, 1, FORKED, {}))
+        await fs.sync()
+        after = [dict(disk.objects) for disk in disks]
+    for disk, objects in zip(disks, before, strict=True):
+        disk.objects = objects
+    return [{name: x for name, x in each.items() if name.startswith("commits")} for each in after]
+
+
+async def freeze(name, archive, keys, forked=False):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
     settings = Settings(
         write=True,
+        steal=True,
         keys=keys,
         process=Nobody(),
         host=Host(now=lambda: MOMENT),
@@ -117,9 +132,10 @@ async def freeze(name, archive, keys):
     await create_filesystem(
         disks, schemes.create(name, shares, threshold, options, keys.master), OWNER, settings
     )
+    late = await leave_a_fork(disks, settings) if forked else [{}] * shares
     async with open_filesystem(disks, settings) as fs:
         await fill(fs)
-        stored = [dict(disk.objects) for disk in disks]
+        stored = [disk.objects | commits for disk, commits in zip(disks, late, strict=True)]
     with tempfile.TemporaryDirectory() as folder, tarfile.open(archive, "x:xz") as tar:
         for number, objects in enumerate(stored):
             Path(folder, str(number)).mkdir()
@@ -136,3 +152,5 @@ if __name__ == "__main__":
             trio.run(freeze, scheme, path, UserKeys())
     if not (path := HERE / f"format-{FORMAT}-sec-password-hash.tar.xz").exists():
         trio.run(freeze, "sec", path, UserKeys(PHRASE, salt=os.urandom(SALT_SIZE)))
+    if not (path := HERE / f"format-{FORMAT}-compact-ancestry.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), True)

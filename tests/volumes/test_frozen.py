@@ -11,11 +11,12 @@ from keylessfs.fs.filesystem import open_filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
-from keylessfs.upkeep import fsck, gc
+from keylessfs.upkeep import fork_rescue, fsck, gc
+from keylessfs.upkeep.progress import silent
 from keylessfs.upkeep.report import CLEAN
 from keylessfs.volume.settings import Settings
 from tests.memory import get, put
-from tests.volumes.sample import HERE, MOMENT, NOW, OWNER, PHRASE, THEN
+from tests.volumes.sample import FORKED, HERE, MOMENT, NOW, OWNER, PHRASE, THEN
 
 ARCHIVES = sorted(HERE.glob("*.tar.xz"))
 
@@ -72,3 +73,11 @@ async def test_it_can_be_written_to(folders):
         assert await get(fs, b"new") == b"content"
         assert await get(fs, b"text") == NOW[b"text"][2]
         assert (await fsck.check(fs.volume)).outcome == CLEAN
+
+
+@pytest.mark.parametrize("folders", [HERE / "format-1-compact-ancestry.tar.xz"], indirect=True)
+async def test_a_fork_can_still_be_copied_out(folders):
+    async with opened(folders, write=True) as fs:
+        await fork_rescue.rescue(fs, silent)
+        ((name, _),) = [x async for x in fs.entries((await fs.resolve(b"lost+found"))[0])]
+        assert await get(fs, b"lost+found/%s/forked" % name) == FORKED
