@@ -111,7 +111,7 @@ setup(
         *find_packages(include=["keylessfs", "keylessfs.*"]),
         "keylessfs.kernels",
         "keylessfs.backends",
-        "keylessfs.backends.s3",
+        *(f"keylessfs.backends.{name}" for name in find_packages("backends")),
     ],
     package_dir={
         "keylessfs": "keylessfs",

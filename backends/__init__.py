@@ -12,10 +12,10 @@ from keylessfs.backends.base import (
     Transient,
     Witness,
 )
-from keylessfs.backends.directory import DirectoryBackend
-from keylessfs.backends.places import create, is_bucket, is_mount_point, overlap
-from keylessfs.backends.probe import prove
-from keylessfs.backends.retry import Retrying
+from keylessfs.backends.directory.backend import DirectoryBackend
+from keylessfs.backends.locations import create, is_bucket, is_mount_point, overlap
+from keylessfs.backends.selftest import prove
+from keylessfs.backends.wrappers.retry import Retrying
 
 __all__ = [
     "Backend",

@@ -71,6 +71,19 @@ class Space:
     """Equal for backends that draw on the same space."""
 
 
+@dataclass(slots=True)
+class Traffic:
+    """Counts that a remote backend keeps up while its requests are under way, from any thread.
+
+    They tell a slow transfer from one that has stopped.
+    """
+
+    sent: int = 0
+    received: int = 0
+    prompts: int = 0
+    """How many requests are waiting for the user, as for a passphrase. That is no timeout."""
+
+
 class Backend(ABC):
     """Objects are called `folder/name`, both of lower-case letters and digits.
 
@@ -79,6 +92,8 @@ class Backend(ABC):
     """
 
     location: Location
+    traffic: Traffic | None = None
+    """None where a request shows nothing until it ends."""
 
     @abstractmethod
     async def prepare(self, folders: Sequence[str]) -> None:

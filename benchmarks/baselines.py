@@ -11,10 +11,11 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from keylessfs.errors import Error
-from keylessfs.schemes import gf256, shamir
+from keylessfs.schemes import shamir
 from keylessfs.schemes.base import Bytes, Rows
-from keylessfs.schemes.linear import LinearCode
-from keylessfs.schemes.schedule import parts
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import LinearCode
+from keylessfs.schemes.linear.xor_schedule import parts
 
 SHARES, THRESHOLD = 5, 3
 _KEPT = range(SHARES - THRESHOLD, SHARES)

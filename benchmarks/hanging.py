@@ -3,7 +3,7 @@
 import signal
 
 from keylessfs.backends import Backend
-from keylessfs.backends.faults import Faulty
+from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.cli import main
 from keylessfs.config import Config
 from keylessfs.upkeep import access

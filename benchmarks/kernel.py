@@ -18,11 +18,11 @@ from benchmarks.tables import markdown
 from benchmarks.timing import Work, fastest
 from keylessfs import kernels
 from keylessfs.errors import Error
-from keylessfs.schemes import gf256
 from keylessfs.schemes.base import Rows
-from keylessfs.schemes.gf256 import Matrix
-from keylessfs.schemes.linear import CHUNK, LinearCode
-from keylessfs.schemes.schedule import Schedule, strips
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import CHUNK, LinearCode
+from keylessfs.schemes.linear.gf256 import Matrix
+from keylessfs.schemes.linear.xor_schedule import Schedule, strips
 
 SIZE = 1 << 20
 TARGETS = {(3, 2): 0.8, (10, 4): 0.6}

@@ -19,7 +19,7 @@ from benchmarks.timing import Work, fastest
 from keylessfs import schemes
 from keylessfs.errors import Error
 from keylessfs.schemes.base import Bytes
-from keylessfs.schemes.dispersal import Dispersal
+from keylessfs.schemes.linear.dispersal import Dispersal
 
 SIZE = 3 << 20
 SMALL = SIZE // 8

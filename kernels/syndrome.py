@@ -1,7 +1,7 @@
 """Look syndromes up in a table, one for each bit position of the shares.
 
 Syndromes and error patterns are both kept as planes: plane r holds bit r of every one.
-Nothing here checks a bound: keylessfs.schemes.binary_code sizes the arrays.
+Nothing here checks a bound: keylessfs.schemes.binary.code sizes the arrays.
 """
 
 from __future__ import annotations

@@ -4,8 +4,8 @@ import dataclasses
 import stat
 
 from keylessfs import schemes
-from keylessfs.backends.faults import Faulty
 from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.fs.filesystem import create_filesystem, open_filesystem
 from keylessfs.fs.records import ROOT, Caller
 from keylessfs.store.host import Host

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 from keylessfs.backends.base import BackendError, Location
-from keylessfs.backends.places import bucket_and_prefix
+from keylessfs.backends.locations import bucket_and_prefix
 
 is_region = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}").fullmatch
 

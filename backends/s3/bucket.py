@@ -8,9 +8,9 @@ from xml.sax.saxutils import escape
 import trio
 
 from keylessfs.backends.base import BackendError, Bytes, Location, Missing
+from keylessfs.backends.locations import bucket_and_prefix
 from keylessfs.backends.names import PAGE, check_folder, split
 from keylessfs.backends.paged import Page, PagedBackend
-from keylessfs.backends.places import bucket_and_prefix
 from keylessfs.backends.s3 import replies
 from keylessfs.backends.s3.client import Client
 from keylessfs.backends.s3.refusals import Refusal, clean_code

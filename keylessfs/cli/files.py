@@ -81,7 +81,7 @@ def ls(config: Path, path: str, long: bool, recursive: bool, snapshot: str | Non
     import trio
 
     from keylessfs.config import load
-    from keylessfs.files import listing
+    from keylessfs.files.commands import ls as listing
 
     def show(name: bytes, entry: "Entry") -> None:
         say(printable(_long(os.fsdecode(name), entry) if long else os.fsdecode(name)))
@@ -105,12 +105,12 @@ def get(config: Path, path: str, local: str, snapshot: str | None) -> int:
     import trio
 
     from keylessfs.config import load
-    from keylessfs.files import transfer
+    from keylessfs.files.commands import get_put
 
     source, target = _encoded(PATH=path, LOCAL=local)
     loaded, complaints = load(config), _Complaints()
     with progress_bar("B") as progress:
-        trio.run(transfer.get, loaded, source, target, snapshot, complaints, progress)
+        trio.run(get_put.get, loaded, source, target, snapshot, complaints, progress)
     return complaints.exit_code("copied")
 
 
@@ -129,14 +129,14 @@ def put(config: Path, local: str, path: str, no_wait: bool) -> int:
     import trio
 
     from keylessfs.config import load
-    from keylessfs.files import transfer
+    from keylessfs.files.commands import get_put
     from keylessfs.upkeep.catchup import Wait
 
     source, target = _encoded(LOCAL=local, PATH=path)
     loaded, complaints = load(config), _Complaints()
     with progress_bar("B") as progress:
         wait = Wait(wanted=not no_wait, progress=partial(progress, unit=""))
-        in_inbox = trio.run(transfer.put, loaded, source, target, complaints, progress, wait)
+        in_inbox = trio.run(get_put.put, loaded, source, target, complaints, progress, wait)
     if in_inbox and not complaints.count:
         say("It is in the inbox, and will appear at the next mount with the private key.")
     return complaints.exit_code("copied")

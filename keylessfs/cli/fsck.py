@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from keylessfs.cli.asking import ask
+from keylessfs.cli.running import ask
 from keylessfs.cli.terminal import (
     CONFIG,
     JSON,
@@ -21,7 +21,7 @@ from keylessfs.cli.terminal import (
 from keylessfs.errors import Error
 
 if TYPE_CHECKING:
-    from keylessfs.upkeep.report import Report
+    from keylessfs.upkeep.fsck.report import Report
 
 FAILED, MISUSED = 8, 16
 _EXAMPLES = """\b
@@ -43,7 +43,7 @@ _SHOWN_AT_RISK = 10
 @JSON
 def command(config: Path, repair: bool, salvage: bool, quick: bool, as_json: bool) -> int:
     """Check every share and the file tree. Changes nothing without --repair or --salvage."""
-    from keylessfs.upkeep.requests import Check, Checked, Settle, Settled
+    from keylessfs.upkeep.requests import Check, Checked, CommitRepair, Committed
 
     logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
     repair = repair or salvage
@@ -52,7 +52,7 @@ def command(config: Path, repair: bool, salvage: bool, quick: bool, as_json: boo
     if repair and (checked.hopeless_commits or checked.debts_on_record or report.forks):
         try:
             settled = ask(
-                config, Settle(salvage), Settled, accept_rollback=checked.hopeless_commits
+                config, CommitRepair(salvage), Committed, accept_rollback=checked.hopeless_commits
             )
         except Error as error:
             warn([f"the repair could not be recorded in a commit: {error}"])
@@ -69,7 +69,7 @@ def command(config: Path, repair: bool, salvage: bool, quick: bool, as_json: boo
 
 
 def _show(report: "Report", repair: bool) -> None:
-    from keylessfs.upkeep.report import CLEAN, REPAIRED
+    from keylessfs.upkeep.fsck.report import CLEAN, REPAIRED
 
     rows = [(x.name, x.url, x.missing, x.corrupt, x.repaired, x.state) for x in report.backends]
     say_table([("backend", "place", "missing", "corrupt", "repaired", "state"), *rows], "")

@@ -50,7 +50,7 @@ def command(
 
     from keylessfs import config as configs
     from keylessfs import plan
-    from keylessfs.upkeep.founding import found
+    from keylessfs.upkeep.membership.initialization import found
 
     if not urls and not config.exists():
         raise UsageError(f"there is no {config}. Name the backends with --backend, or write it.")

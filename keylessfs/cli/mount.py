@@ -83,7 +83,7 @@ def umount(directory: str, force: bool, no_wait: bool) -> None:
     """
     import trio
 
-    from keylessfs.mount.client import unmount
+    from keylessfs.control.client import unmount
 
     with progress_bar() as progress:
         trio.run(lambda: unmount(directory, force=force, wait=not no_wait, progress=progress))

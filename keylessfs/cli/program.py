@@ -100,7 +100,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _crashed(bug: BaseException, code: int) -> int:
-    from keylessfs.mount.bugs import report_bug
+    from keylessfs.bugs import report_bug
 
     report_bug("keylessfs", bug)
     return code

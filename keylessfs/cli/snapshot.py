@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from keylessfs.cli.asking import ask
+from keylessfs.cli.running import ask
 from keylessfs.cli.terminal import CONFIG, JSON, say, say_json, say_table, size
 
 _EXAMPLES = """\b

@@ -25,24 +25,24 @@ def command(config: Path, as_json: bool) -> int:
     import trio
 
     from keylessfs.config import load
-    from keylessfs.mount.dispatch import dispatch
+    from keylessfs.control.dispatch import dispatch
+    from keylessfs.store.connection import Connection
     from keylessfs.store.errors import Unavailable, Unreadable
-    from keylessfs.store.link import Link
     from keylessfs.upkeep import access, requests, status
-    from keylessfs.volume.rollback import RolledBack
+    from keylessfs.volume.history.rollback_guard import RolledBack
 
     loaded = load(config)
     logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
 
     async def look() -> status.Status:
-        links = [Link(backend) for backend in access.backends_of(loaded)]
+        conns = [Connection(backend) for backend in access.backends_of(loaded)]
         hung: list[Exception] = []
         try:
             found = await dispatch(
-                loaded, requests.Status(), status.Status, links=links, on_silence=hung.append
+                loaded, requests.Status(), status.Status, conns=conns, on_silence=hung.append
             )
         except (Unavailable, Unreadable, RolledBack) as error:
-            found = status.unavailable(links, str(error))
+            found = status.unavailable(conns, str(error))
         found.notes += map(str, hung)
         if hung and found.state == "healthy":
             found.state = "degraded"

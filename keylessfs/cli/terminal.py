@@ -94,7 +94,7 @@ def troubles_told_once() -> Iterator[Callable[[], None]]:
 
     They are shown at the end, or when what this yields is called.
     """
-    logger = logging.getLogger("keylessfs.store.link")
+    logger = logging.getLogger("keylessfs.store.connection")
     held: list[logging.LogRecord] = []
 
     def hold(record: logging.LogRecord) -> bool:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from keylessfs.cli.asking import ask
 from keylessfs.cli.init import ALLOW_WEAK, OPTIONS, SCHEME, THRESHOLD, split_options
+from keylessfs.cli.running import ask
 from keylessfs.cli.terminal import CONFIG, say, size, warn
 from keylessfs.errors import UsageError
 
@@ -29,7 +29,7 @@ Examples:
 )
 def gc(config: Path, dry_run: bool, purge: bool, force: bool) -> None:
     """Free the space of deleted and overwritten files."""
-    from keylessfs.upkeep.gc import Collected
+    from keylessfs.upkeep.gc.collection import Collected
     from keylessfs.upkeep.requests import Collect
 
     if force and not purge:
@@ -73,9 +73,9 @@ def replace(config: Path, backend: str, new_url: str) -> None:
 
 def _meant(config: Path, backend: str) -> str:
     """A backend's name: a mount that does the work has another working directory."""
-    from keylessfs.config import find_even_former, load
+    from keylessfs.config import find_even_removed, load
 
-    return find_even_former(load(config), backend).name
+    return find_even_removed(load(config), backend).name
 
 
 @click.command(short_help="Change the backends, threshold or scheme.", epilog=_RESHAPES)
@@ -101,14 +101,14 @@ def reshape(
     run it again.
     """
     from keylessfs.config import load
-    from keylessfs.upkeep.rearranging import Wishes
+    from keylessfs.upkeep.membership.commands import ReshapeOptions
     from keylessfs.upkeep.requests import Done, Reshape
 
     chosen, files = split_options(options)
     leaving = [_meant(config, backend) for backend in remove]
     name, paths = scheme and scheme.strip().lower(), {k: str(v) for k, v in files.items()}
-    wishes = Wishes(add, leaving, threshold, name, chosen, allow_weak, paths)
-    warn(ask(config, Reshape(str(config.absolute()), os.getcwd(), wishes), Done).notes)
+    requested = ReshapeOptions(add, leaving, threshold, name, chosen, allow_weak, paths)
+    warn(ask(config, Reshape(str(config.absolute()), os.getcwd(), requested), Done).notes)
     now = load(config)
     say(
         f"The volume is now {now.scheme}, with threshold {now.threshold}. "

@@ -7,10 +7,10 @@ from keylessfs.config.edit import (
     update_volume,
     write_new,
 )
-from keylessfs.config.former import find_even_former, note_former
 from keylessfs.config.locations import find, locate, place
 from keylessfs.config.model import MAX_BACKENDS, Config, ConfigError, MountConfig
 from keylessfs.config.reader import load, parse_options
+from keylessfs.config.removed_backends import find_even_removed, remember_removed
 
 __all__ = [
     "MAX_BACKENDS",
@@ -19,12 +19,12 @@ __all__ = [
     "MountConfig",
     "add_backend",
     "find",
-    "find_even_former",
+    "find_even_removed",
     "load",
     "locate",
-    "note_former",
     "parse_options",
     "place",
+    "remember_removed",
     "remove_backend",
     "replace_backend",
     "update_volume",

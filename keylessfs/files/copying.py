@@ -12,10 +12,10 @@ import trio
 
 from keylessfs.errors import Error
 from keylessfs.files import paths
+from keylessfs.files.damaged_reads import LOST
 from keylessfs.files.folder import Draft, Entry, Folder, Piece, Sink
-from keylessfs.files.rescue import LOST
 from keylessfs.fs.records import refusal
-from keylessfs.upkeep.progress import Progress
+from keylessfs.progress import Progress
 
 log = logging.getLogger(__name__)
 

@@ -12,19 +12,19 @@ from functools import partial
 import trio
 
 from keylessfs.config import Config
+from keylessfs.control import mount_table
+from keylessfs.control.client import Daemon
+from keylessfs.control.dispatch import local_writer
 from keylessfs.errors import Error
 from keylessfs.files.folder import Folder
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.stored import Opened, StoredFolder
 from keylessfs.fs.filesystem import Filesystem
-from keylessfs.mount import table
-from keylessfs.mount.client import Daemon
-from keylessfs.mount.dispatch import local_writer
-from keylessfs.store.link import Link
+from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
 from keylessfs.upkeep import access
 from keylessfs.upkeep.catchup import Wait, catch_up, open_and_catch_up
-from keylessfs.volume.lease import Busy
+from keylessfs.volume.lease.fencing import Busy
 from keylessfs.volume.opening import anchored_layout, attach, open_store
 from keylessfs.volume.settings import Settings
 
@@ -40,7 +40,7 @@ class OutOfReach(Error):
 @asynccontextmanager
 async def store_of(config: Config) -> AsyncIterator[tuple[Store, Settings]]:
     settings = access.settings_of(config)
-    async with open_store([Link(x) for x in access.backends_of(config)], settings) as store:
+    async with open_store([Connection(x) for x in access.backends_of(config)], settings) as store:
         yield store, settings
 
 
@@ -66,7 +66,7 @@ def _root_of(daemon: Daemon | None) -> LocalFolder | None:
     except OSError as error:
         raise OutOfReach(f"the volume is mounted on {path}: {error.strerror}") from None
     # In another mount namespace, or just after an unmount, this is a directory on the disk.
-    device, mounted = os.fstat(folder.descriptor).st_dev, table.find(path)
+    device, mounted = os.fstat(folder.descriptor).st_dev, mount_table.find(path)
     if mounted is None or mounted.device != f"{os.major(device)}:{os.minor(device)}":
         folder.close()
         raise OutOfReach(f"the volume is mounted on {path}, but this process does not see it there")

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from keylessfs.backends import Bytes
-from keylessfs.files import rescue as rescuing
+from keylessfs.files import damaged_reads
 from keylessfs.files.folder import Entry, Piece, draft_names, spare_name, umask
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.directories import NOREPLACE
@@ -86,7 +86,7 @@ class StoredFolder:
 
     async def names(self) -> AsyncGenerator[bytes, None]:
         try:
-            async with aclosing(rescuing.names(self._filesystem, self._number)) as found:
+            async with aclosing(damaged_reads.names(self._filesystem, self._number)) as found:
                 async for self._listed in found:
                     yield self._listed[0]
         finally:
@@ -108,7 +108,9 @@ class StoredFolder:
 
     async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:
         file, size = await self.open(name)
-        async with aclosing(rescuing.pieces(self._filesystem, file, size, rescue=rescue)) as found:
+        async with aclosing(
+            damaged_reads.pieces(self._filesystem, file, size, rescue=rescue)
+        ) as found:
             async for piece in found:
                 yield piece
 

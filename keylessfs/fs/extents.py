@@ -24,8 +24,8 @@ from keylessfs.fs.records import (
 )
 from keylessfs.store.records import encode
 from keylessfs.volume import compression
-from keylessfs.volume.blocked import Blocked
-from keylessfs.volume.writer import Writer
+from keylessfs.volume.tree.blocked import Blocked
+from keylessfs.volume.write.writer import Writer
 
 BATCH = 1024
 """The most extents that one step deals with, so that none holds up the others for long."""

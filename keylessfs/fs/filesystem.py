@@ -23,12 +23,12 @@ from keylessfs.fs.records import INODE, ROOT, Caller, Inode, key, refusal
 from keylessfs.fs.xattrs import Xattrs
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.records import encode
+from keylessfs.tasks import tasks
 from keylessfs.volume.creation import create_volume
-from keylessfs.volume.node import Node
 from keylessfs.volume.opening import open_volume
 from keylessfs.volume.records import Usage
 from keylessfs.volume.settings import Settings
-from keylessfs.volume.tasks import tasks
+from keylessfs.volume.tree.node import Node
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)

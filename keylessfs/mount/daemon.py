@@ -12,20 +12,20 @@ import pyfuse3
 import trio
 
 from keylessfs.config import Config
+from keylessfs.control import mount_table, unsaved_changes
+from keylessfs.control.server import Control
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT
-from keylessfs.mount import table, unsaved
-from keylessfs.mount.control import Control
 from keylessfs.mount.handshake import shake_hands, widen_readahead
-from keylessfs.mount.loop import lean_workers
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.options import Options
+from keylessfs.mount.request_loop import lean_workers
+from keylessfs.tasks import tasks
 from keylessfs.upkeep import access
 from keylessfs.upkeep.background import open_tended
-from keylessfs.volume.holder import Process
+from keylessfs.volume.lease.holder import Process
 from keylessfs.volume.settings import Settings
-from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Daemon:
                         await self._control.end_work()
             except Error as error:
                 if writer and writer.unsaved:
-                    error = Error(f"{error}\n{unsaved.lost(writer)}")
+                    error = Error(f"{error}\n{unsaved_changes.lost(writer)}")
                 await self._control.announce(error)
                 raise error from None
             await self._control.announce(None)
@@ -92,7 +92,7 @@ class Daemon:
                 "or have user_allow_other in /etc/fuse.conf."
             ) from None
         try:
-            if mounted := table.find(self._mountpoint):
+            if mounted := mount_table.find(self._mountpoint):
                 self._control.device = mounted.device
             await shake_hands(writer=volume.writer is not None)
             widen_readahead(self._mountpoint)
@@ -138,9 +138,9 @@ def _warn(volume: Volume, *, wanted_writing: bool) -> None:
     if volume.why_read_only:
         log.warning("%s%s", "mounted read-only: " * wanted_writing, volume.why_read_only)
         return
-    for link in volume.roster.links:
-        if link.doubt and not link.fault:
-            log.warning("backend %s (%s): %s", link.name, link.url, link.doubt)
+    for conn in volume.roster.conns:
+        if conn.doubt and not conn.fault:
+            log.warning("backend %s (%s): %s", conn.name, conn.url, conn.doubt)
     if unlisted := volume.roster.unlisted(volume.codec.layout):
         log.warning("the volume has backends that this config lacks:%s", unlisted)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pyfuse3
 import trio
 
-from keylessfs.mount import table
+from keylessfs.control import mount_table
 
 _FLAGS, _FLAGS_AT = struct.Struct("=I"), 28  # in fuse_out_header and fuse_init_out
 _ATOMIC_O_TRUNC, _DONT_MASK, _HANDLE_KILLPRIV = 1 << 3, 1 << 6, 1 << 19
@@ -49,7 +49,7 @@ async def shake_hands(*, writer: bool) -> None:
 
 def widen_readahead(mountpoint: str) -> None:
     """Have files read in requests of 1 MiB, not 128 KiB. The handshake resets this."""
-    if mounted := table.find(mountpoint):
+    if mounted := mount_table.find(mountpoint):
         with suppress(OSError):  # only root may, and the daemon reads ahead by itself anyway
             Path(f"/sys/class/bdi/{mounted.device}/read_ahead_kb").write_text("1024")
 

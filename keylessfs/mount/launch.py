@@ -15,8 +15,8 @@ import trio
 
 from keylessfs.backends import Location, is_bucket
 from keylessfs.config import Config
+from keylessfs.control import mount_table
 from keylessfs.errors import Error, UsageError
-from keylessfs.mount import table
 from keylessfs.mount.options import Options, require_fuse
 from keylessfs.store.records import FOLDERS
 from keylessfs.volume.settings import Settings
@@ -66,14 +66,14 @@ def mount(
 
 
 def _mountpoint(directory: str) -> str:
-    path = table.canonical(directory)
-    if table.find(path):
+    path = mount_table.canonical(directory)
+    if mount_table.find(path):
         try:
             os.statvfs(path)
         except OSError as error:
-            if error.errno not in table.DEAD:
+            if error.errno not in mount_table.DEAD:
                 raise Error(f"{path} is another user's mount: {error.strerror}") from None
-            table.unmount(path, lazy=True)  # left by a daemon that was killed
+            mount_table.unmount(path, lazy=True)  # left by a daemon that was killed
         else:
             raise Error(f"a volume is mounted on {path} already. Unmount it, or choose another.")
     if not os.path.isdir(path):

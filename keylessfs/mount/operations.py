@@ -27,7 +27,7 @@ from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import NAME_MAX, Caller, Inode
 from keylessfs.mount.replies import BLOCK, Clock, attributes, bare, handler
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.volume.blocked import Blocked
+from keylessfs.volume.tree.blocked import Blocked
 
 _FOR_EVER = 86400.0
 _ENTRIES_A_STEP = 32

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from keylessfs.control.mount_table import SUBTYPE
 from keylessfs.errors import Error, UsageError
-from keylessfs.mount.table import SUBTYPE
 
 _FOR_THE_KERNEL = {
     *("allow_other", "allow_root", "auto_unmount", "suid", "nosuid", "dev", "nodev", "exec"),

@@ -11,11 +11,11 @@ from typing import Any, ParamSpec, TypeVar
 import pyfuse3
 from pyfuse3 import EntryAttributes, FUSEError
 
+from keylessfs.bugs import report_bug
 from keylessfs.errors import Error
 from keylessfs.fs.records import Inode
-from keylessfs.mount.bugs import report_bug
 from keylessfs.store.errors import NoRoom, Unavailable
-from keylessfs.volume.lease import Fenced
+from keylessfs.volume.lease.fencing import Fenced
 from keylessfs.volume.volume import ReadOnly, Stale
 
 P = ParamSpec("P")

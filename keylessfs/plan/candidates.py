@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from keylessfs import schemes
 from keylessfs.errors import UsageError
 from keylessfs.schemes.base import MAX_SHARES, Scheme
-from keylessfs.schemes.binary_code import GENERATORS
+from keylessfs.schemes.binary.code import GENERATORS
 
 # The options that change what a setting survives or costs, and the values to try on n backends.
 _DIALS: dict[str, Callable[[int], Sequence[object]]] = {

@@ -7,17 +7,17 @@ from types import MappingProxyType
 
 from keylessfs.errors import UsageError
 from keylessfs.schemes.base import KEY_SIZE, MAX_SHARES, Scheme
-from keylessfs.schemes.request import Request
+from keylessfs.schemes.parameters import Request
 
 # Each is a module here and a class in it, which takes a Request.
 _REGISTRY = {
     "compact": "compact:Compact",
     "perfect": "perfect:Perfect",
-    "binary": "binary:Binary",
+    "binary": "binary.scheme:Binary",
     "sec": "sec:Sec",
     "vandermonde": "vandermonde:Vandermonde",
-    "safe": "safe:Safe",
-    "svd": "svd:Svd",
+    "safe": "safe.scheme:Safe",
+    "svd": "svd.scheme:Svd",
 }
 
 NAMES = tuple(_REGISTRY)

@@ -11,10 +11,10 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from keylessfs.schemes import gf256
 from keylessfs.schemes.base import Bytes, DecodeError, Geometry, Rows, Scheme, Traits
-from keylessfs.schemes.linear import LinearCode, count_rows, cut
-from keylessfs.schemes.request import Request
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import LinearCode, count_rows, cut
+from keylessfs.schemes.parameters import Request
 
 _TAG = 16
 _nonce = struct.Struct("<QI").pack

@@ -3,11 +3,11 @@
 With p = privacy + 1 this is the whole p-m-n family, from replication to Shamir's scheme.
 """
 
-from keylessfs.schemes import gf256
 from keylessfs.schemes.base import Traits
-from keylessfs.schemes.dispersal import Dispersal
-from keylessfs.schemes.linear import LinearCode
-from keylessfs.schemes.request import Request
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import LinearCode
+from keylessfs.schemes.linear.dispersal import Dispersal
+from keylessfs.schemes.parameters import Request
 
 
 class Perfect(Dispersal):

@@ -7,11 +7,11 @@ import numpy as np
 from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from keylessfs.schemes import gf256
 from keylessfs.schemes.base import KEY_SIZE, Traits
-from keylessfs.schemes.dispersal import Dispersal
-from keylessfs.schemes.linear import LinearCode
-from keylessfs.schemes.request import Request
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import LinearCode
+from keylessfs.schemes.linear.dispersal import Dispersal
+from keylessfs.schemes.parameters import Request
 
 
 def fragment_search_bits(candidates: int, threshold: int, shares: int) -> float:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from keylessfs.schemes import gf256
 from keylessfs.schemes.errors import DecodeError
+from keylessfs.schemes.linear import gf256
 
 _TIMES = [row.tobytes() for row in gf256.PRODUCT]
 _INVERSE = gf256.INVERSE.tobytes()

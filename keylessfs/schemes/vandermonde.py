@@ -7,11 +7,11 @@ uniform, the first group learns nothing about any k parts of a stripe, and the s
 import numpy as np
 
 from keylessfs.errors import UsageError
-from keylessfs.schemes import gf256
 from keylessfs.schemes.base import Traits
-from keylessfs.schemes.dispersal import Dispersal
-from keylessfs.schemes.linear import LinearCode
-from keylessfs.schemes.request import Request
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import LinearCode
+from keylessfs.schemes.linear.dispersal import Dispersal
+from keylessfs.schemes.parameters import Request
 
 
 class Vandermonde(Dispersal):

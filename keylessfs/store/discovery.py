@@ -9,9 +9,9 @@ from keylessfs.backends import BackendError, Missing, Witness
 from keylessfs.errors import Error
 from keylessfs.store import anchor as anchors
 from keylessfs.store.anchor import Anchor, Envelope
-from keylessfs.store.calls import Calls
+from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, TooNew, Unavailable
-from keylessfs.store.link import Link
+from keylessfs.store.fanout import Fanout
 from keylessfs.store.membership import BAD_ANCHOR, FOREIGN, NO_ANCHOR
 from keylessfs.store.records import ANCHORS
 from keylessfs.store.secret import Secret
@@ -31,7 +31,7 @@ class Found:
     too_new: TooNew | None
 
 
-async def _fetch_anchors(link: Link) -> dict[str, bytes]:
+async def _fetch_anchors(conn: Connection) -> dict[str, bytes]:
     """All of them: each refresh that fails leaves one more, and any may be the one in use."""
     seen, stored, failures = 0, dict[str, bytes](), list[BackendError]()
 
@@ -41,7 +41,7 @@ async def _fetch_anchors(link: Link) -> dict[str, bytes]:
         return seen <= _MOST_ANCHORS
 
     try:
-        names = sorted(await link.list(ANCHORS, few))
+        names = sorted(await conn.list(ANCHORS, few))
     except Missing:
         return {}
 
@@ -49,7 +49,7 @@ async def _fetch_anchors(link: Link) -> dict[str, bytes]:
         while names and not failures:
             name = names.pop()
             try:
-                stored[name] = bytes(await link.get(name, 0, Witness.LENGTH))
+                stored[name] = bytes(await conn.get(name, 0, Witness.LENGTH))
             except Missing:
                 continue  # it was deleted since the listing
             except BackendError as error:
@@ -63,8 +63,8 @@ async def _fetch_anchors(link: Link) -> dict[str, bytes]:
     return stored
 
 
-async def find_anchors(link: Link) -> Found:
-    stored = await _fetch_anchors(link)
+async def find_anchors(conn: Connection) -> Found:
+    stored = await _fetch_anchors(conn)
     envelopes, claims, too_new = [], [], None
     for name in sorted(stored, reverse=True):
         try:
@@ -80,35 +80,37 @@ async def find_anchors(link: Link) -> Found:
     return Found(stored, tuple(envelopes), tuple(claims), too_new)
 
 
-def record(link: Link, found: Found, secret: Secret) -> None:
+def record(conn: Connection, found: Found, secret: Secret) -> None:
     """Keep on the link what it showed. Which member that makes it is for `Membership` to say."""
-    link.anchors, link.stored, link.foreign = {}, found.stored, True
+    conn.anchors, conn.stored, conn.foreign = {}, found.stored, True
     proven = [each.read() for each in found.envelopes if each.proves(secret)]
-    link.anchors = {anchor.generation: anchor for anchor in proven if anchor in found.claims}
+    conn.anchors = {anchor.generation: anchor for anchor in proven if anchor in found.claims}
     others = [claim.volume for claim in found.claims if claim.volume != secret.volume_id]
-    link.foreign = not link.anchors and bool(others or found.too_new)
+    conn.foreign = not conn.anchors and bool(others or found.too_new)
 
 
-def table(rows: list[tuple[Link, str]]) -> str:
-    width = max((len(link.name) for link, _ in rows), default=0)
+def table(rows: list[tuple[Connection, str]]) -> str:
+    width = max((len(conn.name) for conn, _ in rows), default=0)
     return "".join(
-        f"\n  {link.name:{width}}  {text if link.url in text else f'{link.url}: {text}'}"
-        for link, text in rows
+        f"\n  {conn.name:{width}}  {text if conn.url in text else f'{conn.url}: {text}'}"
+        for conn, text in rows
     )
 
 
 class _Search:
-    def __init__(self, nursery: trio.Nursery, links: list[Link], volume: bytes | None) -> None:
-        self.links = links
+    def __init__(
+        self, nursery: trio.Nursery, conns: list[Connection], volume: bytes | None
+    ) -> None:
+        self.conns = conns
         self.volume = volume
-        self.calls = Calls(nursery, find_anchors)
+        self.calls = Fanout(nursery, find_anchors)
 
-    def volumes(self) -> dict[bytes, list[Link]]:
+    def volumes(self) -> dict[bytes, list[Connection]]:
         holders = defaultdict(list)
-        for link in self.links:
-            if found := self.calls.answers.get(link):
+        for conn in self.conns:
+            if found := self.calls.answers.get(conn):
                 for volume in sorted({claim.volume for claim in found.claims}):
-                    holders[volume].append(link)
+                    holders[volume].append(conn)
         return holders
 
     def claims(self, volume: bytes) -> list[Anchor]:
@@ -118,7 +120,7 @@ class _Search:
     def secret(self) -> Secret | None:
         for volume in [self.volume] if self.volume else self.volumes():
             secret = anchors.recover(self.claims(volume), volume)
-            if secret and (self.volume or 2 * self._provers(secret) > len(self.links)):
+            if secret and (self.volume or 2 * self._provers(secret) > len(self.conns)):
                 return secret
         return None
 
@@ -127,7 +129,7 @@ class _Search:
         return sum(any(envelope.proves(secret) for envelope in each.envelopes) for each in found)
 
     def mixed(self) -> Error:
-        rows = [(x, f"volume {v.hex()}") for v, links in self.volumes().items() for x in links]
+        rows = [(x, f"volume {v.hex()}") for v, conns in self.volumes().items() for x in conns]
         return Error(
             f"these backends belong to different volumes{table(rows)}\n"
             "Remove the strangers from the config, or set `id` under [volume] to the one you mean."
@@ -140,25 +142,25 @@ class _Search:
         volumes = self.volumes()
         volume = self.volume or next(iter(volumes), b"")
         holders = volumes.get(volume, [])
-        rows = table([(x, x.state) for x in self.links if x not in holders])
+        rows = table([(x, x.state) for x in self.conns if x not in holders])
         if not holders:
             what = f"volume {volume.hex()}" if volume else "a volume"
             return Unavailable(
-                f"none of the {len(self.links)} backends holds {what}{rows}\n"
+                f"none of the {len(self.conns)} backends holds {what}{rows}\n"
                 "Check the config, reconnect the backends, or make a volume with `keylessfs init`."
             )
         claims = self.claims(volume)
         if anchors.recover(claims, volume):
             return Unavailable(
-                f"only {len(holders)} of the {len(self.links)} listed backends prove the volume, "
+                f"only {len(holders)} of the {len(self.conns)} listed backends prove the volume, "
                 f"and without an id that takes a majority{rows}\n"
                 f'If these are yours, set id = "{volume.hex()}" under [volume].'
             )
         newest = max(claims, key=lambda claim: claim.generation)
         have = len({claim.member for claim in claims if claim.generation == newest.generation})
-        for link in holders:
-            if all(c.generation != newest.generation for c in self.calls.answers[link].claims):
-                rows += table([(link, "holds only a sharing that has been replaced")])
+        for conn in holders:
+            if all(c.generation != newest.generation for c in self.calls.answers[conn].claims):
+                rows += table([(conn, "holds only a sharing that has been replaced")])
         layout = newest.layout
         return Unavailable(
             f"{have} of {len(layout.members)} backends answer, and {layout.threshold} are needed"
@@ -166,26 +168,26 @@ class _Search:
             "the missing ones to the config, and try again."
         )
 
-    def trouble(self, link: Link) -> str | None:
+    def trouble(self, conn: Connection) -> str | None:
         """What can be said of a backend that answered, without the secret."""
-        found = self.calls.answers[link]
+        found = self.calls.answers[conn]
         if not found.claims:
             return BAD_ANCHOR if found.stored else NO_ANCHOR
         claimed = found.claims[0].volume
         return f"{FOREIGN}, {claimed.hex()}" if self.volume not in (None, claimed) else None
 
 
-async def discover(nursery: trio.Nursery, links: list[Link], volume: bytes | None) -> Secret:
+async def discover(nursery: trio.Nursery, conns: list[Connection], volume: bytes | None) -> Secret:
     """Recover the secret and record what the links showed. The rest are left to probes."""
-    search = _Search(nursery, links, volume)
-    await search.calls.gather(links, lambda: search.secret() is not None, _GRACE)
-    for link in search.calls.answers:
-        link.doubt = search.trouble(link)
+    search = _Search(nursery, conns, volume)
+    await search.calls.gather(conns, lambda: search.secret() is not None, _GRACE)
+    for conn in search.calls.answers:
+        conn.doubt = search.trouble(conn)
     if volume is None and len(search.volumes()) > 1:
         raise search.mixed()
     secret = search.secret()
     if secret is None:
         raise search.failure()
-    for link, found in search.calls.answers.items():
-        record(link, found, secret)
+    for conn, found in search.calls.answers.items():
+        record(conn, found, secret)
     return secret

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from keylessfs.backends import Witness
 from keylessfs.store.anchor import Anchor, name_of
-from keylessfs.store.link import Link
+from keylessfs.store.connection import Connection
 from keylessfs.store.records import Layout
 
 NO_ANCHOR = "holds no anchor: empty, or not mounted"
@@ -28,8 +28,8 @@ def _sharing(anchor: Anchor) -> _Sharing:
     return anchor.generation, anchor.layout, anchor.digests
 
 
-def named_layouts(link: Link) -> set[Layout]:
-    return {anchor.layout for anchor in link.anchors.values()}
+def named_layouts(conn: Connection) -> set[Layout]:
+    return {anchor.layout for anchor in conn.anchors.values()}
 
 
 def named_by_most(votes: Sequence[Iterable[Layout]]) -> set[Layout]:
@@ -38,17 +38,17 @@ def named_by_most(votes: Sequence[Iterable[Layout]]) -> set[Layout]:
 
 
 class Membership:
-    def __init__(self, links: list[Link]) -> None:
-        self._links = links
-        self.holders: dict[int, Link] = {}
+    def __init__(self, conns: list[Connection]) -> None:
+        self._conns = conns
+        self.holders: dict[int, Connection] = {}
         """The backend to read each member's shares from. Only a usable one is proven."""
         self.places: Mapping[int, str] = {}
         """Where the volume has put each member."""
         self._floors: Mapping[int, bytes] = {}
         self._layouts: Sequence[Layout] = ()
         self._sharings: dict[_Sharing, dict[int, Anchor]] = {}
-        self._evidence: dict[Link, tuple[int, object]] = {}
-        self._admitted: dict[Link, int] = {}
+        self._evidence: dict[Connection, tuple[int, object]] = {}
+        self._admitted: dict[Connection, int] = {}
         self._founding = False
 
     def enrol(
@@ -60,136 +60,136 @@ class Membership:
 
     def found(self) -> None:
         """The links are the members of a new volume, in their order."""
-        self._founding, self._admitted = True, {x: at for at, x in enumerate(self._links)}
+        self._founding, self._admitted = True, {x: at for at, x in enumerate(self._conns)}
         self.assign()
 
-    def admit(self, link: Link, member: int, generation: bytes) -> None:
+    def admit(self, conn: Connection, member: int, generation: bytes) -> None:
         """The user has named this place for the member, so it may be given its shares."""
-        self._admitted[link] = link.member = member
-        link.witness = _witness(link, generation)
+        self._admitted[conn] = conn.member = member
+        conn.witness = _witness(conn, generation)
 
-    def suspect(self, link: Link, member: int) -> None:
+    def suspect(self, conn: Connection, member: int) -> None:
         """The link lists shares of this member. That proves nothing, but can raise a doubt."""
-        self._evidence[link] = member, link.stored
+        self._evidence[conn] = member, conn.stored
         self.assign()
 
-    def suspected(self, link: Link) -> int | None:
-        member, stored = self._evidence.get(link, (None, None))
-        return member if stored == link.stored else None  # or else that was another disk
+    def suspected(self, conn: Connection) -> int | None:
+        member, stored = self._evidence.get(conn, (None, None))
+        return member if stored == conn.stored else None  # or else that was another disk
 
-    def forget(self, link: Link) -> None:
-        self._evidence.pop(link, None)
-        self._admitted.pop(link, None)
+    def forget(self, conn: Connection) -> None:
+        self._evidence.pop(conn, None)
+        self._admitted.pop(conn, None)
 
     def sharing(self, generation: bytes) -> list[Anchor]:
         """The anchors of this generation that most backends agree on."""
         groups = [x for (each, _, _), x in self._sharings.items() if each == generation]
         return list(max(groups, key=len, default={}).values())
 
-    def home(self, link: Link) -> int | None:
+    def home(self, conn: Connection) -> int | None:
         """The member that the volume records this place for, unless another backend is it."""
-        members = [x for x, url in self.places.items() if url == link.url]
-        vacant = [x for x in members if not self._proven_elsewhere(x, link)]
+        members = [x for x, url in self.places.items() if url == conn.url]
+        vacant = [x for x in members if not self._proven_elsewhere(x, conn)]
         # Two buckets may have one URL, and then neither is known by it.
-        twins = [x for x in self._links if x.url == link.url and x is not link and x.doubt]
+        twins = [x for x in self._conns if x.url == conn.url and x is not conn and x.doubt]
         return vacant[0] if len(vacant) == 1 and not twins else None
 
-    def _proven_elsewhere(self, member: int, link: Link) -> bool:
+    def _proven_elsewhere(self, member: int, conn: Connection) -> bool:
         holder = self.holders.get(member)
-        return holder is not None and holder is not link and holder.doubt is None
+        return holder is not None and holder is not conn and holder.doubt is None
 
-    def may_refill(self, link: Link) -> bool:
+    def may_refill(self, conn: Connection) -> bool:
         """Whether repair may give the link the shares of `link.member`."""
-        if link.doubt is None:
-            return link.member in self.places
-        lacking = link.doubt in (NO_ANCHOR, BAD_ANCHOR) or link.doubt.startswith(OUTDATED)
-        return lacking and link.member is not None and link.member == self.home(link)
+        if conn.doubt is None:
+            return conn.member in self.places
+        lacking = conn.doubt in (NO_ANCHOR, BAD_ANCHOR) or conn.doubt.startswith(OUTDATED)
+        return lacking and conn.member is not None and conn.member == self.home(conn)
 
     def assign(self) -> None:
         """Judge every link anew, from what it last showed."""
-        links = [link for link in self._links if link.stored is not None or self._founding]
+        conns = [conn for conn in self._conns if conn.stored is not None or self._founding]
         self._sharings = defaultdict(dict)
-        for anchor in (anchor for link in links for anchor in link.anchors.values()):
+        for anchor in (anchor for conn in conns for anchor in conn.anchors.values()):
             self._sharings[_sharing(anchor)][anchor.member] = anchor
-        layouts = self._layouts or named_by_most([named_layouts(x) for x in links if x.anchors])
-        for link in links:
-            self._judge(link, layouts)
-        for link in [link for link in links if self._is_misplaced(link)]:
-            link.doubt = (
+        layouts = self._layouts or named_by_most([named_layouts(x) for x in conns if x.anchors])
+        for conn in conns:
+            self._judge(conn, layouts)
+        for conn in [conn for conn in conns if self._is_misplaced(conn)]:
+            conn.doubt = (
                 "lies at the place of another backend, and shows the anchor of the one at "
-                f"{self.places[link.member or 0]}: put each disk back at its own place"
+                f"{self.places[conn.member or 0]}: put each disk back at its own place"
             )
         self.holders = {}
-        for link in sorted(links, key=self._rank, reverse=True):
-            if link.member is not None and link.doubt is None:
-                first = self.holders.setdefault(link.member, link)
-                link.doubt = None if first is link else f"{COPY} {first.name}"
-        unproven = [link for link in links if link.doubt and not link.foreign]
-        for link in unproven:
-            self._place(link)
-        for link in sorted(unproven, key=self._rank, reverse=True):
-            if link.member is not None:
-                self.holders.setdefault(link.member, link)
+        for conn in sorted(conns, key=self._rank, reverse=True):
+            if conn.member is not None and conn.doubt is None:
+                first = self.holders.setdefault(conn.member, conn)
+                conn.doubt = None if first is conn else f"{COPY} {first.name}"
+        unproven = [conn for conn in conns if conn.doubt and not conn.foreign]
+        for conn in unproven:
+            self._place(conn)
+        for conn in sorted(unproven, key=self._rank, reverse=True):
+            if conn.member is not None:
+                self.holders.setdefault(conn.member, conn)
 
-    def _rank(self, link: Link) -> tuple[bool, bool, bytes]:
-        at_home = link.member is not None and self.places.get(link.member) == link.url
-        return at_home, self.suspected(link) == link.member, max(link.anchors, default=b"")
+    def _rank(self, conn: Connection) -> tuple[bool, bool, bytes]:
+        at_home = conn.member is not None and self.places.get(conn.member) == conn.url
+        return at_home, self.suspected(conn) == conn.member, max(conn.anchors, default=b"")
 
-    def _judge(self, link: Link, layouts: Iterable[Layout]) -> None:
+    def _judge(self, conn: Connection, layouts: Iterable[Layout]) -> None:
         def is_agreed(anchor: Anchor) -> bool:
             # Whoever once knew the secret can forge an anchor, and with it any threshold.
             known = [] if anchor.layout in layouts else layouts
             needed = max(layout.threshold for layout in (anchor.layout, *known))
             return len(self._sharings[_sharing(anchor)]) >= needed
 
-        anchors = sorted(link.anchors.values(), key=lambda x: (is_agreed(x), x.generation))
-        if self._founding or link.foreign or not anchors:
-            link.member = None if link.foreign else self._admitted.get(link)
-            doubt = FOREIGN if link.foreign else BAD_ANCHOR if link.stored else NO_ANCHOR
-            link.doubt = None if self._founding else doubt
+        anchors = sorted(conn.anchors.values(), key=lambda x: (is_agreed(x), x.generation))
+        if self._founding or conn.foreign or not anchors:
+            conn.member = None if conn.foreign else self._admitted.get(conn)
+            doubt = FOREIGN if conn.foreign else BAD_ANCHOR if conn.stored else NO_ANCHOR
+            conn.doubt = None if self._founding else doubt
             return
         anchor = anchors[-1]
         member, floor = anchor.member, self._floors.get(anchor.member, b"")
-        link.member, link.doubt = member, None
-        in_use = floor in link.anchors and link.anchors[floor].member == member
-        link.witness = _witness(link, floor if in_use else anchor.generation)
+        conn.member, conn.doubt = member, None
+        in_use = floor in conn.anchors and conn.anchors[floor].member == member
+        conn.witness = _witness(conn, floor if in_use else anchor.generation)
         if self.places and member not in self.places:
-            link.member, link.doubt = self._admitted.get(link, member), RETIRED
-        elif anchor.generation < floor and self.places[member] == link.url:
-            link.doubt = f"{OUTDATED}: run `keylessfs fsck --repair`"
+            conn.member, conn.doubt = self._admitted.get(conn, member), RETIRED
+        elif anchor.generation < floor and self.places[member] == conn.url:
+            conn.doubt = f"{OUTDATED}: run `keylessfs fsck --repair`"
         elif anchor.generation < floor:
-            link.doubt = f"{OUTDATED}: the volume now uses {self.places[member]}"
-        elif not is_agreed(anchor) or self._contradicts_its_anchor(link):
-            link.doubt = BAD_ANCHOR
+            conn.doubt = f"{OUTDATED}: the volume now uses {self.places[member]}"
+        elif not is_agreed(anchor) or self._contradicts_its_anchor(conn):
+            conn.doubt = BAD_ANCHOR
         else:
-            self._admitted.pop(link, None)
+            self._admitted.pop(conn, None)
 
-    def _contradicts_its_anchor(self, link: Link) -> bool:
+    def _contradicts_its_anchor(self, conn: Connection) -> bool:
         """Whether its shares and its place agree that it is another member."""
-        other = self.suspected(link)
-        return other not in (None, link.member) and self.places.get(other or 0) == link.url
+        other = self.suspected(conn)
+        return other not in (None, conn.member) and self.places.get(other or 0) == conn.url
 
-    def _is_misplaced(self, link: Link) -> bool:
+    def _is_misplaced(self, conn: Connection) -> bool:
         """Disks that trade places vouch for each other. One alone may pass for an absent one."""
-        place = None if link.doubt or link.member is None else self.places.get(link.member)
-        if place in (None, link.url) or link.url not in self.places.values():
+        place = None if conn.doubt or conn.member is None else self.places.get(conn.member)
+        if place in (None, conn.url) or conn.url not in self.places.values():
             return False
-        there = [x for x in self._links if x.url == place]
+        there = [x for x in self._conns if x.url == place]
         return bool(there) and not any(x.anchors for x in there)
 
-    def _place(self, link: Link) -> None:
+    def _place(self, conn: Connection) -> None:
         """Say whose shares an unproven link is likeliest to hold."""
-        if link in self._admitted:
+        if conn in self._admitted:
             return
-        home, evidence = self.home(link), self.suspected(link)
-        likeliest = next((x for x in (evidence, link.member, home) if x is not None), None)
-        if likeliest != link.member and link.anchors and link.doubt != RETIRED:
-            link.doubt = BAD_ANCHOR
-        link.member = likeliest
+        home, evidence = self.home(conn), self.suspected(conn)
+        likeliest = next((x for x in (evidence, conn.member, home) if x is not None), None)
+        if likeliest != conn.member and conn.anchors and conn.doubt != RETIRED:
+            conn.doubt = BAD_ANCHOR
+        conn.member = likeliest
         if likeliest is not None and likeliest in self._floors:
-            link.witness = _witness(link, self._floors[likeliest])
+            conn.witness = _witness(conn, self._floors[likeliest])
 
 
-def _witness(link: Link, generation: bytes) -> Witness:
+def _witness(conn: Connection, generation: bytes) -> Witness:
     name = name_of(generation)
-    return Witness(name, (link.stored or {}).get(name))
+    return Witness(name, (conn.stored or {}).get(name))

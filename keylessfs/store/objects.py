@@ -5,15 +5,15 @@ from contextlib import AbstractContextManager, nullcontext
 
 from keylessfs.backends import Bytes, Missing
 from keylessfs.schemes.base import DecodeError, Rows
-from keylessfs.store.calls import Calls
 from keylessfs.store.codec import TAG_SIZE, Checked, Codec, UserKeys
+from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.fanout import Fanout
 from keylessfs.store.host import Host
-from keylessfs.store.link import Link
 from keylessfs.store.records import NONCE_SIZE, Kind, Layout, ObjectId, ObjectRef, padded_size
 from keylessfs.store.roster import Roster
 
-Put = Callable[[Link, int, str, Bytes], Awaitable[None]]
+Put = Callable[[Connection, int, str, Bytes], Awaitable[None]]
 """As `Link.put_share`."""
 
 FEW = 2
@@ -59,7 +59,7 @@ class Store:
         key = self.host.random(codec.key_size)
         return ObjectRef(object_id, codec.layout.id, padded_size(length), key)
 
-    def holders(self, codec: Codec, object_id: ObjectId) -> dict[Link, int]:
+    def holders(self, codec: Codec, object_id: ObjectId) -> dict[Connection, int]:
         """The share index that each known backend should hold."""
         held = self.roster.holders
         return {held[m]: index for index, m in enumerate(codec.members(object_id)) if m in held}
@@ -75,13 +75,13 @@ class Store:
 
         stored: set[int] = set()
 
-        async def put_share(link: Link) -> None:
-            member = link.member
+        async def put_share(conn: Connection) -> None:
+            member = conn.member
             if member not in members:
                 raise Missing("it changed its identity")
             index = members.index(member)
             with self.uploading(member, object_id):
-                await (put or Link.put_share)(link, member, names[index], shares[index])
+                await (put or Connection.put_share)(conn, member, names[index], shares[index])
             stored.add(member)
 
         await self.roster.ask_quorum([codec.layout], put_share)
@@ -105,16 +105,16 @@ class Store:
         width = codec.row_size(ref.size)
         stripes = {index: stripe for stripe, index, _, _ in spans}
         best = self._ranked(codec, holders)[: codec.threshold]
-        links = [x for x in best if holders[x] in stripes and not x.slow and x.fault is None]
-        if len(links) < len(spans):
+        conns = [x for x in best if holders[x] in stripes and not x.slow and x.fault is None]
+        if len(conns) < len(spans):
             return None
-        calls = Calls(
+        calls = Fanout(
             self.roster.nursery,
             lambda x: x.get(names[holders[x]], stripes[holders[x]] * width, width - TAG_SIZE),
         )
-        if not await calls.hedge(links, len(spans), patient=False):
+        if not await calls.hedge(conns, len(spans), patient=False):
             return None
-        chunks = {holders[link]: chunk for link, chunk in calls.answers.items()}
+        chunks = {holders[conn]: chunk for conn, chunk in calls.answers.items()}
         if any(len(chunk) != width - TAG_SIZE for chunk in chunks.values()):
             return None
         try:
@@ -125,12 +125,12 @@ class Store:
         except DecodeError:
             return None  # the full read finds out who is to blame
 
-    def _ranked(self, codec: Codec, holders: dict[Link, int]) -> list[Link]:
-        def cost(link: Link) -> tuple[bool, bool, float]:
-            parity = codec.traits.systematic and holders[link] >= codec.threshold
-            latency = link.distance + link.latency / 4
+    def _ranked(self, codec: Codec, holders: dict[Connection, int]) -> list[Connection]:
+        def cost(conn: Connection) -> tuple[bool, bool, float]:
+            parity = codec.traits.systematic and holders[conn] >= codec.threshold
+            latency = conn.distance + conn.latency / 4
             latency = 2 * latency + _DECODING_COST if parity else latency
-            return link.fault is not None, link.slow or not link.anchors, latency
+            return conn.fault is not None, conn.slow or not conn.anchors, latency
 
         return sorted(holders, key=cost)
 
@@ -142,11 +142,11 @@ class Store:
         holders, names = self.holders(codec, ref.id), codec.names(ref.id)
         width = codec.row_size(ref.size)
 
-        async def fetch(link: Link) -> Rows:
-            data = await link.get(names[holders[link]], first * width, count * width)
+        async def fetch(conn: Connection) -> Rows:
+            data = await conn.get(names[holders[conn]], first * width, count * width)
             return codec.rows(ref.size, data, count)
 
-        calls = Calls(self.roster.nursery, fetch)
+        calls = Fanout(self.roster.nursery, fetch)
         spare = self._ranked(codec, holders)
         checked: dict[int, Checked] = {}
 
@@ -165,7 +165,7 @@ class Store:
 
         wanted, payload = codec.threshold, None
         while payload is None and await calls.hedge(spare, wanted):
-            rows = {holders[link]: answer for link, answer in calls.answers.items()}
+            rows = {holders[conn]: answer for conn, answer in calls.answers.items()}
             wanted = len(rows) + 1
             try:
                 payload = await self.host.compute(

@@ -16,13 +16,13 @@ from keylessfs.backends import Bytes, Missing
 from keylessfs.schemes import shamir
 from keylessfs.schemes.base import KEY_SIZE, DecodeError
 from keylessfs.store.codec import TAG_SIZE, Codec
+from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.link import Link
 from keylessfs.store.objects import Put, Store
 from keylessfs.store.records import Layout, ObjectId, ObjectRef, decode, encode
 from keylessfs.store.roster import Roster
+from keylessfs.store.scrub import Scrub, Verdict, check_all
 from keylessfs.store.secret import Secret, pack_id
-from keylessfs.store.survey import Survey, Verdict, check_all
 
 _FIRST_READ = 256 << 10
 _LENGTH = 4
@@ -40,25 +40,25 @@ class Header(msgspec.Struct, frozen=True, array_like=True):
 class Listing:
     """Who holds which share of which object, in one folder."""
 
-    answered: list[Link] = field(default_factory=list)
-    objects: dict[ObjectId, dict[Link, int]] = field(default_factory=dict)
+    answered: list[Connection] = field(default_factory=list)
+    objects: dict[ObjectId, dict[Connection, int]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, secret: Secret, names: Mapping[Link, Iterable[str]]) -> "Listing":
-        listing = cls(sorted(names, key=lambda link: link.name))
-        for link in listing.answered:
-            for object_id, index in filter(None, map(secret.parse, names[link])):
-                listing.objects.setdefault(object_id, {})[link] = index
+    def of(cls, secret: Secret, names: Mapping[Connection, Iterable[str]]) -> "Listing":
+        listing = cls(sorted(names, key=lambda conn: conn.name))
+        for conn in listing.answered:
+            for object_id, index in filter(None, map(secret.parse, names[conn])):
+                listing.objects.setdefault(object_id, {})[conn] = index
         return listing
 
 
 async def list_folder(roster: Roster, folder: str, needed: int) -> Listing:
     """List wherever shares may be, and wait for `needed` proven backends at least."""
-    links = [link for link in roster.links if link.fault is None and not link.foreign]
+    conns = [conn for conn in roster.conns if conn.fault is None and not conn.foreign]
     calls = await roster.ask(
-        links,
-        lambda link: link.list(folder, roster.secret.parse),
-        lambda answers: sum(link.usable for link in answers) >= needed,
+        conns,
+        lambda conn: conn.list(folder, roster.secret.parse),
+        lambda answers: sum(conn.usable for conn in answers) >= needed,
     )
     return Listing.of(roster.secret, calls.answers)
 
@@ -101,9 +101,9 @@ class Parcel:
     """A parcel's shares, as far as they could be fetched."""
 
     id: ObjectId
-    verdicts: dict[Link, Verdict]
+    verdicts: dict[Connection, Verdict]
     layout: Layout | None = None
-    survey: Survey | None = None
+    survey: Scrub | None = None
     """Present if enough headers are whole."""
     distrusted: bool = False
     """Whether its headers name only layouts that were not allowed."""
@@ -135,28 +135,28 @@ async def get_parcel(
     """
     holders = listing.objects.get(object_id, {})
 
-    async def fetch(link: Link) -> tuple[Header, Bytes, bool] | None:
-        index = holders[link]
+    async def fetch(conn: Connection) -> tuple[Header, Bytes, bool] | None:
+        index = holders[conn]
         name = store.secret.names(object_id, index + 1)[index]
-        share = await link.get(name, 0, _FIRST_READ)
+        share = await conn.get(name, 0, _FIRST_READ)
         try:
             header, start = split_share(store.secret, object_id, index, share)
         except Damaged:
             return None
         if len(share) == _FIRST_READ <= start + header.chunks:
-            share = await link.get(name, 0, start + header.chunks + 1)
+            share = await conn.get(name, 0, start + header.chunks + 1)
         chunks = bytes(share[start:])
         return header, chunks, len(chunks) == header.chunks
 
-    def assemble(answers: Mapping[Link, tuple[Header, Bytes, bool] | None]) -> Parcel:
+    def assemble(answers: Mapping[Connection, tuple[Header, Bytes, bool] | None]) -> Parcel:
         parcel = Parcel(object_id, dict.fromkeys(answers, Verdict.CORRUPT))
-        whole = {link: answer for link, answer in answers.items() if answer}
+        whole = {conn: answer for conn, answer in answers.items() if answer}
         named = Counter((header.layout, header.size) for header, _, _ in whole.values())
         agreed = [x for x, _ in named.most_common() if layouts is None or x[0] in layouts][:1]
         parcel.distrusted = bool(named) and not agreed
         whole = {x: each for x, each in whole.items() if (each[0].layout, each[0].size) in agreed}
         parcel.verdicts.update((x, Verdict.GOOD) for x, (_, _, exact) in whole.items() if exact)
-        headers = {holders[link]: header for link, (header, _, _) in whole.items()}
+        headers = {holders[conn]: header for conn, (header, _, _) in whole.items()}
         if headers:
             parcel.layout = next(iter(headers.values())).layout
             if len(headers) >= parcel.layout.threshold:
@@ -164,27 +164,27 @@ async def get_parcel(
                 check_all(parcel.survey, {holders[x]: data for x, (_, data, _) in whole.items()})
         return parcel
 
-    def readable(answers: Mapping[Link, tuple[Header, Bytes, bool] | None]) -> bool:
+    def readable(answers: Mapping[Connection, tuple[Header, Bytes, bool] | None]) -> bool:
         survey = None if thorough else assemble(answers).survey
         return survey is not None and survey.margin >= 0
 
     calls = await store.roster.ask(holders, fetch, readable)
     parcel = assemble(calls.answers)
-    for link in listing.answered:
-        if link not in holders or isinstance(calls.failures.get(link), Missing):
-            parcel.verdicts[link] = Verdict.MISSING
+    for conn in listing.answered:
+        if conn not in holders or isinstance(calls.failures.get(conn), Missing):
+            parcel.verdicts[conn] = Verdict.MISSING
     if survey := parcel.survey:
-        for link, index in store.holders(survey.codec, object_id).items():
-            verdict = parcel.verdicts.get(link, Verdict.AWAY)
-            if verdict is Verdict.GOOD and holders[link] != index:
+        for conn, index in store.holders(survey.codec, object_id).items():
+            verdict = parcel.verdicts.get(conn, Verdict.AWAY)
+            if verdict is Verdict.GOOD and holders[conn] != index:
                 verdict = Verdict.MISSING
             if survey.verdicts[index] is not Verdict.CORRUPT:
                 survey.verdicts[index] = verdict
-            parcel.verdicts[link] = survey.verdicts[index]
+            parcel.verdicts[conn] = survey.verdicts[index]
     return parcel
 
 
-def _survey(store: Store, object_id: ObjectId, headers: Mapping[int, Header]) -> Survey:
+def _survey(store: Store, object_id: ObjectId, headers: Mapping[int, Header]) -> Scrub:
     header = next(iter(headers.values()))
     points = {i: each.key_share for i, each in list(headers.items())[: header.layout.threshold]}
     keys = shamir.combine(points) if header.key_share else b""
@@ -192,7 +192,7 @@ def _survey(store: Store, object_id: ObjectId, headers: Mapping[int, Header]) ->
     shared_key = keys[plain.key_size :][:KEY_SIZE]
     codec = store.codec(header.layout, shared_key)
     ref = ObjectRef(object_id, header.layout.id, header.size, keys[: plain.key_size])
-    return Survey(
+    return Scrub(
         codec,
         ref,
         dict.fromkeys(range(codec.shares), Verdict.AWAY),

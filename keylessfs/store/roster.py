@@ -9,10 +9,10 @@ import trio
 from keylessfs.backends import BackendError, Full, Missing
 from keylessfs.schemes.quorum import write_quorum
 from keylessfs.store.anchor import Anchor
-from keylessfs.store.calls import Calls
+from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import find_anchors, record, table
 from keylessfs.store.errors import NoRoom, TooNew, Unavailable
-from keylessfs.store.link import Link
+from keylessfs.store.fanout import Fanout
 from keylessfs.store.membership import Membership
 from keylessfs.store.records import FOLDERS, Layout
 from keylessfs.store.secret import Secret
@@ -25,49 +25,49 @@ _FIRST_PROBE, _LAST_PROBE = 0.25, 15.0
 
 class Roster:
     def __init__(
-        self, nursery: trio.Nursery, secret: Secret, links: Iterable[Link], quorum: int | None
+        self, nursery: trio.Nursery, secret: Secret, conns: Iterable[Connection], quorum: int | None
     ) -> None:
         self.nursery = nursery
         self.secret = secret
-        self.links: list[Link] = []
-        self.membership = Membership(self.links)
+        self.conns: list[Connection] = []
+        self.membership = Membership(self.conns)
         self.writing = False
         self.patient = False
         """Whether a write waits for every backend that is well, and not just for a quorum."""
         self.returned = trio.Event()
         """Set, and replaced, whenever a backend becomes usable."""
         self._quorum = quorum
-        self._watches: dict[Link, trio.CancelScope] = {}
-        for link in links:
-            self._start_watching(link)
+        self._watches: dict[Connection, trio.CancelScope] = {}
+        for conn in conns:
+            self._start_watching(conn)
         self._assign()
 
     @property
-    def holders(self) -> Mapping[int, Link]:
+    def holders(self) -> Mapping[int, Connection]:
         return self.membership.holders
 
     @property
     def places(self) -> Mapping[int, str]:
         return self.membership.places
 
-    def add(self, link: Link) -> None:
-        self._start_watching(link)
+    def add(self, conn: Connection) -> None:
+        self._start_watching(conn)
         self._assign()
 
-    def _start_watching(self, link: Link) -> None:
-        self.links.append(link)
-        self._watches[link] = scope = trio.CancelScope()
-        self.nursery.start_soon(self._watch, link, scope)
+    def _start_watching(self, conn: Connection) -> None:
+        self.conns.append(conn)
+        self._watches[conn] = scope = trio.CancelScope()
+        self.nursery.start_soon(self._watch, conn, scope)
 
-    def remove(self, link: Link) -> None:
-        self.release(link)
-        link.backend.close()
+    def remove(self, conn: Connection) -> None:
+        self.release(conn)
+        conn.backend.close()
 
-    def release(self, link: Link) -> None:
+    def release(self, conn: Connection) -> None:
         """As `remove`, but closing the backend is left to the caller."""
-        self.links.remove(link)
-        self._watches.pop(link).cancel()
-        self.membership.forget(link)
+        self.conns.remove(conn)
+        self._watches.pop(conn).cancel()
+        self.membership.forget(conn)
         self._assign()
 
     def enrol(
@@ -76,21 +76,21 @@ class Roster:
         self.membership.enrol(layouts, places, floors)
         self._wake_watches()
 
-    def suspect(self, link: Link, member: int) -> None:
-        self.membership.suspect(link, member)
+    def suspect(self, conn: Connection, member: int) -> None:
+        self.membership.suspect(conn, member)
         self._wake_watches()
 
-    async def admit(self, link: Link, member: int, generation: bytes) -> None:
+    async def admit(self, conn: Connection, member: int, generation: bytes) -> None:
         """Let a place that the user has named be given a member's shares, and then its anchor."""
-        record(link, await find_anchors(link), self.secret)
-        self.membership.admit(link, member, generation)
+        record(conn, await find_anchors(conn), self.secret)
+        self.membership.admit(conn, member, generation)
 
-    async def put_anchor(self, link: Link, anchor: Anchor) -> None:
+    async def put_anchor(self, conn: Connection, anchor: Anchor) -> None:
         stored = anchor.stored(self.secret)
-        await self.prepare(link)
-        await link.put_verified(anchor.member, anchor.name, stored)
-        link.anchors[anchor.generation] = anchor
-        link.stored = {**(link.stored or {}), anchor.name: stored}
+        await self.prepare(conn)
+        await conn.put_verified(anchor.member, anchor.name, stored)
+        conn.anchors[anchor.generation] = anchor
+        conn.stored = {**(conn.stored or {}), anchor.name: stored}
         self._assign()
 
     def _assign(self) -> None:
@@ -98,18 +98,18 @@ class Roster:
         self._wake_watches()
 
     def _wake_watches(self) -> None:
-        for link in self.links:
-            if not link.usable:
-                link.suspected.set()
+        for conn in self.conns:
+            if not conn.usable:
+                conn.suspected.set()
 
     def label(self, member: int) -> str:
         place = self.places.get(member, f"member {member}")
-        link = self.holders.get(member) or next((x for x in self.links if x.url == place), None)
-        return link.name if link else place
+        conn = self.holders.get(member) or next((x for x in self.conns if x.url == place), None)
+        return conn.name if conn else place
 
-    def usable(self, members: Iterable[int] | None = None) -> list[Link]:
+    def usable(self, members: Iterable[int] | None = None) -> list[Connection]:
         held = (self.holders.get(member) for member in (members or sorted(self.holders)))
-        return [link for link in held if link and link.usable]
+        return [conn for conn in held if conn and conn.usable]
 
     def quorum(self, layout: Layout) -> int:
         count = len(layout.members)
@@ -117,58 +117,58 @@ class Roster:
             return write_quorum(count, layout.threshold)
         return min(count, max(self._quorum, layout.threshold, count // 2 + 1))
 
-    def quorate(self, layouts: Iterable[Layout], links: Iterable[Link]) -> bool:
-        return self.is_quorum(layouts, {link.member for link in links})
+    def quorate(self, layouts: Iterable[Layout], conns: Iterable[Connection]) -> bool:
+        return self.is_quorum(layouts, {conn.member for conn in conns})
 
     def is_quorum(self, layouts: Iterable[Layout], members: Set[int | None]) -> bool:
         return all(len(members & set(x.members)) >= self.quorum(x) for x in layouts)
 
     async def ask(
         self,
-        links: Iterable[Link],
-        request: Callable[[Link], Awaitable[T]],
-        enough: Callable[[Mapping[Link, T]], bool] = lambda _: False,
-    ) -> Calls[T]:
-        calls = Calls(self.nursery, request)
-        await calls.gather(links, lambda: enough(calls.answers))
+        conns: Iterable[Connection],
+        request: Callable[[Connection], Awaitable[T]],
+        enough: Callable[[Mapping[Connection, T]], bool] = lambda _: False,
+    ) -> Fanout[T]:
+        calls = Fanout(self.nursery, request)
+        await calls.gather(conns, lambda: enough(calls.answers))
         return calls
 
     async def run(
-        self, links: Iterable[Link], work: Callable[[Link], Awaitable[None]]
-    ) -> list[Link]:
+        self, conns: Iterable[Connection], work: Callable[[Connection], Awaitable[None]]
+    ) -> list[Connection]:
         """Long work on each backend, which ends with its caller. Gives those where it went well."""
         done = []
 
-        async def one(link: Link) -> None:
+        async def one(conn: Connection) -> None:
             try:
-                await work(link)
+                await work(conn)
             except BackendError as error:
-                log.warning("backend %s: %s", link.name, error)
+                log.warning("backend %s: %s", conn.name, error)
             else:
-                done.append(link)
+                done.append(conn)
 
         async with trio.open_nursery() as nursery:
-            for link in links:
-                nursery.start_soon(one, link)
+            for conn in conns:
+                nursery.start_soon(one, conn)
         return done
 
     async def ask_quorum(
-        self, layouts: Sequence[Layout], request: Callable[[Link], Awaitable[T]]
-    ) -> dict[Link, T]:
+        self, layouts: Sequence[Layout], request: Callable[[Connection], Awaitable[T]]
+    ) -> dict[Connection, T]:
         """Ask every member of these layouts, and fail unless a write quorum of each answers."""
         members = sorted({member for layout in layouts for member in layout.members})
         # By the member that each was when asked: disks may trade places before all have answered.
-        answered: dict[int | None, Link] = {}
+        answered: dict[int | None, Connection] = {}
 
-        async def ask(link: Link) -> T:
-            member = link.member
-            if link.doubt:
-                raise Missing(link.doubt)
-            answer = await request(link)
-            answered[member] = link
+        async def ask(conn: Connection) -> T:
+            member = conn.member
+            if conn.doubt:
+                raise Missing(conn.doubt)
+            answer = await request(conn)
+            answered[member] = conn
             return answer
 
-        calls = Calls(self.nursery, ask, max(map(self.quorum, layouts)))
+        calls = Fanout(self.nursery, ask, max(map(self.quorum, layouts)))
 
         def done() -> bool:
             return not self.patient and self.is_quorum(layouts, answered.keys())
@@ -183,10 +183,13 @@ class Roster:
         return dict(calls.answers)
 
     def shortfall(
-        self, layout: Layout, good: Iterable[Link], failures: Mapping[Link, BackendError]
+        self,
+        layout: Layout,
+        good: Iterable[Connection],
+        failures: Mapping[Connection, BackendError],
     ) -> Unavailable:
-        able = [link for link in good if link.member in layout.members]
-        rows = table([(x, str(failures.get(x, x.state))) for x in self.links if x not in good])
+        able = [conn for conn in good if conn.member in layout.members]
+        rows = table([(x, str(failures.get(x, x.state))) for x in self.conns if x not in good])
         full = sum(isinstance(error, Full) for error in failures.values())
         no_room = len(able) + full >= self.quorum(layout)
         return (NoRoom if no_room else Unavailable)(
@@ -197,53 +200,53 @@ class Roster:
 
     def unlisted(self, layout: Layout) -> str:
         """Lines for the members that the config seems not to know of."""
-        listed = {link.url for link in self.links}
+        listed = {conn.url for conn in self.conns}
         absent = (self.places.get(x) for x in layout.members if not self.usable([x]))
         return "".join(f"\n  {x} is not in the config" for x in absent if x and x not in listed)
 
     async def revive(self) -> None:
         """Probe at once every backend that is set aside."""
-        await self.ask([link for link in self.links if not link.usable], self.probe)
+        await self.ask([conn for conn in self.conns if not conn.usable], self.probe)
 
-    async def prepare(self, link: Link) -> None:
-        await link.call(lambda: link.backend.prepare(FOLDERS))
+    async def prepare(self, conn: Connection) -> None:
+        await conn.call(lambda: conn.backend.prepare(FOLDERS))
 
-    async def probe(self, link: Link) -> None:
+    async def probe(self, conn: Connection) -> None:
         # What answers now may be another disk than before, so it proves itself anew.
-        found = await find_anchors(link)
+        found = await find_anchors(conn)
         before = self.usable()
         try:
-            record(link, found, self.secret)
+            record(conn, found, self.secret)
         except TooNew as error:
             self._assign()
-            link.doubt = str(error)
+            conn.doubt = str(error)
         else:
             self._assign()
-        if self.writing and link.doubt is None:
+        if self.writing and conn.doubt is None:
             try:
-                await self.prepare(link)
+                await self.prepare(conn)
             except (Full, Missing):
-                link.full = True  # the folders that it has still serve
-        link.fault = None
+                conn.full = True  # the folders that it has still serve
+        conn.fault = None
         # Two disks that have traded places count again only once both have been seen.
         if any(each not in before for each in self.usable()):
-            log.info("backend %s is back", link.name)
+            log.info("backend %s is back", conn.name)
             self.returned.set()
             self.returned = trio.Event()
 
-    async def _watch(self, link: Link, scope: trio.CancelScope) -> None:
+    async def _watch(self, conn: Connection, scope: trio.CancelScope) -> None:
         delay = _FIRST_PROBE
         with scope:
             while True:
-                if link.usable:
+                if conn.usable:
                     since = trio.current_time()
-                    link.suspected = trio.Event()
-                    await link.suspected.wait()
+                    conn.suspected = trio.Event()
+                    await conn.suspected.wait()
                     if trio.current_time() - since > _LAST_PROBE:
                         delay = _FIRST_PROBE  # one that fails again at once keeps its backoff
                 await trio.sleep(delay)
                 delay = min(2 * delay, _LAST_PROBE)
                 try:
-                    await self.probe(link)
+                    await self.probe(conn)
                 except BackendError as error:
-                    link.set_aside(str(error))
+                    conn.set_aside(str(error))

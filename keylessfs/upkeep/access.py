@@ -6,7 +6,7 @@ from pathlib import Path
 from keylessfs.backends import Backend, connect
 from keylessfs.config import Config
 from keylessfs.store.codec import UserKeys
-from keylessfs.upkeep import keyfiles
+from keylessfs.upkeep import key_files
 from keylessfs.volume.settings import Declared, Settings
 
 
@@ -16,9 +16,9 @@ def backends_of(config: Config) -> list[Backend]:
 
 def keys_of(config: Config) -> UserKeys:
     if config.key_file:
-        return UserKeys(key=keyfiles.read_key(config.key_file))
+        return UserKeys(key=key_files.read_key(config.key_file))
     if config.public_key_file:
-        return UserKeys(public_key=keyfiles.read(config.public_key_file, "public key file"))
+        return UserKeys(public_key=key_files.read(config.public_key_file, "public key file"))
     return UserKeys()
 
 

@@ -5,14 +5,14 @@ from contextlib import asynccontextmanager
 
 from keylessfs.backends import Backend
 from keylessfs.fs.filesystem import Filesystem
-from keylessfs.store.link import Link
+from keylessfs.store.connection import Connection
+from keylessfs.tasks import tasks
 from keylessfs.upkeep.catchup import Wait, open_and_catch_up
-from keylessfs.upkeep.gc import Collector
-from keylessfs.upkeep.heal import keep_healing
-from keylessfs.upkeep.inbox import take_in_at_mount
+from keylessfs.upkeep.gc.collection import Collector
+from keylessfs.upkeep.inbox.intake import take_in_at_mount
+from keylessfs.volume.maintenance.healing import keep_healing
 from keylessfs.volume.opening import open_store
 from keylessfs.volume.settings import Settings
-from keylessfs.volume.tasks import tasks
 
 
 @asynccontextmanager
@@ -20,7 +20,7 @@ async def open_tended(
     backends: Sequence[Backend], settings: Settings, wait: Wait | None = None
 ) -> AsyncIterator[Filesystem]:
     async with (
-        open_store([Link(backend) for backend in backends], settings) as store,
+        open_store([Connection(backend) for backend in backends], settings) as store,
         open_and_catch_up(store, settings, wait or Wait(), patient=False) as filesystem,
     ):
         volume = filesystem.volume

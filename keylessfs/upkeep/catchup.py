@@ -9,17 +9,17 @@ import trio
 from keylessfs.backends import BackendError
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem, run_filesystem
-from keylessfs.store.link import Link
+from keylessfs.progress import Progress, silent
+from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
 from keylessfs.store.records import ANCHORS
 from keylessfs.store.roster import Roster
-from keylessfs.upkeep import heal
-from keylessfs.upkeep.progress import Progress, silent
+from keylessfs.tasks import tasks
+from keylessfs.volume.maintenance import healing as heal
 from keylessfs.volume.opening import attach
-from keylessfs.volume.pace import Pace
 from keylessfs.volume.settings import Settings
-from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
+from keylessfs.volume.write.backpressure import Backpressure
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ async def catch_up(volume: Volume, wait: Wait) -> list[str]:
 
 
 class _CatchUp:
-    def __init__(self, volume: Volume, wait: Wait, *, closing: Pace | None) -> None:
+    def __init__(self, volume: Volume, wait: Wait, *, closing: Backpressure | None) -> None:
         self._volume = volume
         self._roster = volume.roster
         self._writer = volume.writing()
@@ -110,7 +110,7 @@ class _CatchUp:
         self._closing = closing
         self._served: set[int] = set()
         """The members that have all that this writer had stored when the wait began."""
-        self._failures: dict[Link, str] = {}
+        self._failures: dict[Connection, str] = {}
 
     async def run(self) -> None:
         if self._closing:
@@ -144,34 +144,34 @@ class _CatchUp:
         owed = self._debts.all()
         someone_is_away = any(not self._roster.usable([member]) for member in owed)
         async with trio.open_nursery() as nursery:
-            for link in self._roster.links:
-                wanted = link.member in owed if link.usable else someone_is_away
-                if wanted and link not in self._failures:
-                    nursery.start_soon(self._deliver_to, link)
+            for conn in self._roster.conns:
+                wanted = conn.member in owed if conn.usable else someone_is_away
+                if wanted and conn not in self._failures:
+                    nursery.start_soon(self._deliver_to, conn)
         self._served |= self._writer.shape.places.keys() - owed.keys()
 
-    async def _deliver_to(self, link: Link) -> None:
+    async def _deliver_to(self, conn: Connection) -> None:
         try:
-            if link.doubt and not link.fault:
-                await self._roster.probe(link)  # it may only have been slow to introduce itself
-            if link.member is not None:
-                await self._debts.wait_for_uploads(link.member)
-            if link.fault:
+            if conn.doubt and not conn.fault:
+                await self._roster.probe(conn)  # it may only have been slow to introduce itself
+            if conn.member is not None:
+                await self._debts.wait_for_uploads(conn.member)
+            if conn.fault:
                 # It has had its timeout, so it gets only the time to show that it is back.
                 with trio.move_on_after(_FOR_A_FAILED_BACKEND):
-                    await self._roster.probe(link)
-            if link.member is None or link not in self._roster.usable():
-                self._failures[link] = link.state
+                    await self._roster.probe(conn)
+            if conn.member is None or conn not in self._roster.usable():
+                self._failures[conn] = conn.state
                 return
-            if link.member in self._debts.recent():
+            if conn.member in self._debts.recent():
                 self._debts.background.cancel()
                 async with self._volume.upkeep:
-                    if link in self._roster.usable():
-                        await heal.pay(self._volume, link.member, only_recent=True)
-            if link in self._roster.usable():
-                self._served.add(link.member)
+                    if conn in self._roster.usable():
+                        await heal.pay(self._volume, conn.member, only_recent=True)
+            if conn in self._roster.usable():
+                self._served.add(conn.member)
         except Error as error:
-            self._failures[link] = str(error)
+            self._failures[conn] = str(error)
 
     async def _try_older(self) -> None:
         since = trio.current_time() - self._debts.older_outlasted_at
@@ -185,11 +185,11 @@ class _CatchUp:
     async def _pay_older(self) -> None:
         for member in sorted(self._debts.older().keys() & self._served):
             async with self._volume.upkeep:
-                for link in self._roster.usable([member]):
+                for conn in self._roster.usable([member]):
                     try:
                         await heal.pay(self._volume, member)
                     except Error as error:
-                        self._failures[link] = str(error)
+                        self._failures[conn] = str(error)
 
     async def _show_progress(self) -> None:
         before = self._debts.delivered
@@ -208,18 +208,18 @@ class _CatchUp:
 
     def _warning(self, member: int) -> str:
         roster, place = self._roster, self._writer.shape.places.get(member)
-        link = roster.holders.get(member) or next((x for x in roster.links if x.url == place), None)
+        conn = roster.holders.get(member) or next((x for x in roster.conns if x.url == place), None)
         healing = f"Run {_REPAIR}, or leave the volume mounted, to bring it up to date."
-        if link is None:
+        if conn is None:
             cause = "it is not in the config, or does not answer at the place given there"
             remedy = f"Add or reconnect it and run {_REPAIR}, or use `keylessfs replace`."
-        elif not link.usable:
-            cause = link.state
+        elif not conn.usable:
+            cause = conn.state
             remedy = f"Reconnect it and run {_REPAIR}, or use `keylessfs replace`."
-        elif link.full:
+        elif conn.full:
             cause, remedy = "it is full", f"Make room there, and run {_REPAIR}."
-        elif link in self._failures:
-            cause, remedy = self._failures[link], f"Put that right, and run {_REPAIR}."
+        elif conn in self._failures:
+            cause, remedy = self._failures[conn], f"Put that right, and run {_REPAIR}."
         elif self._wait.wanted and member in self._served:
             cause, remedy = "it has yet to get what it missed earlier", healing
         else:
@@ -234,7 +234,7 @@ async def _write_patiently(roster: Roster, task_status: trio.TaskStatus[None]) -
         async with tasks() as nursery:
             nursery.start_soon(_detect_hangs, roster)
             # A backend that fails and returns, over and over, would hold up every write anew.
-            for _ in range(1 + len(roster.links) - len(roster.usable())):
+            for _ in range(1 + len(roster.conns) - len(roster.usable())):
                 await roster.returned.wait()
     finally:
         roster.patient = False
@@ -243,14 +243,14 @@ async def _write_patiently(roster: Roster, task_status: trio.TaskStatus[None]) -
 async def _detect_hangs(roster: Roster) -> None:
     """A large put may rightly take minutes. A small request that times out ends it sooner."""
 
-    async def watch(link: Link) -> None:
+    async def watch(conn: Connection) -> None:
         while True:
-            moved = link.sent + link.received
-            await trio.sleep(link.timeout / 4)
-            if link.usable and link.busy and moved == link.sent + link.received:
+            moved = conn.sent + conn.received
+            await trio.sleep(conn.timeout / 4)
+            if conn.usable and conn.busy and moved == conn.sent + conn.received:
                 with suppress(BackendError):  # the link has set itself aside, and logged why
-                    await link.list(ANCHORS, bool)
+                    await conn.list(ANCHORS, bool)
 
     async with trio.open_nursery() as nursery:
-        for link in roster.links:
-            nursery.start_soon(watch, link)
+        for conn in roster.conns:
+            nursery.start_soon(watch, conn)

@@ -9,22 +9,16 @@ import msgspec
 from keylessfs import config as configs
 from keylessfs.backends import is_bucket
 from keylessfs.fs.filesystem import Filesystem
+from keylessfs.progress import Progress
 from keylessfs.store.errors import Unavailable
-from keylessfs.upkeep import (
-    fork_rescue,
-    fsck,
-    gc,
-    heal,
-    rearranging,
-    replace,
-    reshape,
-    sharing,
-    snapshots,
-    status,
-)
+from keylessfs.upkeep import snapshots, status
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck import fork_rescue
+from keylessfs.upkeep.fsck.report import Report
+from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.guard import exclusive
-from keylessfs.upkeep.progress import Progress
-from keylessfs.upkeep.report import Report
+from keylessfs.upkeep.membership import commands, replace, reshape
+from keylessfs.volume.maintenance import healing, resharing
 
 Need = Literal["read", "write", "write if possible"]
 
@@ -34,6 +28,8 @@ class Done(msgspec.Struct):
 
 
 class Request(msgspec.Struct, frozen=True, tag=True):
+    """Its tag and fields go to a mount that may be of an older version, so they never change."""
+
     @property
     def need(self) -> Need:
         return "write"
@@ -78,7 +74,7 @@ class Check(Request, frozen=True):
         report = await fsck.check(volume, repair=self.repair, quick=self.quick, progress=progress)
         if volume.writer:
             if self.repair:
-                await heal.heal(volume)
+                await healing.heal(volume)
             return Checked(report)
         doubts = volume.history.doubts
         hopeless = bool(doubts) and all(doubt.hopeless for doubt in doubts)
@@ -91,23 +87,23 @@ class Checked(msgspec.Struct):
     hopeless_commits: bool = False
 
 
-class Settled(msgspec.Struct):
-    forks: list[fork_rescue.Rescued]
+class Committed(msgspec.Struct):
+    forks: list[fork_rescue.Rescued] = []
 
 
-class Settle(Request, frozen=True):
+class CommitRepair(Request, frozen=True, tag="Settle"):
     """After a repair: resolve the forks, and commit what has been put right."""
 
     salvage: bool = False
     accepts_fork: ClassVar[bool] = True
 
-    async def perform(self, filesystem: Filesystem, progress: Progress) -> Settled:
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> Committed:
         writer = filesystem.volume.writing()
-        await heal.heal(filesystem.volume)
+        await healing.heal(filesystem.volume)
         forks = await fork_rescue.rescue(filesystem, progress, give_up=self.salvage)
         await writer.checkpoint()
         await writer.checkpoint()
-        return Settled(forks)
+        return Committed(forks)
 
 
 class Collect(Request, frozen=True):
@@ -176,7 +172,7 @@ class Replace(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         config, volume = configs.load(Path(self.config)), filesystem.volume
         return Done(
-            await rearranging.replace_backend(
+            await commands.replace_backend(
                 volume, config, self.backend, self.url, Path(self.base), progress
             )
         )
@@ -202,10 +198,10 @@ class Retire(Request, frozen=True):
                 if volume.writer is None or len(volume.shape.codings) > 1:
                     return Done([f"{advice}, once the volume is whole"])
                 await replace.retire(volume)
-                notes = await sharing.remains(volume)
-        except (Unavailable, sharing.ForkInTheWay) as error:
+                notes = await resharing.remains(volume)
+        except (Unavailable, resharing.ForkInTheWay) as error:
             return Done([f"{advice}: {error}"])
-        except sharing.StillKept as error:
+        except resharing.StillKept as error:
             return Done([f"the old backend's shares may still count, since {error}"])
         if not volume.codec.traits.cipher:
             notes.append(f"this scheme has no cipher, so {advice}")
@@ -215,34 +211,34 @@ class Retire(Request, frozen=True):
 class Reshape(Request, frozen=True):
     config: str
     base: str
-    wishes: rearranging.Wishes
+    requested: commands.ReshapeOptions = msgspec.field(name="wishes")
 
     @property
     def paths(self) -> list[str]:
-        added = _directories(self.wishes.add, self.base)
-        return [self.config, *added, *self.wishes.key_files.values()]
+        added = _directories(self.requested.add, self.base)
+        return [self.config, *added, *self.requested.key_files.values()]
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         config, volume = configs.load(Path(self.config)), filesystem.volume
         volume.writing()
         base = Path(self.base)
-        notes = await rearranging.reshape_volume(volume, config, self.wishes, base, progress)
+        notes = await commands.reshape_volume(volume, config, self.requested, base, progress)
         try:
-            return Done(notes + await sharing.remains(volume))
-        except sharing.StillKept as error:
+            return Done(notes + await resharing.remains(volume))
+        except resharing.StillKept as error:
             return Done([*notes, str(error)])
 
 
 class Refresh(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         notes = await reshape.refresh(filesystem.volume, progress)
-        return Done(notes + await sharing.remains(filesystem.volume))
+        return Done(notes + await resharing.remains(filesystem.volume))
 
 
 AnyRequest = (
     Status
     | Check
-    | Settle
+    | CommitRepair
     | Collect
     | ListSnapshots
     | CreateSnapshot

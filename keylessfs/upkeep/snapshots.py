@@ -7,10 +7,10 @@ import msgspec
 
 from keylessfs.errors import Error, UsageError
 from keylessfs.store.records import encode
-from keylessfs.upkeep import inventory
-from keylessfs.volume.blocked import settle
-from keylessfs.volume.node import Node
+from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.records import Snapshot, snapshot_key
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.node import Node
 from keylessfs.volume.volume import Volume
 
 
@@ -31,7 +31,7 @@ def _moment(nanoseconds: int) -> str:
 
 
 async def _exists(volume: Volume, name: str) -> bool:
-    return await settle(volume.view.catalog.get, snapshot_key(name)) is not None
+    return await when_unblocked(volume.view.catalog.get, snapshot_key(name)) is not None
 
 
 async def _keep(volume: Volume, name: str) -> None:
@@ -57,7 +57,7 @@ async def create(volume: Volume, name: str) -> None:
 async def delete(volume: Volume, name: str) -> None:
     writer = volume.writing()
     async with writer.lock:
-        snapshot = await settle(volume.view.snapshot, name)
+        snapshot = await when_unblocked(volume.view.snapshot, name)
         volume.view.catalog.put(snapshot_key(name), None)
         volume.view.usage.garbage += snapshot.bytes  # at most
         await writer.commit()
@@ -70,7 +70,7 @@ async def restore(volume: Volume, name: str) -> str:
     """
     writer, view = volume.writing(), volume.view
     async with volume.upkeep, writer.lock:
-        snapshot = await settle(view.snapshot, name)
+        snapshot = await when_unblocked(view.snapshot, name)
         root = Node.parse(snapshot.root)
         kept = stem = f"before-restore-{_moment(volume.settings.host.now())}"
         suffixes = count(2)

@@ -6,10 +6,10 @@ import msgspec
 
 from keylessfs import plan
 from keylessfs.errors import Error
-from keylessfs.store.link import Link
-from keylessfs.upkeep.report import ForkReport
-from keylessfs.upkeep.sweep import census_of, list_commits, older_than
-from keylessfs.volume.retention import spare_kept
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.fsck.report import ForkReport
+from keylessfs.volume.history.retention import spare_kept
+from keylessfs.volume.maintenance.sweep import census_of, list_commits, older_than
 from keylessfs.volume.volume import Volume
 
 
@@ -49,46 +49,46 @@ class Status(msgspec.Struct, kw_only=True):
     notes: list[str] = []
 
 
-def _row(link: Link, owed: int = 0) -> BackendStatus:
-    state = "behind" if owed and link.state == "ok" else link.state
-    counts = link.requests, link.sent, link.received
-    return BackendStatus(link.name, link.url, state, round(link.latency, 6), owed, *counts)
+def _row(conn: Connection, owed: int = 0) -> BackendStatus:
+    state = "behind" if owed and conn.state == "ok" else conn.state
+    counts = conn.requests, conn.sent, conn.received
+    return BackendStatus(conn.name, conn.url, state, round(conn.latency, 6), owed, *counts)
 
 
-def unavailable(links: Sequence[Link], why: str) -> Status:
-    anchors = [anchor for link in links for anchor in link.anchors.values()]
+def unavailable(conns: Sequence[Connection], why: str) -> Status:
+    anchors = [anchor for conn in conns for anchor in conn.anchors.values()]
     layout = max(anchors, key=lambda anchor: anchor.generation).layout if anchors else None
     return Status(
         state="unavailable",
         scheme=layout.scheme if layout else None,
         threshold=layout.threshold if layout else None,
-        backends=[_row(link) for link in links],
+        backends=[_row(conn) for conn in conns],
         notes=[why],
     )
 
 
 async def status(volume: Volume) -> Status:
     roster, writer, shape, codec = volume.roster, volume.writer, volume.shape, volume.codec
-    await roster.ask(roster.links, roster.probe)
+    await roster.ask(roster.conns, roster.probe)
     debts = writer.debts.recorded() if writer else volume.history.commits[-1].owed
     owed = {member: debt.shares for member, debt in debts.items()}
     if not writer:
-        for link in volume.history.lacking:
-            if link.member is not None:
-                owed.setdefault(link.member, 1)
-    rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.links]
-    listed = {link.url for link in roster.links}
+        for conn in volume.history.lacking:
+            if conn.member is not None:
+                owed.setdefault(conn.member, 1)
+    rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.conns]
+    listed = {conn.url for conn in roster.conns}
     absent = [x for member, x in shape.places.items() if not _is_held(volume, member)]
-    if len(roster.links) < len(shape.places):
+    if len(roster.conns) < len(shape.places):
         rows += [BackendStatus(x, x, "not in the config") for x in absent if x not in listed]
 
     layouts = [coding.layout for coding in shape.codings]
-    present = {x for x, link in roster.holders.items() if link.fault is None and link.anchors}
+    present = {x for x, conn in roster.holders.items() if conn.fault is None and conn.anchors}
     reach = min(len(present.intersection(x.members)) - x.threshold for x in layouts)
     whole = present - owed.keys()
     margin = min(len(whole.intersection(x.members)) - x.threshold for x in layouts)
     notes = _notes(volume, owed)
-    if len(rows) == len(roster.links) and (unlisted := [x for x in absent if x not in listed]):
+    if len(rows) == len(roster.conns) and (unlisted := [x for x in absent if x not in listed]):
         notes.append(
             f"the volume last knew a backend at {', '.join(unlisted)}. If that has replaced one "
             "of these, list it in the config instead."
@@ -99,7 +99,7 @@ async def status(volume: Volume) -> Status:
         held_back = await _held_back(volume)
     except Error as error:
         notes.append(f"can't tell what is kept besides the present state: {error}")
-    takers = [link for link in roster.usable() if not link.full]
+    takers = [conn for conn in roster.usable() if not conn.full]
     stuck = writer.failure if writer else volume.history.doubts
     if reach < 0:
         state = "unavailable"
@@ -131,8 +131,8 @@ async def status(volume: Volume) -> Status:
 
 
 def _is_held(volume: Volume, member: int) -> bool:
-    link = volume.roster.holders.get(member)
-    return link is not None and bool(link.anchors)
+    conn = volume.roster.holders.get(member)
+    return conn is not None and bool(conn.anchors)
 
 
 async def _held_back(volume: Volume) -> int:

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import ObjectRef, decode
-from keylessfs.volume.node import Node
 from keylessfs.volume.records import PACKS, SNAPSHOTS, Pack, Snapshot, pack_key
-from keylessfs.volume.tree import Tree
+from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.tree.node import Node
 
 Losses = list[tuple[bytes, bytes]] | None
 """If a list, unreadable ranges of keys go there instead of raising an error."""

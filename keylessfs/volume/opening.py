@@ -9,29 +9,29 @@ import trio
 from keylessfs.backends import Backend
 from keylessfs.errors import Error
 from keylessfs.store.anchor import Anchor
+from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import discover
 from keylessfs.store.errors import Damaged, TooNew, Unavailable, Unreadable
-from keylessfs.store.link import Link
 from keylessfs.store.membership import named_by_most, named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, LEASES, Layout
 from keylessfs.store.roster import Roster
-from keylessfs.volume.downgrade import Downgrade, require_no_downgrade
-from keylessfs.volume.head import find_head
-from keylessfs.volume.history import History
-from keylessfs.volume.lease import Busy, Lease, is_released, next_epoch, read_holder
-from keylessfs.volume.note import Note, bind
-from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
-from keylessfs.volume.rollback import (
+from keylessfs.tasks import tasks
+from keylessfs.volume.history.commits import History
+from keylessfs.volume.history.downgrade_guard import Downgrade, require_no_downgrade
+from keylessfs.volume.history.head import find_head
+from keylessfs.volume.history.local_state import LocalState, bind
+from keylessfs.volume.history.rollback_guard import (
     Forked,
     RolledBack,
     descends_from_note,
     outsiders_of,
     take_note,
 )
+from keylessfs.volume.lease.fencing import Busy, Lease, is_released, next_epoch, read_holder
+from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
-from keylessfs.volume.tasks import tasks
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -40,25 +40,25 @@ _MOST_HOLDERS = 8
 
 
 @asynccontextmanager
-async def open_store(links: list[Link], settings: Settings) -> AsyncIterator[Store]:
+async def open_store(conns: list[Connection], settings: Settings) -> AsyncIterator[Store]:
     try:
         async with tasks() as nursery:
-            secret = await discover(nursery, links, settings.volume_id)
+            secret = await discover(nursery, conns, settings.volume_id)
             if settings.config:
-                urls, named = [link.url for link in links], settings.volume_id is not None
+                urls, named = [conn.url for conn in conns], settings.volume_id is not None
                 bind(settings.notes, settings.config, urls, secret.volume_id, named=named)
-            roster = Roster(nursery, secret, links, settings.write_quorum)
-            links = roster.links
+            roster = Roster(nursery, secret, conns, settings.write_quorum)
+            conns = roster.conns
             yield Store(roster, settings.host, settings.keys)
     finally:
-        for link in links:
-            link.backend.close()
+        for conn in conns:
+            conn.backend.close()
 
 
 @asynccontextmanager
 async def open_volume(backends: Sequence[Backend], settings: Settings) -> AsyncIterator[Volume]:
-    links = [Link(backend) for backend in backends]
-    async with open_store(links, settings) as store, attach(store, settings) as volume:
+    conns = [Connection(backend) for backend in backends]
+    async with open_store(conns, settings) as store, attach(store, settings) as volume:
         yield volume
 
 
@@ -87,11 +87,11 @@ async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
 
 def anchored_layout(roster: Roster) -> Layout:
     """The newest layout that most backends' anchors name: a guide until a commit has been read."""
-    links = [link for link in roster.links if link.anchors]
-    if not links:
+    conns = [conn for conn in roster.conns if conn.anchors]
+    if not conns:
         raise Unavailable("no backend holds an anchor any more. Reconnect them and try again.")
-    anchors = [anchor for link in links for anchor in link.anchors.values()]
-    votes = [named_layouts(link) for link in links]
+    anchors = [anchor for conn in conns for anchor in conn.anchors.values()]
+    votes = [named_layouts(conn) for conn in conns]
     most = named_by_most(votes)
 
     def rank(anchor: Anchor) -> tuple[int, bytes]:
@@ -106,7 +106,7 @@ class _Opening:
         self.store = store
         self.roster = store.roster
         self.settings = settings
-        self.note = Note(settings.notes, store.secret.volume_id)
+        self.note = LocalState(settings.notes, store.secret.volume_id)
         self.layout = anchored_layout(self.roster)
         self.tidy = True
         """Whether the last writer left in good order."""
@@ -220,12 +220,12 @@ class _Opening:
     async def _fence(self, lease: Lease, before: Listing, *, again: bool = True) -> History:
         """Store the lease, and only then list: an earlier writer is now either seen or fenced."""
         roster, asked = self.roster, self.roster.usable()
-        members = {link: link.member for link in asked}
+        members = {conn: conn.member for conn in asked}
         leased = await lease.announce([self.layout])
-        leases: dict[Link, Sequence[str]] = {}
+        leases: dict[Connection, Sequence[str]] = {}
 
-        async def look(link: Link) -> None:
-            leases[link] = await lease.look(link)
+        async def look(conn: Connection) -> None:
+            leases[conn] = await lease.look(conn)
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(roster.ask, leased, look, lambda x: roster.quorate([self.layout], x))
@@ -242,14 +242,14 @@ class _Opening:
         holders = history.codec.members(history.head)
         shown = {x: holders[at % len(holders)] for x, at in listing.objects[history.head].items()}
         steady = [x for x in leases if members[x] == x.member == shown.get(x, x.member)]
-        fenced = [link for link in steady if link in listing.answered and link.doubt is None]
+        fenced = [conn for conn in steady if conn in listing.answered and conn.doubt is None]
         for layout in history.layouts:
             if roster.quorate([layout], fenced):
                 continue
             # The commit may have told a member from a backend that held its anchor, or be of a
             # refresh that came after the anchors were read.
-            outdated = [link for link in asked if link not in fenced and not link.fault]
-            if again and (outdated or any(link not in asked for link in roster.usable())):
+            outdated = [conn for conn in asked if conn not in fenced and not conn.fault]
+            if again and (outdated or any(conn not in asked for conn in roster.usable())):
                 await roster.ask(outdated, roster.probe)
                 return await self._fence(lease, before, again=False)
             raise roster.shortfall(layout, fenced, {})
@@ -266,7 +266,7 @@ class _Opening:
         behind = sorted({x.member for x in history.lacking if x.member in writer.shape.places})
         writer.debts.add(behind, Debt(1, _first_pack_of_head(history), history.head.number - 1))
         # Whoever is absent now is looked over on its return, though nothing is known to be owed.
-        present = {link.member for link in history.listing.answered if link.doubt is None}
+        present = {conn.member for conn in history.listing.answered if conn.doubt is None}
         absent = set(writer.shape.places) - present
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
         if not self.tidy:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.host import Host
-from keylessfs.volume.holder import Process
+from keylessfs.volume.lease.holder import Process
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,8 @@ from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged
 from keylessfs.store.objects import Store
 from keylessfs.store.records import ObjectRef, decode
-from keylessfs.volume.blocked import settle
-from keylessfs.volume.blocks import Blocks
-from keylessfs.volume.history import History
-from keylessfs.volume.node import Node
-from keylessfs.volume.nodes import Nodes
-from keylessfs.volume.packer import Packer
+from keylessfs.volume.block_cache import BlockCache
+from keylessfs.volume.history.commits import History
 from keylessfs.volume.records import (
     NODE_POINTER,
     Snapshot,
@@ -23,7 +19,11 @@ from keylessfs.volume.records import (
     parse_pack,
     snapshot_key,
 )
-from keylessfs.volume.tree import Tree
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.tree.node import Node
+from keylessfs.volume.tree.node_cache import NodeCache
+from keylessfs.volume.write.packer import Packer
 
 _BLOCK = 1 << 20
 _NODE_CACHE = 4 << 20
@@ -52,7 +52,7 @@ def _tail(history: History) -> Tail:
 
 
 class View:
-    def __init__(self, store: Store, blocks: Blocks, history: History, node_cache: int) -> None:
+    def __init__(self, store: Store, blocks: BlockCache, history: History, node_cache: int) -> None:
         codings = history.commits[-1].shape.codings
         store.codecs = {x.layout.id: store.codec(x.layout, x.shared_key) for x in codings}
         self.store = store
@@ -63,8 +63,8 @@ class View:
         roots = history.commits[0].roots
         if roots is None:
             raise Damaged("a journal builds on no checkpoint")
-        self.files = Tree(Node.parse(roots[0]), Nodes(self._read_node, node_cache * 7 // 8))
-        self.catalog = Tree(Node.parse(roots[1]), Nodes(self._read_catalog, node_cache // 8))
+        self.files = Tree(Node.parse(roots[0]), NodeCache(self._read_node, node_cache * 7 // 8))
+        self.catalog = Tree(Node.parse(roots[1]), NodeCache(self._read_catalog, node_cache // 8))
         for commit in history.commits:
             self.files.replay(commit.files)
             self.catalog.replay(commit.catalog)
@@ -73,7 +73,7 @@ class View:
     def beside(cls, store: Store, history: History) -> "View":
         """Of another commit than the head. Its layouts may have the same ids, and differ."""
         own = store.apart()
-        return cls(own, Blocks(own, 0, _BLOCK), history, _NODE_CACHE)
+        return cls(own, BlockCache(own, 0, _BLOCK), history, _NODE_CACHE)
 
     async def _read_catalog(self, pointer: bytes) -> Bytes:
         ref = decode(pointer, ObjectRef)
@@ -83,7 +83,7 @@ class View:
     async def _read_node(self, pointer: bytes) -> Bytes:
         if len(pointer) != NODE_POINTER.size:
             raise Damaged("a pointer to a node is malformed")
-        place = await settle(self.locate, *NODE_POINTER.unpack(pointer))
+        place = await when_unblocked(self.locate, *NODE_POINTER.unpack(pointer))
         if not isinstance(place, Range):
             return place
         return self.blocks.peek(*place) or await self.blocks.read(*place)

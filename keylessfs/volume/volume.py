@@ -14,21 +14,21 @@ from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import list_folder
 from keylessfs.store.records import COMMITS, ObjectId
-from keylessfs.volume.ancestry import Ancestry
-from keylessfs.volume.blocked import Blocked, settle
-from keylessfs.volume.blocks import Blocks
-from keylessfs.volume.forks import Fork, Outsiders
-from keylessfs.volume.head import find_head
-from keylessfs.volume.history import History
-from keylessfs.volume.lease import Lease
-from keylessfs.volume.note import Note
-from keylessfs.volume.pace import Pace
+from keylessfs.volume.block_cache import BlockCache
+from keylessfs.volume.capacity import Capacity
+from keylessfs.volume.history.ancestry import Ancestry
+from keylessfs.volume.history.commits import History
+from keylessfs.volume.history.forks import Fork, Outsiders
+from keylessfs.volume.history.head import find_head
+from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
+from keylessfs.volume.lease.fencing import Lease
 from keylessfs.volume.records import Shape, Span
-from keylessfs.volume.rollback import descends_from_note, outsiders_of, take_note
-from keylessfs.volume.room import Room
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.tree.blocked import Blocked, when_unblocked
 from keylessfs.volume.view import NoSnapshot, View
-from keylessfs.volume.writer import Writer
+from keylessfs.volume.write.backpressure import Backpressure
+from keylessfs.volume.write.writer import Writer
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -46,15 +46,17 @@ class Stale(Error):
 
 
 class Volume:
-    def __init__(self, store: Store, history: History, note: Note, settings: Settings) -> None:
+    def __init__(
+        self, store: Store, history: History, note: LocalState, settings: Settings
+    ) -> None:
         self.store = store
         self.roster = store.roster
         self.settings = settings
         self.note = note
-        self.blocks = Blocks(store, settings.cache_size // 2, settings.sizes.block)
-        self.room = Room(self.roster)
+        self.blocks = BlockCache(store, settings.cache_size // 2, settings.sizes.block)
+        self.room = Capacity(self.roster)
         self.writer: Writer | None = None
-        self.pace: Pace | None = None
+        self.pace: Backpressure | None = None
         self.why_read_only: str | None = None
         self.upkeep = trio.Lock()
         """Held by whatever deletes or moves objects, or needs them to stay."""
@@ -82,7 +84,7 @@ class Volume:
     def at(self, fork: Fork) -> "Volume":
         """The volume as a fork has it, for reading."""
         settings = dataclasses.replace(self.settings, write=False, cache_size=_FORK_CACHE)
-        other = Volume(self.store.apart(), fork.history, Note(None, b""), settings)
+        other = Volume(self.store.apart(), fork.history, LocalState(None, b""), settings)
         other._follows = False
         return other
 
@@ -113,14 +115,14 @@ class Volume:
         return head.whole if head.owed else ()
 
     async def enter_snapshot(self, name: str) -> None:
-        self._snapshot = await settle(self.view.snapshot, name)
+        self._snapshot = await when_unblocked(self.view.snapshot, name)
         self.files = self.view.tree_of(self._snapshot)
 
     def start_writing(self, lease: Lease) -> Writer:
         self.writer = Writer(
             self.view, self.history, lease, self.outsiders, self.note, self.settings
         )
-        self.pace = Pace(self.writer, self.room, self.settings.commit_interval)
+        self.pace = Backpressure(self.writer, self.room, self.settings.commit_interval)
         self.store.on_damage = self.writer.debts.report
         return self.writer
 
@@ -142,7 +144,7 @@ class Volume:
         """Have a commit made soon, though no file has changed."""
         self.writing().touch()
         if self.pace:
-            self.pace.stir()
+            self.pace.wake_if_idle()
 
     def writing(self) -> Writer:
         if self.writer is None:
@@ -254,7 +256,7 @@ class Volume:
         if name := self.settings.snapshot:
             self.store.codecs = {**codecs, **self.store.codecs}  # until the switch, below
             try:
-                self._snapshot_gone |= await settle(view.snapshot, name) != self._snapshot
+                self._snapshot_gone |= await when_unblocked(view.snapshot, name) != self._snapshot
             except NoSnapshot:
                 self._snapshot_gone = True
             files = view.tree_of(self._snapshot)

@@ -7,8 +7,8 @@ import pytest
 import trio
 
 from keylessfs.backends import Location, Missing, Swapped, Witness, connect, prove
-from keylessfs.backends.faults import Faulty
 from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
 from tests.backends.conftest import listed
 
 CONTENT = random.Random(1).randbytes(10_000)

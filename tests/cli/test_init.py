@@ -5,9 +5,9 @@ import stat
 import pytest
 
 from keylessfs import config as configs
-from keylessfs.backends import durable
+from keylessfs.backends.directory import durable_write
 from keylessfs.errors import Error
-from keylessfs.upkeep.founding import found
+from keylessfs.upkeep.membership.initialization import found
 from tests.damage import Files
 
 THREE = ["--backend", "a", "--backend", "b", "--backend", "c"]
@@ -63,14 +63,14 @@ async def test_an_init_that_fails_midway_blocks_no_second_try(tmp_path, monkeypa
     places = tuple(configs.locate(name, tmp_path) for name in "abc")
     config = configs.Config(tmp_path / "volume.toml", places)
     config = dataclasses.replace(config, scheme="sec", key_file=tmp_path / "key")
-    write, puts = durable.write_file, iter(range(100))
+    write, puts = durable_write.write_file, iter(range(100))
 
     def write_or_fail(*arguments):
         if next(puts) == failing:
             raise OSError(errno.ENOSPC, "No space left on device")
         write(*arguments)
 
-    monkeypatch.setattr(durable, "write_file", write_or_fail)
+    monkeypatch.setattr(durable_write, "write_file", write_or_fail)
     try:
         await found(config, write_config=True)
     except Error:

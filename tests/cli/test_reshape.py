@@ -12,8 +12,8 @@ def test_backends_are_added_and_removed_and_an_outdated_config_is_told(scratch):
     volume = scratch.init(backends=3)
     tree, outdated = volume.fill(), shutil.copy(volume.config, volume.folder / "outdated.toml")
     (volume.backends[0] / "mine").write_text("not the volume's")
-    wishes = ["--add", "x", "--add", "y", "--add", "z", "--remove", "b0", "--threshold", 3]
-    volume.run("reshape", volume.config, *wishes)
+    requested = ["--add", "x", "--add", "y", "--add", "z", "--remove", "b0", "--threshold", 3]
+    volume.run("reshape", volume.config, *requested)
     assert list(Files(volume.backends[0])) == ["mine"]
     status = volume.json("status", volume.config)
     assert [x["name"] for x in status["backends"]] == ["b1", "b2", "x", "y", "z"]
@@ -81,12 +81,12 @@ def test_an_impossible_wish_changes_nothing(volume):
 
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
 @pytest.mark.parametrize(
-    "wishes", [["reshape", "--add", "new", "--threshold", "4"], ["replace", "b0", "new"]]
+    "requested", [["reshape", "--add", "new", "--threshold", "4"], ["replace", "b0", "new"]]
 )
 def test_an_interrupted_command_does_no_harm_and_is_finished_by_a_rerun(
-    volume, wishes, interruption
+    volume, requested, interruption
 ):
-    tree, arguments = volume.fill(), [wishes[0], str(volume.config), *wishes[1:]]
+    tree, arguments = volume.fill(), [requested[0], str(volume.config), *requested[1:]]
     with subprocess.Popen(
         [*COMMAND, *arguments], cwd=volume.folder, env=volume.environment, stderr=subprocess.PIPE
     ) as process:

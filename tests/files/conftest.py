@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from keylessfs.config import load
-from keylessfs.files import transfer
-from keylessfs.upkeep.progress import silent
+from keylessfs.files.commands import get_put
+from keylessfs.progress import silent
 
 
 class Files:
@@ -24,10 +24,10 @@ class Files:
         return complaints
 
     def put(self, local, path):
-        return self._run(transfer.put, os.fsencode(local), os.fsencode(path))
+        return self._run(get_put.put, os.fsencode(local), os.fsencode(path))
 
     def get(self, path, local):
-        return self._run(transfer.get, os.fsencode(path), os.fsencode(local), None)
+        return self._run(get_put.get, os.fsencode(path), os.fsencode(local), None)
 
 
 @pytest.fixture(autouse=True)

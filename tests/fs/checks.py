@@ -1,11 +1,11 @@
-from keylessfs.upkeep.progress import silent
-from keylessfs.upkeep.structure import Structure
+from keylessfs.progress import silent
+from keylessfs.upkeep.fsck.tree_check import TreeCheck
 from tests.memory import Rig
 
 
 async def problems(fs):
     """What fsck finds wrong with the tree."""
-    structure = Structure(fs.volume.view, fs.volume.files, {}, silent)
+    structure = TreeCheck(fs.volume.view, fs.volume.files, {}, silent)
     await structure.check(0)
     return structure.problems
 

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from keylessfs.schemes import gf256, schedule
-from keylessfs.schemes.linear import LinearCode
-from keylessfs.schemes.schedule import Schedule, parts, strip
+from keylessfs.schemes.linear import gf256, xor_schedule
+from keylessfs.schemes.linear.coding import LinearCode
+from keylessfs.schemes.linear.xor_schedule import Schedule, parts, strip
 from tests.kernels import reference
 
 pytestmark = pytest.mark.usefixtures("variant")
@@ -95,13 +95,13 @@ def test_threads_share_a_schedule_without_mixing_their_data():
 
 def test_nothing_is_left_in_the_kernels_slots():
     apply(noise(3, 3), noise(3, 1, 2112), 2112)
-    assert not schedule._workspace(1).any()
+    assert not xor_schedule._workspace(1).any()
 
 
 @pytest.mark.parametrize("below", [2, 256])
 def test_a_matrix_is_overwritten_when_its_schedule_is_dropped(below):
     compiled = Schedule(noise(4, 4, below=below))
-    programs = [x.sums for x in vars(compiled).values() if isinstance(x, schedule._Program)]
+    programs = [x.sums for x in vars(compiled).values() if isinstance(x, xor_schedule._Program)]
     assert [program.any() for program in programs] == [True, True]
     del compiled
     assert not any(program.any() for program in programs)

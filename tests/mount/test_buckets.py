@@ -123,8 +123,8 @@ def test_a_tree_goes_from_directories_to_buckets_to_perfect_and_back_while_in_us
         tree = populate(root, 2)
         writer = thread.submit(keep_writing, root / "busy")
         try:
-            for wishes, shape in journey:
-                volume.run("reshape", volume.config, *wishes)
+            for requested, shape in journey:
+                volume.run("reshape", volume.config, *requested)
                 status = volume.json("status", volume.config, expect=None)
                 assert (status["scheme"], status["threshold"], status["shares"]) == shape
         finally:

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from keylessfs.mount.wire import addresses
+from keylessfs.control.protocol import addresses
 from tests.damage import Files
 from tests.real import LIMIT, contents, is_mounted, populate, store, wait_for
 

@@ -7,8 +7,9 @@ import random
 import numpy as np
 import pytest
 
-from keylessfs.schemes import create, gf256, pads, sec
-from keylessfs.schemes.linear import LinearCode
+from keylessfs.schemes import create, pads, sec
+from keylessfs.schemes.linear import gf256
+from keylessfs.schemes.linear.coding import LinearCode
 from tests.kernels import reference
 
 KEY = bytes(range(32))

@@ -3,11 +3,13 @@
 import trio
 
 from keylessfs.errors import Error
-from keylessfs.store.link import Link
+from keylessfs.progress import silent
+from keylessfs.store.connection import Connection
 from keylessfs.store.records import ANCHORS, COMMITS, DATA
-from keylessfs.upkeep import gc, replace, requests, reshape, snapshots
-from keylessfs.upkeep.progress import silent
-from keylessfs.upkeep.sharing import ForkInTheWay
+from keylessfs.upkeep import requests, snapshots
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import replace, reshape
+from keylessfs.volume.maintenance.resharing import ForkInTheWay
 from tests.simulation import commands, faults
 from tests.simulation.codings import Coding
 from tests.simulation.machines import Machine
@@ -43,11 +45,11 @@ async def resolve_forks(work):
             writer = work.world.writer_of[fork.tip.epoch]
             excused = not writer.released or work.world.budget.exceeded
             require(excused, f"{writer.name} left in good order, and its commit is a fork")
-        settled = await requests.Settle().perform(work.fs, silent)
+        settled = await requests.CommitRepair().perform(work.fs, silent)
         work.world.did("fork resolved")
         if not all(fork.resolved for fork in settled.forks):
             # A fenced writer's last commit may come after gc has taken what it builds on.
-            await requests.Settle(salvage=True).perform(work.fs, silent)
+            await requests.CommitRepair(salvage=True).perform(work.fs, silent)
             work.world.did("fork salvaged")
 
 
@@ -100,7 +102,7 @@ async def delete_snapshot(work):
 
 
 def link_to(volume, place):
-    return next((link for link in volume.roster.links if link.name == place.name), None)
+    return next((conn for conn in volume.roster.conns if conn.name == place.name), None)
 
 
 class Replace:
@@ -123,7 +125,7 @@ class Replace:
                 world.budget.behind.add(self.new.disk.name)
 
         if self.old in world.config:
-            new = Link(Port(machine, self.new))
+            new = Connection(Port(machine, self.new))
             lost = await replace.replace(volume, link_to(volume, self.old), new, switch)
             require(not lost or world.budget.exceeded, f"replace gave up {lost} objects")
         await requests.Retire(self.new.url).perform(work.fs, silent)
@@ -155,7 +157,7 @@ class Reshape:
             if place not in world.config:
                 world.reconfigure([*world.config, place])
                 machine.config = list(world.config)
-                volume.roster.add(Link(Port(machine, place)))
+                volume.roster.add(Connection(Port(machine, place)))
         joining = [x for new in self.joining if (x := link_to(volume, new)).member not in staying]
         world.exposure.chosen.add(self.coding.terms)
         if world.coding.has_key_file and not self.coding.has_key_file:

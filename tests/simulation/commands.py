@@ -2,10 +2,10 @@
 
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from keylessfs.progress import silent
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from keylessfs.upkeep.progress import silent
-from keylessfs.volume.lease import Busy
+from keylessfs.volume.lease.fencing import Busy
 
 
 @asynccontextmanager
@@ -38,5 +38,5 @@ async def repair(machine):
     if checked.hopeless_commits or checked.debts_on_record or checked.report.forks:
         rollback = checked.hopeless_commits
         async with writing(machine, accept_rollback=rollback, accept_fork=True) as fs:
-            await requests.Settle().perform(fs, silent)
+            await requests.CommitRepair().perform(fs, silent)
     return checked.report

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 import trio
 
 from keylessfs.errors import Error
-from keylessfs.upkeep import gc, requests
+from keylessfs.progress import silent
+from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from keylessfs.upkeep.progress import silent
+from keylessfs.upkeep.gc import collection as gc
 from tests.simulation import commands
 from tests.simulation.deposits import Deposits
 from tests.simulation.machines import Machine

@@ -6,11 +6,12 @@ from contextlib import suppress
 import trio
 
 from keylessfs.errors import Error
+from keylessfs.files.commands.inbox_sender import sending
 from keylessfs.files.folder import Entry
-from keylessfs.files.sending import sending
 from keylessfs.store.codec import UserKeys
-from keylessfs.store.link import Link
-from keylessfs.upkeep import inbox_records, reshape
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.inbox import records as inbox_records
+from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.opening import open_store
 from tests.simulation import commands
 from tests.simulation.codings import Coding
@@ -22,11 +23,11 @@ async def _send(world, deposits, keys):
     machine = Machine(world, "sender", "c")
     name, content = deposits.draw()
     entry = Entry(stat.S_IFREG | 0o600, uid=0, gid=0, atime=0, mtime=0, size=len(content))
-    links = [Link(port) for port in machine.ports()]
+    conns = [Connection(port) for port in machine.ports()]
     settings = machine.settings(keys=keys)
     try:
         async with (
-            open_store(links, settings) as store,
+            open_store(conns, settings) as store,
             sending(store, settings, inbox_records.Address([], name, into=True)) as folder,
         ):
             draft = await folder.draft(inbox_records.TOP)

@@ -8,10 +8,10 @@ import trio
 
 from keylessfs.errors import Error
 from keylessfs.store.host import Host
-from keylessfs.volume.holder import Holder
-from keylessfs.volume.lease import Fenced
-from keylessfs.volume.note import Note
-from keylessfs.volume.rollback import Forked
+from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.history.rollback_guard import Forked
+from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.lease.holder import Holder
 from tests.simulation.model import Violation, require
 from tests.simulation.ports import Port
 
@@ -113,7 +113,7 @@ class Machine:
 
     def may_have_noted_a_fork(self):
         """A reader may see a commit on a quorum that its writer was too late to have counted."""
-        epoch, number = Note(self.world.notes / self.host, self.world.secret.volume_id).seen
+        epoch, number = LocalState(self.world.notes / self.host, self.world.secret.volume_id).seen
         writer = self.world.writer_of.get(epoch)
         return self.world.budget.exceeded or (writer and number > writer.last_commit)
 

@@ -1,8 +1,9 @@
 """Commands from a host whose config still lists the places of an earlier day."""
 
-from keylessfs.store.link import Link
-from keylessfs.upkeep import replace, requests
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
+from keylessfs.upkeep.membership import replace
 from tests.simulation import chores, commands, writers
 from tests.simulation.machines import Machine
 from tests.simulation.model import Violation
@@ -37,5 +38,5 @@ async def _replace_again(machine):
         raise Violation(f"replacing {old.name}, which has left, unseats another backend")
 
     async with open_tended(machine.ports(), machine.settings()) as fs:
-        link = chores.link_to(fs.volume, old)
-        await replace.replace(fs.volume, link, Link(Port(machine, new)), switch)
+        conn = chores.link_to(fs.volume, old)
+        await replace.replace(fs.volume, conn, Connection(Port(machine, new)), switch)

@@ -7,9 +7,12 @@ import trio
 from keylessfs.fs.records import ROOT
 from keylessfs.store.errors import NoRoom
 from keylessfs.store.records import COMMITS, DATA
-from keylessfs.upkeep import fsck, gc, inventory, snapshots
-from keylessfs.upkeep.report import CLEAN
-from keylessfs.upkeep.unpacking import remove_tree
+from keylessfs.upkeep import snapshots
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.inbox.unpacking import remove_tree
+from keylessfs.volume.maintenance import inventory
 from tests.simulation import chores, faults
 from tests.simulation.model import LOST_AND_FOUND, require
 from tests.simulation.workload import OWNER

@@ -9,11 +9,14 @@ from msgspec.structs import replace as changed
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import UsageError
 from keylessfs.fs.attributes import Change
-from keylessfs.store.link import Link
-from keylessfs.upkeep import fsck, gc, heal, replace, reshape, sharing
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume import opening
-from keylessfs.volume.history import Doubt
-from keylessfs.volume.lease import Fenced
+from keylessfs.volume.history.commits import Doubt
+from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.maintenance import healing, resharing
 from tests.memory import Rig, get, put
 
 
@@ -50,7 +53,7 @@ async def test_a_backend_one_commit_old_is_given_that_commits_packs(autojump_clo
         disks = [twin(disk, dict(disk.objects)) for disk in rig.disks]
     disks[0].objects = backup
     async with rig.open(disks, steal=True) as fs:
-        await heal.heal(fs.volume)
+        await healing.heal(fs.volume)
         assert (await fsck.check(fs.volume)).missing == 0
 
 
@@ -78,7 +81,7 @@ async def test_an_unforeseen_error_only_sets_its_backend_aside(autojump_clock):
         rig.disks[0].put = fail
         await put(fs, b"file", b"kept")
         await fs.sync()
-        assert fs.volume.roster.links[0].state == "unexpected ValueError"
+        assert fs.volume.roster.conns[0].state == "unexpected ValueError"
 
 
 async def test_without_compression_sizes_do_not_depend_on_content(autojump_clock):
@@ -100,9 +103,9 @@ async def test_reshape_does_not_wipe_a_member_under_its_other_address(autojump_c
     alias = twin(rig.disks[0], rig.disks[0].objects)
     async with rig.open() as fs:
         await put(fs, b"file", b"kept")
-        leaving = Link(alias)
+        leaving = Connection(alias)
         fs.volume.roster.add(leaving)
-        assert not await sharing.wipe(fs.volume, leaving)
+        assert not await resharing.wipe(fs.volume, leaving)
     async with rig.open([alias, rig.disks[1]], write=False) as fs:
         assert await get(fs, b"file") == b"kept"
 
@@ -111,12 +114,12 @@ async def test_a_replaced_backend_makes_no_quorum_for_an_old_config(autojump_clo
     rig = await Rig(3).create()
     rig.backends[1].down = True
     async with rig.open() as fs:
-        old = fs.volume.roster.links[0]
-        await replace.replace(fs.volume, old, Link(MemoryBackend("new")), lambda: None)
+        old = fs.volume.roster.conns[0]
+        await replace.replace(fs.volume, old, Connection(MemoryBackend("new")), lambda: None)
         assert replace.is_disowned(old)
     rig.backends[1].down = False
     async with rig.open(steal=True) as fs:
-        assert not fs.volume.roster.links[0].usable
+        assert not fs.volume.roster.conns[0].usable
 
 
 async def test_replace_refuses_the_same_storage_under_another_address(autojump_clock):
@@ -124,7 +127,9 @@ async def test_replace_refuses_the_same_storage_under_another_address(autojump_c
     async with rig.open() as fs:
         before, alias = dict(rig.disks[0].objects), twin(rig.disks[0], rig.disks[0].objects)
         with pytest.raises(UsageError, match="same storage"):
-            await replace.replace(fs.volume, fs.volume.roster.links[0], Link(alias), lambda: None)
+            await replace.replace(
+                fs.volume, fs.volume.roster.conns[0], Connection(alias), lambda: None
+            )
         assert rig.disks[0].objects == before
 
 

@@ -8,18 +8,21 @@ import trio
 
 from keylessfs import schemes
 from keylessfs.backends import BackendError
-from keylessfs.backends.faults import Faulty
 from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
-from keylessfs.store.calls import Calls
 from keylessfs.store.codec import UserKeys
-from keylessfs.store.link import Link
+from keylessfs.store.connection import Connection
+from keylessfs.store.fanout import Fanout
 from keylessfs.store.records import ANCHORS, COMMITS, LEASES, Kind
-from keylessfs.upkeep import fsck, gc, heal, reshape, sharing
-from keylessfs.upkeep.report import CLEAN, REPAIRED
-from keylessfs.volume.lease import Fenced
-from keylessfs.volume.room import Room
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck.report import CLEAN, REPAIRED
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import reshape
+from keylessfs.volume.capacity import Capacity
+from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.maintenance import healing, resharing
 from tests.memory import SMALL, Rig, get, put
 
 
@@ -31,18 +34,18 @@ async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(
     autojump_clock, monkeypatch
 ):
     rig = await Rig(3).create()
-    supply_commits = sharing.supply_commits
+    supply_commits = resharing.supply_commits
 
     async def sleep_through_a_takeover(*_):
-        monkeypatch.setattr(sharing, "supply_commits", lambda *_: sleeper.sync())
+        monkeypatch.setattr(resharing, "supply_commits", lambda *_: sleeper.sync())
         async with rig.open(steal=True) as fs:
             with monkeypatch.context() as patch:
-                patch.setattr(sharing, "supply_commits", supply_commits)
+                patch.setattr(resharing, "supply_commits", supply_commits)
                 await reshape.refresh(fs.volume)
 
     async with rig.open() as sleeper:
         await put(sleeper, b"file", b"precious")
-        monkeypatch.setattr(sharing, "supply_commits", sleep_through_a_takeover)
+        monkeypatch.setattr(resharing, "supply_commits", sleep_through_a_takeover)
         await reshape.refresh(sleeper.volume)
     async with rig.open(write=False) as fs:
         assert await get(fs, b"file") == b"precious"
@@ -50,7 +53,7 @@ async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(
 
 async def test_a_killed_refresh_spares_the_anchors_of_the_next(autojump_clock, monkeypatch):
     rig, release = await Rig(3).create(), trio.Event()
-    supply_commits, supplied, held = sharing.supply_commits, [], []
+    supply_commits, supplied, held = resharing.supply_commits, [], []
 
     async def count_supplies(*arguments):
         await supply_commits(*arguments)
@@ -65,7 +68,7 @@ async def test_a_killed_refresh_spares_the_anchors_of_the_next(autojump_clock, m
             async for page in super().list(folder):
                 yield page
 
-    monkeypatch.setattr(sharing, "supply_commits", count_supplies)
+    monkeypatch.setattr(resharing, "supply_commits", count_supplies)
     async with rig.open([Slow(disk) for disk in rig.disks]) as fs:
         await put(fs, b"file", b"precious")
         with trio.CancelScope() as command:
@@ -85,10 +88,10 @@ async def test_a_writer_that_slept_through_a_move_to_other_backends_is_not_ackno
     with pytest.raises(Error):
         async with rig.open() as sleeper:
             async with rig.open(steal=True) as fs:
-                leaving = list(fs.volume.roster.links)
-                joining = [Link(MemoryBackend(f"new{number}")) for number in range(3)]
-                for link in joining:
-                    fs.volume.roster.add(link)
+                leaving = list(fs.volume.roster.conns)
+                joining = [Connection(MemoryBackend(f"new{number}")) for number in range(3)]
+                for conn in joining:
+                    fs.volume.roster.add(conn)
                 scheme = schemes.create("compact", 3)
                 await reshape.reshape(fs.volume, scheme, UserKeys(), joining, leaving)
             await put(sleeper, b"file", b"would be lost")
@@ -137,7 +140,7 @@ async def test_a_lease_that_is_put_again_has_the_same_bytes(autojump_clock):
 async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(
     autojump_clock, monkeypatch
 ):
-    rig, list_folder = await Rig(3).create(), heal.list_folder
+    rig, list_folder = await Rig(3).create(), healing.list_folder
 
     async def list_and_fall_behind(*arguments):
         listing = await list_folder(*arguments)
@@ -150,19 +153,19 @@ async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(
         await fs.sync()
         lost = names_in(rig.disks[0], COMMITS)[-1]
         await rig.disks[0].delete([lost])
-        monkeypatch.setattr(heal, "list_folder", list_and_fall_behind)
-        await heal.supply_commits(fs.volume, 0, fs.volume.roster.holders[0])
+        monkeypatch.setattr(healing, "list_folder", list_and_fall_behind)
+        await healing.supply_commits(fs.volume, 0, fs.volume.roster.holders[0])
         assert lost in rig.disks[0].objects
 
 
 async def test_cancelled_calls_do_not_pass_for_finished(autojump_clock):
-    link, went_on = Link(MemoryBackend()), []
+    conn, went_on = Connection(MemoryBackend()), []
 
     async def answer_as_all_is_cancelled(_):
         nursery.cancel_scope.deadline = trio.current_time()
 
     async with trio.open_nursery() as nursery:
-        await Calls(nursery, answer_as_all_is_cancelled).gather([link], lambda: False)
+        await Fanout(nursery, answer_as_all_is_cancelled).gather([conn], lambda: False)
         went_on.append(True)
     assert not went_on
 
@@ -170,7 +173,7 @@ async def test_cancelled_calls_do_not_pass_for_finished(autojump_clock):
 async def test_gc_goes_on_after_sweeping_for_room(autojump_clock, monkeypatch):
     sizes = dataclasses.replace(SMALL, pack=16 << 10, node=160, packs_a_pass=2)
     rig, noise = await Rig(3, sizes=sizes).create(), random.Random(1).randbytes(8 << 10)
-    measure, measured = Room.measure, []
+    measure, measured = Capacity.measure, []
 
     async def tight_every_other_time(room, *arguments):
         await measure(room, *arguments)
@@ -182,7 +185,7 @@ async def test_gc_goes_on_after_sweeping_for_room(autojump_clock, monkeypatch):
             await put(fs, b"%d" % number, noise)
         for number in range(0, 24, 2):
             await fs.unlink(ROOT, b"%d" % number)
-        monkeypatch.setattr(Room, "measure", tight_every_other_time)
+        monkeypatch.setattr(Capacity, "measure", tight_every_other_time)
         assert (await gc.collect(fs)).repacked >= 12
         assert await get(fs, b"23") == noise
 

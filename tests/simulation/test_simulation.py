@@ -12,17 +12,18 @@ import pytest
 import trio
 
 from keylessfs.store import roster
+from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
-from keylessfs.store.link import Link
 from keylessfs.store.membership import Membership
 from keylessfs.store.records import LEASES
-from keylessfs.upkeep import audit, marking
-from keylessfs.volume import history
-from keylessfs.volume.ancestry import Ancestry
-from keylessfs.volume.lease import Lease
-from keylessfs.volume.packer import Packer
-from keylessfs.volume.version import Version
-from keylessfs.volume.writer import Writer
+from keylessfs.upkeep.fsck import share_check
+from keylessfs.upkeep.gc import marking
+from keylessfs.volume.history import commits
+from keylessfs.volume.history.ancestry import Ancestry
+from keylessfs.volume.lease.fencing import Lease
+from keylessfs.volume.write.packer import Packer
+from keylessfs.volume.write.version import Version
+from keylessfs.volume.write.writer import Writer
 from tests.simulation.model import Violation
 from tests.simulation.run import simulate
 from tests.simulation.world import World
@@ -126,17 +127,17 @@ def no_commit_kept_for_a_lagging_backend(monkeypatch):
 
 
 def puts_without_a_witness(monkeypatch):
-    monkeypatch.setattr(Link, "put_share", lambda link, _, name, data: link.put(name, data))
+    monkeypatch.setattr(Connection, "put_share", lambda conn, _, name, data: conn.put(name, data))
 
 
 def no_lease_for_a_refilled_backend(monkeypatch):
     async def nothing(*_):
         pass
 
-    async def only_list(lease, link):
-        return await link.list(LEASES, lease._store.secret.parse)
+    async def only_list(lease, conn):
+        return await conn.list(LEASES, lease._store.secret.parse)
 
-    monkeypatch.setattr(audit, "copy_lease", nothing)
+    monkeypatch.setattr(share_check, "copy_lease", nothing)
     monkeypatch.setattr(Lease, "look", only_list)
     monkeypatch.setattr(Lease, "_has_written", nothing)  # which would stand in for the lease
 
@@ -149,12 +150,12 @@ def every_older_commit_for_an_ancestor(monkeypatch):
 
 
 def refilling_at_any_place(monkeypatch):
-    monkeypatch.setattr(Membership, "may_refill", lambda known, link: link.member in known.places)
+    monkeypatch.setattr(Membership, "may_refill", lambda known, conn: conn.member in known.places)
 
 
 def any_layout_believed(monkeypatch):
-    get_parcel = history.get_parcel
-    monkeypatch.setattr(history, "get_parcel", lambda *given, layouts: get_parcel(*given))
+    get_parcel = commits.get_parcel
+    monkeypatch.setattr(commits, "get_parcel", lambda *given, layouts: get_parcel(*given))
 
 
 def dwells_on(theme):

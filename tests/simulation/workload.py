@@ -7,7 +7,7 @@ import trio
 
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT, Caller
-from keylessfs.volume.lease import RENEWAL
+from keylessfs.volume.lease.fencing import RENEWAL
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Content, Violation, read_all, require
 

@@ -4,11 +4,11 @@ from contextlib import AsyncExitStack
 
 import trio
 
+from keylessfs.progress import silent
 from keylessfs.upkeep import requests, snapshots
 from keylessfs.upkeep.background import open_tended
-from keylessfs.upkeep.progress import silent
-from keylessfs.volume.lease import Busy
-from keylessfs.volume.rollback import Forked
+from keylessfs.volume.history.rollback_guard import Forked
+from keylessfs.volume.lease.fencing import Busy
 from tests.simulation import chores, errands, faults, healing, readers
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Kept, require, scan
@@ -24,7 +24,7 @@ async def _open(machine, stack, **changes):
         require(machine.may_have_noted_a_fork(), "a host is refused for a fork that can't be")
         fs = await _open(machine, stack, **changes, accept_fork=True)
         if fs.volume.writer:
-            await requests.Settle().perform(fs, silent)  # as fsck --repair does
+            await requests.CommitRepair().perform(fs, silent)  # as fsck --repair does
         return fs
     except Busy as busy:
         holder = busy.holder and world.machines[busy.holder.pid]
@@ -62,7 +62,7 @@ async def mount(machine, stack):
         fs = await _open(machine, stack, **word, accept_rollback=True)  # as fsck --repair does
         if fs.volume.writer is None:
             return None
-        await requests.Settle().perform(fs, silent)
+        await requests.CommitRepair().perform(fs, silent)
     state = await scan(fs)
     if machine.superseded:
         return None

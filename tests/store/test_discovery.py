@@ -18,7 +18,7 @@ def anchor_of(disk):
 
 async def opens(rig, backends=None, **changes):
     async with rig.open(backends, write=False, **changes) as fs:
-        return [link.name for link in fs.volume.roster.links if link.usable]
+        return [conn.name for conn in fs.volume.roster.conns if conn.usable]
 
 
 async def test_any_three_in_any_order_open_it_and_no_two_do(autojump_clock):

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 import pytest
 import trio
 
-from keylessfs.store import survey
+from keylessfs.store import scrub
 from keylessfs.store.errors import NoRoom, Unavailable, Unreadable
 from keylessfs.store.records import Kind
 from tests.memory import Rig
@@ -57,9 +57,9 @@ async def test_any_two_bad_shares_are_gone_round_blamed_and_rebuilt(scheme, harm
                     objects[name] = others.get(harm, objects[name][:-16])
             for start, end in [(0, len(PAYLOAD)), (90, 110), (20_000, 40_000), (199_999, 200_000)]:
                 assert await store.read(ref, start, end) == PAYLOAD[start:end]
-            found = await survey.examine(store, ref)
+            found = await scrub.examine(store, ref)
             assert (found.bad(), found.margin) == (list(pair), 0)
-            assert sorted(await survey.rewrite(store, found)) == list(pair)
+            assert sorted(await scrub.rewrite(store, found)) == list(pair)
             assert [objects[name] for objects, name in rig.places] == list(map(bytes, rig.shares))
 
 
@@ -68,7 +68,7 @@ async def test_damage_to_every_share_costs_nothing_while_it_is_in_different_stri
         for index, place in enumerate(rig.places):
             flip(place, index * store.codec_of(ref).row_size(ref.size))
         assert await store.read(ref, 0, len(PAYLOAD)) == PAYLOAD
-        assert len(await survey.rewrite(store, await survey.examine(store, ref))) == 5
+        assert len(await scrub.rewrite(store, await scrub.examine(store, ref))) == 5
         assert [objects[name] for objects, name in rig.places] == list(map(bytes, rig.shares))
 
 
@@ -84,9 +84,9 @@ async def test_three_bad_chunks_lose_their_stripe_and_no_more(autojump_clock):
 
 async def test_a_healthy_small_read_is_one_request(autojump_clock):
     async with stored() as (_, store, ref):
-        before = sum(link.requests for link in store.roster.links)
+        before = sum(conn.requests for conn in store.roster.conns)
         assert await store.read(ref, 100, 4196) == PAYLOAD[100:4196]
-        assert sum(link.requests for link in store.roster.links) == before + 1
+        assert sum(conn.requests for conn in store.roster.conns) == before + 1
 
 
 async def test_a_hung_backend_delays_one_read_a_little_and_the_next_not_at_all(autojump_clock):

@@ -4,7 +4,7 @@ import random
 import stat
 
 from keylessfs.fs.records import ROOT
-from keylessfs.upkeep import fsck
+from keylessfs.upkeep.fsck import check as fsck
 from tests.memory import OWNER, get, put
 
 

@@ -7,11 +7,12 @@ from functools import partial
 import pytest
 import trio
 
-from keylessfs.store.link import Link
-from keylessfs.upkeep import fsck, heal
+from keylessfs.store.connection import Connection
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.catchup import Wait, catch_up, open_and_catch_up
-from keylessfs.upkeep.report import CLEAN
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.volume.maintenance import healing
 from keylessfs.volume.opening import open_store
 from tests.memory import Rig, get, put
 
@@ -22,7 +23,7 @@ TIMEOUT = 10
 @asynccontextmanager
 async def open_as_a_command(backends, settings, wait):
     async with (
-        open_store([Link(backend) for backend in backends], settings) as store,
+        open_store([Connection(backend) for backend in backends], settings) as store,
         open_and_catch_up(store, settings, wait) as fs,
     ):
         yield fs
@@ -184,7 +185,7 @@ async def test_healing_commits_at_once_that_nothing_is_owed(autojump_clock, rig)
     async with rig.open(rig.backends[:2]) as fs:
         await put(fs, b"file", DATA)
     async with rig.open(commit_interval=3600) as fs:
-        await heal.heal(fs.volume)
+        await healing.heal(fs.volume)
         await require_whole(rig)
 
 

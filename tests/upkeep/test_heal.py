@@ -1,8 +1,9 @@
 import trio
 
 from keylessfs.store.records import encode
-from keylessfs.upkeep import fsck, heal
-from keylessfs.upkeep.report import CLEAN
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.volume.maintenance import healing
 from keylessfs.volume.records import Snapshot, snapshot_key
 
 
@@ -23,6 +24,6 @@ async def test_a_backend_that_returns_during_a_checkpoint_gets_its_nodes(rig, au
             await volume.roster.revive()
             await trio.sleep(0.2)  # for the node that was on its way without it
             assert writer.debts.all()
-            assert not await heal.heal(volume)
+            assert not await healing.heal(volume)
         assert not writer.debts.all()
         assert (await fsck.check(volume)).outcome == CLEAN

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec.msgpack import decode, encode
 
 from keylessfs.fs.records import ROOT
-from keylessfs.upkeep import gc
+from keylessfs.upkeep.gc import collection as gc
 from tests.memory import Rig, put
 
 

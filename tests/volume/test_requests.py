@@ -23,7 +23,7 @@ async def far():
 
 
 def requests(fs):
-    return [link.requests for link in fs.volume.roster.links]
+    return [conn.requests for conn in fs.volume.roster.conns]
 
 
 async def test_opening_takes_at_most_ten_round_trips_and_a_small_fsync_two(far, autojump_clock):
@@ -69,4 +69,4 @@ async def test_a_large_file_is_read_far_ahead_and_each_byte_once(far, autojump_c
         for offset in range(0, size, step):
             assert len(await fs.read(file, offset, step)) == step
         assert trio.current_time() - start < 8 * TRIP
-        assert sum(link.received for link in fs.volume.roster.links) < 1.05 * size
+        assert sum(conn.received for conn in fs.volume.roster.conns) < 1.05 * size

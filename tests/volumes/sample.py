@@ -23,8 +23,9 @@ from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.host import Host
 from keylessfs.store.records import SALT_SIZE
-from keylessfs.upkeep import gc, snapshots
-from keylessfs.volume.holder import Holder, Process
+from keylessfs.upkeep import snapshots
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.volume.lease.holder import Holder, Process
 from keylessfs.volume.settings import Settings, Sizes
 
 HERE = Path(__file__).parent

@@ -9,11 +9,13 @@ from keylessfs import schemes
 from keylessfs.backends import Location, connect
 from keylessfs.fs.filesystem import open_filesystem
 from keylessfs.fs.records import ROOT
+from keylessfs.progress import silent
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
-from keylessfs.upkeep import fork_rescue, fsck, gc
-from keylessfs.upkeep.progress import silent
-from keylessfs.upkeep.report import CLEAN
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck import fork_rescue
+from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.settings import Settings
 from tests.memory import get, put
 from tests.volumes.sample import FORKED, HERE, MOMENT, NOW, OWNER, PHRASE, THEN

@@ -1,0 +1,1 @@
+"""A backend in a directory of this machine."""

@@ -1,0 +1,146 @@
+"""A backend in a directory: each call is one hop to a thread that may be left hanging."""
+
+import errno
+import os
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeVar
+
+from keylessfs.backends.base import (
+    Backend,
+    BackendError,
+    Bytes,
+    Full,
+    Location,
+    Missing,
+    Space,
+    Witness,
+)
+from keylessfs.backends.directory.descriptor_cache import DescriptorCache
+from keylessfs.backends.directory.disk import Disk
+from keylessfs.backends.locations import is_mount_point
+from keylessfs.backends.names import PAGE, check_folder
+from keylessfs.backends.threads import Threads
+
+T = TypeVar("T")
+
+_THREADS = 16
+
+
+class DirectoryBackend(Backend):
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._threads = Threads(f"backend {location.name}", _THREADS)
+        self._files = DescriptorCache()
+        self._disk = Disk(location.url, self._files)
+
+    async def prepare(self, folders: Sequence[str]) -> None:
+        for folder in folders:
+            check_folder(folder)
+        await self._threads.run(self._attempt, self._disk.prepare, folders)
+
+    async def unprepare(self, folders: Sequence[str]) -> None:
+        for folder in folders:
+            check_folder(folder)
+        await self._threads.run(self._attempt, self._disk.unprepare, folders)
+
+    async def put(self, name: str, data: Bytes) -> None:
+        await self._threads.run(self._attempt, self._disk.put, name, data)
+
+    async def put_beside(self, witness: Witness, name: str, data: Bytes) -> None:
+        await self._threads.run(self._attempt, self._disk.put, name, data, witness)
+
+    async def get(self, name: str, offset: int, length: int) -> Bytes:
+        data: bytes = await self._threads.run(self._attempt, self._disk.get, name, offset, length)
+        return data
+
+    async def size(self, name: str) -> int:
+        size: int = await self._threads.run(self._attempt, self._disk.size, name)
+        return size
+
+    async def delete(self, names: Sequence[str]) -> None:
+        await self._threads.run(self._attempt, self._disk.delete, tuple(names))
+
+    async def list(self, folder: str) -> AsyncIterator[Sequence[str]]:
+        check_folder(folder)
+        names = self._disk.names(folder)
+        while page := await self._threads.run(self._attempt, _next_page, names):
+            yield page
+            if len(page) < PAGE:
+                return
+
+    async def put_then_list(
+        self, witness: Witness, name: str, data: Bytes, folder: str
+    ) -> Sequence[str] | None:
+        def both() -> Sequence[str]:
+            self._disk.put(name, data, witness)
+            return _next_page(self._disk.names(folder))
+
+        check_folder(folder)
+        names: Sequence[str] = await self._threads.run(self._attempt, both)
+        return names if len(names) < PAGE else None
+
+    def peek(self, name: str, offset: int, length: int) -> Bytes | None:
+        return self._files.peek(name, offset, length)
+
+    def anticipate(self, name: str, offset: int, length: int) -> None:
+        if not self._files.start(name, offset, length):
+            self._threads.offer(self._disk.get, name, offset, length)
+
+    def warm(self, names: Sequence[str]) -> None:
+        def open_all() -> None:
+            for name in names:
+                if name not in self._files:
+                    self._disk.get(name, 0, 0)
+
+        if not all(name in self._files for name in names):
+            self._threads.offer(open_all)
+
+    async def space(self) -> Space | None:
+        space: Space = await self._threads.run(self._attempt, self._disk.space)
+        # Some FUSE filesystems answer with zeros.
+        return space if space.total else None
+
+    async def tidy(self) -> None:
+        await self._threads.run(self._attempt, self._disk.tidy)
+
+    def close(self) -> None:
+        self._files.close()
+
+    def _attempt(self, function: Callable[..., T], *arguments: Any) -> T:
+        try:
+            if self.location.mountpoint:
+                self._check_root()
+            try:
+                return function(*arguments)
+            except (Missing, FileNotFoundError, NotADirectoryError):
+                # An object is only known to be absent if the disk that would hold it is there.
+                self._check_root()
+                raise
+        except OSError as error:
+            raise self._explain(error) from error
+
+    def _check_root(self) -> None:
+        root = self.location.url
+        if self.location.mountpoint:
+            if not is_mount_point(root):
+                raise BackendError(f"{root} is not mounted")
+        elif not os.path.isdir(root):
+            try:
+                os.stat(root)
+            except FileNotFoundError:
+                raise BackendError(f"{root} does not exist") from None
+            raise BackendError(f"{root} is not a directory")
+
+    def _explain(self, error: OSError) -> BackendError:
+        root = self.location.url
+        cause = (error.strerror or str(error)).lower()
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return Full(f"{root}: {cause}")
+        if error.errno == errno.ENOENT:
+            return BackendError(f"{root} lacks the volume's folders; is its disk mounted?")
+        return BackendError(f"{root}: {cause}")
+
+
+def _next_page(names: Iterator[str]) -> Sequence[str]:
+    return list(islice(names, PAGE))

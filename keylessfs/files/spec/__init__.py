@@ -1,0 +1,6 @@
+"""The fsspec filesystem, `keyless://`."""
+
+# Pickles and the entry point name the class here.
+from keylessfs.files.spec.filesystem import KeylessFileSystem
+
+__all__ = ["KeylessFileSystem"]

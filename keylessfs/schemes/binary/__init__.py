@@ -1,0 +1,1 @@
+"""The `binary` scheme: sharing by binary codes, with XOR alone."""

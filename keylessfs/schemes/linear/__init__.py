@@ -1,0 +1,1 @@
+"""The algebra that the linear schemes share."""

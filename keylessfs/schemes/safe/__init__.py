@@ -1,0 +1,1 @@
+"""The `safe` scheme: a secret Goppa code."""

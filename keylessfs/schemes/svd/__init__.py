@@ -1,0 +1,1 @@
+"""The `svd` scheme: a matrix stored as its factors."""

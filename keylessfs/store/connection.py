@@ -1,0 +1,218 @@
+"""One backend as the store sees it: every call has a deadline, and failures set it aside."""
+
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import TypeVar
+
+import trio
+
+from keylessfs.backends import Backend, BackendError, Bytes, Full, Missing, Witness
+from keylessfs.store.anchor import Anchor
+from keylessfs.store.records import ANCHORS
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+_SLOWEST_TRANSFER = 64 << 10  # bytes a second that a large request is allowed on top of the timeout
+_MAX_BACKLOG_BYTES = 12 << 20
+_MAX_BACKLOG_CALLS = 32
+_MOST_PAGES = 2000
+_COST_OF_A_STRANGE_PAGE = 20
+
+
+class Connection:
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self.name = backend.location.name
+        self.url = backend.location.url
+        self.timeout = backend.location.timeout
+
+        self.member: int | None = None
+        self.anchors: dict[bytes, Anchor] = {}
+        """The proven anchors that it holds, by generation."""
+        self.stored: dict[str, bytes] | None = None
+        """All that its anchor folder held, by name. None until it has answered."""
+        self.witness = Witness(f"{ANCHORS}/none", None)
+        """What its storage was last known by."""
+        self.fault: str | None = None
+        """Why it is set aside, until a probe finds it well."""
+        self.doubt: str | None = "no answer yet"
+        """Why it may not be written to, though it answers."""
+        self.foreign = False
+        self.full = False
+        self.suspected = trio.Event()
+
+        self.latency = 0.0
+        self.distance = 0.0
+        """About the least that a request takes: its latency without size and load."""
+        self.requests = self.sent = self.received = 0
+        self._calls: dict[trio.CancelScope, None] = {}
+        self._overdue: set[trio.CancelScope] = set()
+        self._backlog = 0
+
+    @property
+    def usable(self) -> bool:
+        return self.fault is None and self.doubt is None
+
+    @property
+    def slow(self) -> bool:
+        return bool(self._overdue)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._calls)
+
+    @property
+    def swamped(self) -> bool:
+        """Whether more work for it would only pile up in memory."""
+        return self.slow and (
+            self._backlog > _MAX_BACKLOG_BYTES or len(self._calls) > _MAX_BACKLOG_CALLS
+        )
+
+    @property
+    def state(self) -> str:
+        return self.fault or self.doubt or ("full" if self.full else "slow" if self.slow else "ok")
+
+    def lag(self) -> None:
+        """Stop waiting for this backend until it has finished what it is doing."""
+        self._overdue.update(self._calls)
+
+    def set_aside(self, cause: str) -> None:
+        if self.fault is None:
+            log.warning("backend %s is set aside: %s", self.name, cause)
+        self.fault = cause
+        self.suspected.set()
+
+    async def call(self, request: Callable[[], Awaitable[T]], size: int = 0) -> T:
+        self.requests += 1
+        self._backlog += size
+        allowed = self.timeout + (self._backlog / _SLOWEST_TRANSFER if size else 0)
+        scope = trio.move_on_after(allowed)
+        self._calls[scope] = None
+        try:
+            with scope:
+                return await request()
+            # Whatever else is under way there would only run into its own, longer deadline.
+            for other in self._calls:
+                other.cancel()
+            raise BackendError(f"no answer in {self.timeout:g} s")
+        except (Missing, Full):
+            raise
+        except BackendError as error:
+            self.set_aside(str(error))
+            raise
+        except StopAsyncIteration:
+            raise
+        except Exception as error:
+            # One backend's surprise must not end the daemon. Its text might hold a credential.
+            cause = f"unexpected {type(error).__name__}"
+            self.set_aside(cause)
+            raise BackendError(cause) from error
+        finally:
+            self._backlog -= size
+            del self._calls[scope]
+            self._overdue.discard(scope)
+
+    async def _timed(self, request: Callable[[], Awaitable[T]], size: int = 0) -> T:
+        start = trio.current_time()
+        result = await self.call(request, size)
+        took = trio.current_time() - start
+        self.latency += (took - self.latency) * (0.2 if self.latency else 1)
+        self.distance = min(took, self.distance * 1.02) if self.distance else took
+        return result
+
+    async def put(self, name: str, data: Bytes) -> None:
+        await self._storing(lambda: self.backend.put(name, data), len(data))
+
+    def _witness_of(self, member: int) -> Witness:
+        if self.member != member:
+            raise Missing("it changed its identity")
+        return self.witness
+
+    async def put_share(self, member: int, name: str, data: Bytes) -> None:
+        """A put that ends well only if it landed on that member's storage."""
+        witness = self._witness_of(member)
+        await self._storing(lambda: self.backend.put_beside(witness, name, data), len(data))
+
+    async def put_verified(self, member: int, name: str, data: Bytes) -> None:
+        await self.put_share(member, name, data)
+        if bytes(await self.get(name, 0, len(data) + 1)) != bytes(data):
+            raise BackendError("it does not give back what was written")
+
+    async def put_then_list(
+        self, member: int, name: str, data: Bytes, folder: str, proof: Callable[[str], bool]
+    ) -> Sequence[str]:
+        """As `put_share`, and then list a folder, in which one name with `proof` spares a request.
+
+        Gives no names if they fill a page.
+        """
+        witness = self._witness_of(member)
+
+        async def both() -> Sequence[str]:
+            names = await self.backend.put_then_list(witness, name, data, folder) or ()
+            if not any(map(proof, names)):
+                await self.backend.confirm(witness)
+            return names
+
+        self.requests += 1
+        return await self._storing(both, len(data))
+
+    async def _storing(self, request: Callable[[], Awaitable[T]], size: int) -> T:
+        try:
+            result = await self.call(request, size)
+        except Full:
+            self.full = True
+            raise
+        except Missing as error:
+            self.set_aside(str(error))
+            raise
+        self.full = False
+        self.sent += size
+        return result
+
+    async def get(self, name: str, offset: int, length: int) -> Bytes:
+        data = await self._timed(lambda: self.backend.get(name, offset, length), length)
+        self.received += len(data)
+        return data[:length] if len(data) > length else data
+
+    def peek(self, name: str, offset: int, length: int) -> Bytes | None:
+        data = self.backend.peek(name, offset, length)
+        if data is not None:
+            self.requests += 1
+            self.received += len(data)
+        return data
+
+    async def size(self, name: str) -> int:
+        return await self._timed(lambda: self.backend.size(name))
+
+    async def delete(self, names: Sequence[str]) -> None:
+        for start in range(0, len(names), 200):
+            await self._delete(names[start : start + 200])
+
+    async def _delete(self, batch: Sequence[str]) -> None:
+        await self.call(lambda: self.backend.delete(batch), len(batch) * 4096)
+
+    async def list(self, folder: str, keep: Callable[[str], object]) -> Sequence[str]:
+        """The wanted names of a small folder. An endless listing meets the deadline."""
+
+        async def collect() -> Sequence[str]:
+            names: dict[str, None] = {}
+            async for page in self.backend.list(folder):
+                names.update((name, None) for name in page if keep(name))
+            return tuple(names)
+
+        return await self._timed(collect)
+
+    async def pages(
+        self, folder: str, ours: Callable[[str], object] = bool, expected: int = 0
+    ) -> AsyncIterator[Sequence[str]]:
+        """The names in a large folder, with a deadline for each page, and a limit to the pages."""
+        listing, left = self.backend.list(folder), _MOST_PAGES + expected // 100
+        while left > 0:
+            try:
+                page = await self.call(listing.__anext__)
+            except StopAsyncIteration:
+                return
+            yield page
+            left -= 1 if any(map(ours, page)) else _COST_OF_A_STRANGE_PAGE
+        raise BackendError(f"its listing of {folder} does not end")

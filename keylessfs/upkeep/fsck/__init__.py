@@ -1,0 +1,1 @@
+"""Check a volume, and repair it."""

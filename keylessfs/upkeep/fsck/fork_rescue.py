@@ -1,0 +1,248 @@
+"""Copy what only a fork has to `/lost+found`, and then let the fork go.
+
+A fork's pack and inode numbers collide with the volume's, so it can't be kept as a snapshot.
+A file gets its name there only once it is whole, so a run that is killed can be repeated.
+"""
+
+import os
+import stat
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import msgspec
+
+from keylessfs.fs.attributes import Change
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.reading import OpenFile
+from keylessfs.fs.records import SIZE_MAX, Caller, Inode
+from keylessfs.progress import Progress
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.records import encode
+from keylessfs.upkeep.fsck import lost_found
+from keylessfs.upkeep.fsck.fork_changes import Changes, parting
+from keylessfs.upkeep.guard import exclusive
+from keylessfs.volume.history.forks import Fork
+from keylessfs.volume.maintenance import inventory
+from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
+from keylessfs.volume.tree.blocked import when_unblocked
+
+_STEP = 1 << 20
+_INCOMPLETE = b".incomplete"
+
+
+class Rescued(msgspec.Struct):
+    commit: int
+    acknowledged: bool
+    resolved: bool
+    text: str
+
+
+async def rescue(
+    filesystem: Filesystem, progress: Progress, *, give_up: bool = False
+) -> list[Rescued]:
+    """Unless `give_up`, a fork stays while parts of it may still turn up."""
+    async with exclusive(filesystem.volume):
+        return await _rescue(filesystem, progress, give_up=give_up)
+
+
+async def _rescue(filesystem: Filesystem, progress: Progress, *, give_up: bool) -> list[Rescued]:
+    volume, results = filesystem.volume, []
+    writer = volume.writing()
+    for fork in await volume.forks():
+        job = _Rescue(filesystem, fork, await parting(fork, volume.ancestry), progress)
+        await job.run()
+        await volume.sync()
+        resolved = give_up or not job.waiting
+        if resolved:
+            await writer.retention.absorb(fork)
+            await writer.checkpoint()
+        results.append(Rescued(fork.tip.number, fork.acknowledged, resolved, job.summary(resolved)))
+    return results
+
+
+async def _ranges(files: Filesystem, number: int, size: int) -> AsyncIterator[tuple[int, int, int]]:
+    """(start, end, pack) of a file's data, in steps, and without its holes."""
+    at = 0
+    while at < size:
+        extents, complete = await files.run(files.extents.within, number, at, SIZE_MAX)
+        for stop, extent in extents:
+            for start in range(max(at, stop - extent.length), min(stop, size), _STEP):
+                yield start, min(start + _STEP, stop, size), extent.pack
+        at = complete
+
+
+async def _xattrs(files: Filesystem, number: int) -> dict[bytes, bytes | None]:
+    return {name: await files.get_xattr(number, name) for name in await files.list_xattrs(number)}
+
+
+async def _same(one: Filesystem, number: int, other: Filesystem, twin: int) -> bool:
+    a, b = await one.stat(number), await other.stat(twin)
+    facts = [(stat.S_IFMT(x.mode), x.size, x.target, x.device, x.links > 0) for x in (a, b)]
+    if facts[0] != facts[1] or await _xattrs(one, number) != await _xattrs(other, twin):
+        return False
+    mine, theirs = OpenFile(number, a.generation), OpenFile(twin, b.generation)
+    for files, each in ((one, number), (other, twin)) if stat.S_ISREG(a.mode) else ():
+        async for start, end, _ in _ranges(files, each, a.size):
+            if await one.read(mine, start, end - start) != await other.read(
+                theirs, start, end - start
+            ):
+                return False
+    return True
+
+
+class _Rescue:
+    def __init__(self, head: Filesystem, fork: Fork, since: Epoch, progress: Progress) -> None:
+        self._head = head
+        self._fork = fork
+        self._since = since
+        self._progress = progress
+        made = datetime.fromtimestamp(fork.history.commits[-1].time // 10**9, UTC)
+        self._name = f"fork-{made:%Y-%m-%dT%H%M%SZ}-{fork.tip.nonce[:3].hex()}".encode()
+        self._place = b""
+        self._copied = self._incomplete = 0
+        self.waiting = False
+        """Whether something is missing that may yet arrive, or be on a backend that is away."""
+
+    def summary(self, resolved: bool) -> str:
+        fork = f"the fork at commit {self._fork.tip.number}"
+        if self._copied:
+            files = f"{self._copied:,} file{'s' * (self._copied > 1)}"
+            text = f"what only {fork} had is in {os.fsdecode(self._place)}: {files}"
+        else:
+            text = f"{fork} had no readable file that the volume lacks"
+        if self._incomplete:
+            text += (
+                f". {self._incomplete:,} can't be read whole, and their names end in .incomplete"
+            )
+        if not resolved:
+            text += (
+                ". Part of the fork can't be read, so it is kept. Repair again once every backend "
+                "is there and up to date, or give that part up with `keylessfs fsck --salvage`"
+            )
+        return text
+
+    async def run(self) -> None:
+        volume = self._head.volume
+        tip = Filesystem(volume.at(self._fork))
+        await self._tree(tip, [self._name], [self._head])
+        gaps: list[tuple[bytes, bytes]] = []
+        async for name, snapshot in inventory.snapshots(tip.volume.view.catalog, gaps):
+            if not await self._has(name, snapshot):
+                past = Filesystem(volume.at(self._fork))
+                await past.volume.enter_snapshot(name)
+                top = [self._name + b"-snapshots", os.fsencode(name)]
+                await self._tree(past, top, [self._head, tip])
+        self.waiting |= bool(gaps)
+
+    async def _has(self, name: str, snapshot: Snapshot) -> bool:
+        ours = await when_unblocked(self._head.volume.view.catalog.get, snapshot_key(name))
+        return ours == encode(snapshot)
+
+    def _missed(self, *, new: bool) -> None:
+        """What the fork shared with the volume may have been collected, and won't come back."""
+        roster = self._head.volume.roster
+        self.waiting |= new or len(roster.usable()) < len(roster.places)
+
+    async def _tree(self, source: Filesystem, top: list[bytes], others: list[Filesystem]) -> None:
+        changes = Changes(source.volume.files, self._since)
+        await changes.find()
+        if changes.nameless or not await changes.is_whole():
+            self._missed(new=True)
+        for done, (number, inode) in enumerate(changes.inodes.items()):
+            self._progress("copying from the fork", done, len(changes.inodes))
+            ways = changes.paths(number)
+            path = b"/".join(name for _, name in ways[0])
+            if any([await self._is_in(other, source, number, inode, path) for other in others]):
+                continue
+            copy = None
+            for way in ways:
+                folder = await self._folder(top, way[:-1], changes.folders)
+                if stat.S_ISDIR(inode.mode):
+                    await lost_found.folder_in(self._head, folder, way[-1][1], inode)
+                else:
+                    copy = await self._file(source, number, inode, folder, way[-1][1], copy)
+
+    async def _is_in(
+        self, other: Filesystem, source: Filesystem, number: int, inode: Inode, path: bytes
+    ) -> bool:
+        """Whether the other tree has the same, as this very file or under the same path."""
+        twins = []
+        with suppress(OSError, Unreadable, Damaged):  # it has no such file
+            if (await other.stat(number)).generation == inode.generation:
+                twins.append(number)
+        with suppress(OSError, Unreadable, Damaged):
+            twins.append((await other.resolve(path))[0])
+        for twin in dict.fromkeys(twins):
+            with suppress(OSError, Unreadable, Damaged):  # when in doubt, it is copied
+                if stat.S_ISDIR(inode.mode):
+                    return stat.S_ISDIR((await other.stat(twin)).mode)
+                if await _same(source, number, other, twin):
+                    return True
+        return False
+
+    async def _folder(
+        self, top: list[bytes], way: list[tuple[int, bytes]], inodes: dict[int, Inode]
+    ) -> int:
+        folder, found = await lost_found.open_folder(self._head)
+        self._place = b"/%s/%s" % (found, self._name)
+        for name in top:
+            folder, _ = await lost_found.folder_in(self._head, folder, name)
+        for number, name in way:
+            folder, _ = await lost_found.folder_in(self._head, folder, name, inodes.get(number))
+        return folder
+
+    async def _file(
+        self,
+        source: Filesystem,
+        number: int,
+        inode: Inode,
+        folder: int,
+        name: bytes,
+        copy: int | None,
+    ) -> int | None:
+        """Gives the whole copy, to which the file's other names can be linked."""
+        head = self._head
+        self._copied += 1
+        if found := await head.lookup(folder, name):
+            return found[0]  # from an earlier run
+        if copy is not None:
+            await head.link(copy, folder, name)
+            head.volume.on_new_name(folder, name)
+            return copy
+        workplace, draft = (await lost_found.open_folder(head))[0], b".%s" % self._name
+        with suppress(FileNotFoundError):
+            await head.unlink(workplace, draft)
+        owner = Caller(inode.uid, inode.gid)
+        made, _ = await head.create(workplace, draft, inode.mode, owner, inode.device, inode.target)
+        whole = await self._fill(source, number, inode, made)
+        await head.change(
+            made, Change(inode.mode, inode.uid, inode.gid, None, inode.atime, inode.mtime)
+        )
+        self._incomplete += not whole
+        name = name if whole else lost_found.with_suffix(name, _INCOMPLETE)
+        await head.rename(workplace, draft, folder, name)
+        head.volume.on_new_name(folder, name)
+        return made if whole else None
+
+    async def _fill(self, source: Filesystem, number: int, inode: Inode, made: int) -> bool:
+        head, file, whole = self._head, OpenFile(number, inode.generation), True
+        try:
+            size = inode.size if stat.S_ISREG(inode.mode) else 0
+            async for start, end, pack in _ranges(source, number, size):
+                try:
+                    data = memoryview(await source.read(file, start, end - start))
+                except (Unreadable, Damaged):
+                    self._missed(new=pack >= self._since.next_pack)
+                    whole = False
+                    continue
+                while data:
+                    data = data[await head.write(made, end - len(data), data) :]
+            for name, value in (await _xattrs(source, number)).items():
+                await head.set_xattr(made, name, value)
+        except (Unreadable, Damaged):
+            self._missed(new=False)  # a node that the fork wrote is looked for apart from this
+            whole = False
+        if stat.S_ISREG(inode.mode):
+            await head.change(made, Change(size=inode.size))
+        return whole

@@ -1,0 +1,201 @@
+"""fsck's first half: check, and if asked rewrite, every share of every live object."""
+
+from collections.abc import Mapping, Sequence
+
+from keylessfs.backends import BackendError
+from keylessfs.progress import Progress, for_each
+from keylessfs.store import anchor as anchors
+from keylessfs.store import scrub
+from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Unreadable
+from keylessfs.store.membership import BAD_ANCHOR, COPY, NO_ANCHOR
+from keylessfs.store.parcels import get_parcel, list_folder
+from keylessfs.store.records import ANCHORS, COMMITS, INBOX, Kind, ObjectRef
+from keylessfs.store.scrub import Scrub, Verdict
+from keylessfs.upkeep.fsck.report import BackendReport, Report
+from keylessfs.upkeep.membership import unproven
+from keylessfs.volume.lease.fencing import copy_lease
+from keylessfs.volume.maintenance import inventory
+from keylessfs.volume.records import Coding, pack_key, parse_pack
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.volume import Volume
+
+_MOST_WEAK = 1 << 16
+
+
+class ShareCheck:
+    def __init__(self, volume: Volume, progress: Progress, *, repair: bool, quick: bool) -> None:
+        self._volume = volume
+        self._store = volume.store
+        self._roster = volume.roster
+        self._progress = progress
+        self._repair = repair
+        self._quick = quick
+        self._rows: dict[int, BackendReport] = {}
+        self.report = Report(min(x.shares - x.threshold for x in self._store.codecs.values()))
+        self.weak: dict[int, int] = {}
+        """The margin of packs that have lost some: of all that are lost, and many of the others."""
+
+    async def begin(self) -> None:
+        volume, roster = self._volume, self._roster
+        await roster.ask(roster.conns, roster.probe)
+        await unproven.inspect_unproven(volume)
+        places = volume.shape.places
+        for conn in roster.conns:
+            row = BackendReport(conn.name, conn.url, _state(volume, conn))
+            row.repairable = unproven.is_repairable(volume, conn)
+            self.report.backends.append(row)
+            member = conn.member if conn.doubt is None else roster.membership.home(conn)
+            if member is not None and member in places:
+                self._rows[member] = row
+            else:
+                self.report.problems.append(f"{conn.name} {row.state}")
+        for member in sorted(places.keys() - self._rows.keys()):
+            self._rows[member] = BackendReport(places[member], places[member], "not in the config")
+            self.report.backends.append(self._rows[member])
+        if self._repair:
+            await roster.ask(filter(self._may_write, roster.holders.values()), roster.prepare)
+
+    def _may_write(self, conn: Connection) -> bool:
+        return self._repair and unproven.is_repairable(self._volume, conn)
+
+    def _count(self, member: int, verdict: Verdict, *, repaired: bool) -> None:
+        for tally in (self.report, self._rows.get(member)):
+            if tally and verdict is not Verdict.GOOD:
+                tally.corrupt += verdict is Verdict.CORRUPT
+                tally.missing += verdict is not Verdict.CORRUPT
+                tally.repaired += repaired
+
+    async def _settle(self, found: Scrub) -> int:
+        """Repair what is asked for and possible, count the rest, and give the margin left."""
+        margin, mended = found.margin, []
+        if self._repair and found.bad() and margin >= 0:
+            mended = await scrub.rewrite(self._store, found, self._may_write)
+            good = [i for i, x in found.verdicts.items() if x is Verdict.GOOD or i in mended]
+            margin = max(margin, len(good) - found.codec.threshold)
+        holders = found.codec.members(found.ref.id)
+        for index, verdict in found.verdicts.items():
+            self._count(holders[index], verdict, repaired=index in mended)
+        self.report.objects += 1
+        return margin
+
+    async def commits(self) -> None:
+        """The newest commits must be whole. Of older ones, which are going, only decay counts."""
+        volume = self._volume
+        listing = await list_folder(self._roster, COMMITS, len(self._roster.conns))
+        chain, parse = volume.chain, self._store.secret.parse
+        writable = filter(self._may_write, self._roster.conns)
+        names = (await self._roster.ask(writable, lambda x: x.list(COMMITS, parse))).answers
+        for commit_id in sorted({*chain, *(x for x in listing.objects if x < chain[0])}):
+            found = (await get_parcel(self._store, commit_id, listing, thorough=True)).survey
+            if commit_id in chain:
+                if found is None:
+                    raise Unreadable("the volume's newest commits went during the check")
+                margin = await self._settle(found)
+                self.report.margin = min(self.report.margin, margin)
+                if self._repair and margin == found.codec.shares - found.codec.threshold:
+                    await self._drop_misplaced(found, names)
+            elif found and found.margin >= 0:
+                found.verdicts = {i: x for i, x in found.verdicts.items() if x is Verdict.CORRUPT}
+                await self._settle(found)
+
+    async def _drop_misplaced(self, found: Scrub, held: Mapping[Connection, Sequence[str]]) -> None:
+        """A stray copy of another member's share of a commit makes a backend pass for that one."""
+        names = found.codec.names(found.ref.id)
+        for conn, index in self._store.holders(found.codec, found.ref.id).items():
+            if strays := set(names).intersection(held.get(conn, ())) - {names[index]}:
+                await conn.delete(sorted(strays))
+
+    async def objects(self, catalog: Tree) -> None:
+        volume = self._volume
+        total, before = await inventory.count(volume, catalog), self.report.objects
+
+        async def check(ref: ObjectRef) -> None:
+            found = await scrub.examine(self._store, ref, quick=self._quick)
+            if self._quick and self._repair and found.bad():
+                found = await scrub.examine(self._store, ref)
+            if found.bad() and await self._has_gone(ref):
+                return
+            margin = await self._settle(found)
+            self.report.margin = min(self.report.margin, margin)
+            weak = margin < found.codec.shares - found.codec.threshold
+            if weak and ref.id.kind is Kind.PACK and (margin < 0 or len(self.weak) < _MOST_WEAK):
+                self.weak[ref.id.number] = margin
+            self._progress("checking shares", self.report.objects - before, total)
+
+        await for_each(inventory.objects(volume, catalog, lost=[]), check, inventory.width(volume))
+        if self._repair or not self._quick:
+            await self._inbox()
+
+    async def _inbox(self) -> None:
+        """A parcel that can't be read may still be on its way: taking it in reports the rest."""
+        if not self._volume.shape.has_key_file:
+            return
+        listing = await list_folder(self._roster, INBOX, len(self._roster.conns))
+        for parcel in sorted(listing.objects):
+            found = (await get_parcel(self._store, parcel, listing, thorough=True)).survey
+            if found and found.margin >= 0:
+                self.report.margin = min(self.report.margin, await self._settle(found))
+
+    async def _has_gone(self, ref: ObjectRef) -> bool:
+        """Whether a writer on another machine has collected the object meanwhile."""
+        volume = self._volume
+        if volume.writer:
+            return False
+        await volume.follow()
+        catalog = volume.view.catalog
+        if not volume.moves:
+            return False
+        if ref.id.kind is Kind.NODE:
+            return ref not in [x async for x, _ in inventory.nodes(catalog, tolerant=True)]
+        entry = await when_unblocked(catalog.get, pack_key(ref.id.number))
+        return entry is None or parse_pack(entry).ref != ref
+
+    async def anchors(self) -> None:
+        """Last, since a backend with an anchor is believed when it lacks a commit."""
+        for coding in self._volume.shape.codings:
+            good = [await self._anchor(coding, member) for member in coding.layout.members]
+            self.report.margin = min(self.report.margin, sum(good) - coding.layout.threshold)
+            self.report.objects += 1
+
+    async def _anchor(self, coding: Coding, member: int) -> bool:
+        roster, generation = self._roster, coding.generation
+        conn = roster.holders.get(member)
+        if conn is None or conn.fault:
+            self._count(member, Verdict.AWAY, repaired=False)
+            return False
+        if conn.doubt is None and generation in conn.anchors:
+            return True
+        anchor = anchors.rebuild(roster.membership.sharing(generation), member)
+        present, repaired = conn.doubt != NO_ANCHOR, False
+        if anchor and self._may_write(conn):
+            try:
+                await copy_lease(self._store, conn, coding.layout, self._volume.chain[-1])
+                await roster.put_anchor(conn, anchor)
+                await self._drop_other_anchors(conn, member)
+                await roster.probe(conn)
+                repaired, self._rows[member].state = True, conn.state
+            except BackendError as error:
+                self._rows[member].state = str(error)
+        self._count(member, Verdict.CORRUPT if present else Verdict.MISSING, repaired=repaired)
+        return repaired
+
+    async def _drop_other_anchors(self, conn: Connection, member: int) -> None:
+        oldest = anchors.name_of(self._volume.shape.codings[0].generation)
+        false = {anchor.name for anchor in conn.anchors.values() if anchor.member != member}
+        await conn.delete(await conn.list(ANCHORS, lambda name: name < oldest or name in false))
+
+
+def _state(volume: Volume, conn: Connection) -> str:
+    """With the way on, for a backend that lacks its anchor where repair may not give it one."""
+    membership = volume.roster.membership
+    if not conn.fault and (conn.doubt or "").startswith(COPY) and membership.home(conn) is not None:
+        return f"{conn.doubt}. If that is a disk of its own, empty it and repair"
+    if conn.fault or conn.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(conn):
+        return conn.state
+    if conn.member in volume.shape.places and volume.shape.places[conn.member] != conn.url:
+        cause = f"has no true anchor, and the volume now uses {volume.shape.places[conn.member]}"
+    else:
+        cause = "has no true anchor, and is at no place that the volume records for a lost backend"
+    return f"{cause}. If the config is up to date, `keylessfs replace` it, with itself if need be"

@@ -1,0 +1,1 @@
+"""Find what is dead, and have the volume free it."""

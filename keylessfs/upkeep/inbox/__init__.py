@@ -1,0 +1,1 @@
+"""Puts from machines that have only the public key."""

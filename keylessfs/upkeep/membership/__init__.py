@@ -1,0 +1,1 @@
+"""init, replace, reshape and refresh: which backends hold the volume, and how."""

@@ -1,0 +1,117 @@
+"""Checks on backends and schemes before a volume is put on them."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+import trio
+
+from keylessfs import backends, schemes
+from keylessfs.backends import BackendError, Location
+from keylessfs.errors import Error, UsageError
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.connection import Connection
+from keylessfs.store.discovery import table
+from keylessfs.store.fanout import Fanout
+from keylessfs.tasks import tasks
+
+
+def choose_scheme(
+    name: str,
+    shares: int,
+    threshold: int | None,
+    options: Mapping[str, str],
+    key: bytes | None,
+    *,
+    allow_weak: bool,
+) -> Scheme:
+    scheme = schemes.create(name, shares, threshold, options, key)
+    if scheme.traits.weak and not allow_weak:
+        raise UsageError(
+            f"{name} with threshold {scheme.threshold} of {shares} is weak. "
+            f"{scheme.traits.secrecy}\nChoose another setting, or accept that with --allow-weak."
+        )
+    return scheme
+
+
+def check_apart(locations: Sequence[Location], new: Sequence[Location]) -> None:
+    for one, other in combinations(locations, 2):
+        if (one in new or other in new) and backends.overlap(one, other):
+            raise UsageError(
+                f"{one.url} and {other.url} are one place, or one lies inside the other. "
+                "Each backend needs a place of its own."
+            )
+
+
+def check_key_apart(key_file: Path | None, locations: Sequence[Location]) -> None:
+    for location in locations if key_file else ():
+        if backends.overlap(location, Location(name="", url=str(key_file))):
+            raise UsageError(
+                f"{key_file} lies in backend {location.name}, which could read the key, and "
+                "would take the whole volume with it if it were lost. Keep it elsewhere."
+            )
+
+
+def cautions(scheme: Scheme) -> list[str]:
+    fragile = scheme.threshold == scheme.shares
+    return ["this volume survives the loss of no backend"] if fragile else []
+
+
+def noting_mount_point(location: Location) -> Location:
+    if backends.is_bucket(location) or not backends.is_mount_point(location.url):
+        return location
+    return replace(location, mountpoint=True)
+
+
+@contextmanager
+def leaving_no_directory(locations: Sequence[Location]) -> Iterator[None]:
+    """After an error, remove the directories that were made for these backends, if still empty."""
+    roots = [Path(each.url) for each in locations if not backends.is_bucket(each)]
+    absent = {path for root in roots for path in (root, *root.parents) if not os.path.lexists(path)}
+    try:
+        yield
+    except Error:
+        for path in sorted(absent, reverse=True):
+            with suppress(OSError):  # never made, or in use by now: the first error is the news
+                path.rmdir()
+        raise
+
+
+async def prove(
+    conns: Sequence[Connection], threshold: int, others: Sequence[Connection] = ()
+) -> list[str]:
+    """Create the directories, and show that each backend works. Gives warnings."""
+    accounts: dict[str | None, list[str]] = defaultdict(list)
+
+    async def examine(conn: Connection) -> list[str]:
+        backend = conn.backend
+        if conn in conns:
+            await conn.call(
+                lambda: trio.to_thread.run_sync(
+                    backends.create, backend.location, abandon_on_cancel=True
+                )
+            )
+            await backends.prove(backend)
+        accounts[await conn.call(backend.account)].append(conn.name)
+        try:
+            cautions = await conn.call(backend.cautions) if conn in conns else ()
+        except BackendError as error:
+            cautions = [f"its settings could not be checked: {error}"]
+        return [f"{conn.name}: {caution}" for caution in cautions]
+
+    async with tasks() as nursery:
+        calls = Fanout(nursery, examine)
+        await calls.gather([*conns, *(conn for conn in others if conn.usable)], lambda: False)
+    if rows := [(conn, str(calls.failures[conn])) for conn in conns if conn in calls.failures]:
+        raise Error(f"not every backend can be used{table(rows)}\nMend that, and try again.")
+    warnings = [text for conn in conns for text in calls.answers[conn]]
+    return warnings + [
+        f"one set of credentials reaches {', '.join(sorted(names))}: whoever has it can read "
+        "the volume. Give each backend its own."
+        for account, names in accounts.items()
+        if account is not None and len(names) >= threshold
+    ]

@@ -1,0 +1,60 @@
+"""Which commits and objects belong to the history of a commit.
+
+Epoch and number alone can't tell: a fork counts on from the same commit, and looks like progress.
+"""
+
+from collections.abc import AsyncIterator
+
+from keylessfs.store.records import Kind, ObjectId, decode
+from keylessfs.volume.records import EPOCHS, Commit, Epoch, Lineage, epoch_key
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.btree import Tree
+
+
+def end_of(commit_id: ObjectId, commit: Commit) -> Epoch:
+    return Epoch(commit_id.number, commit.tail.pack, commit.usage.next_inode, commit.time)
+
+
+def lineage_of(commit_id: ObjectId, commit: Commit) -> Lineage:
+    return commit.lineage or Lineage((commit_id.epoch, commit_id.number))
+
+
+class Ancestry:
+    """Its answers raise `Unreadable` where the catalog can't be read."""
+
+    def __init__(self, catalog: Tree, head: ObjectId, commit: Commit) -> None:
+        self._catalog = catalog
+        self._head = head
+        self._end = end_of(head, commit)
+        self._origin = lineage_of(head, commit).origin
+
+    async def epoch(self, epoch: int) -> Epoch:
+        value = await when_unblocked(self._catalog.get, epoch_key(epoch))
+        if value is not None:
+            return decode(value, Epoch)
+        return self._end if epoch == self._head.epoch else Epoch()
+
+    async def epochs(self) -> AsyncIterator[tuple[int, Epoch]]:
+        """Those that have a commit in it, newest first."""
+        yield self._head.epoch, self._end
+        async for entries in self._catalog.items(*EPOCHS):
+            for key, value in entries:
+                if (record := decode(value, Epoch)).commit:
+                    yield int.from_bytes(key[1:]) ^ (1 << 64) - 1, record
+
+    async def includes(self, epoch: int, number: int) -> bool:
+        """Whether that commit is the head or one of its ancestors."""
+        if (epoch, number) <= self._origin:
+            return True
+        if epoch == self._head.epoch:
+            return number <= self._head.number
+        return number <= (await self.epoch(epoch)).commit
+
+    async def places(self, object_id: ObjectId) -> bool:
+        """Whether no commit outside this history can need a pack or catalog node."""
+        if object_id.epoch < self._origin[0]:
+            return True
+        record = await self.epoch(object_id.epoch)
+        if object_id.kind is Kind.PACK:
+            return record.closed or object_id.number < record.next_pack
+        return record.closed or object_id.number <= record.commit

@@ -1,0 +1,83 @@
+"""Refuse to write under a layout that is weaker than the user has reason to expect."""
+
+from collections.abc import Sequence
+
+from keylessfs import schemes
+from keylessfs.errors import Error, UsageError
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.membership import named_layouts
+from keylessfs.store.objects import Store
+from keylessfs.store.records import Layout
+from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.settings import Declared
+
+
+class Downgrade(Error):
+    """The backends ask for less secrecy than this machine or its config knows of."""
+
+
+def require_no_downgrade(
+    store: Store, layouts: Sequence[Layout], note: LocalState, declared: Declared
+) -> None:
+    for layout in layouts:
+        if layout in note.layouts:
+            continue
+        if (store.user.key or store.user.public_key) and not layout.key_check:
+            raise Downgrade(
+                "the config names a key file, but the backends show a volume that they alone can "
+                "open. If you reshaped it so, remove `key_file` and `public_key_file` from the "
+                "config. If not, a backend is lying: keep the key file, and replace that backend."
+            )
+        if note.layouts and _is_weaker(layout, note.layouts[-1]):
+            cause = (
+                f"which is weaker than the {_words(note.layouts[-1])} that this machine last used"
+            )
+        elif not note.layouts and _may_be_outvoted(store, layout):
+            cause = "and too few of the listed backends answer to confirm it"
+        else:
+            continue
+        if not _is_declared(layout, declared):
+            keys = {"scheme": f'"{layout.scheme}"', "threshold": layout.threshold}
+            keys |= {key: f'"{value}"' for key, value in layout.options}
+            raise Downgrade(
+                f"the backends show the volume as {_words(layout)}, {cause}. If that is right, set "
+                f"{', '.join(f'{key} = {value}' for key, value in keys.items())} under [volume]."
+            )
+
+
+def _words(layout: Layout) -> str:
+    return f"{layout.scheme} {layout.threshold} of {len(layout.members)}"
+
+
+def _scheme(layout: Layout) -> Scheme:
+    return schemes.create(
+        layout.scheme, len(layout.members), layout.threshold, dict(layout.options)
+    )
+
+
+def _is_weaker(layout: Layout, than: Layout) -> bool:
+    new, old = _scheme(layout).traits, _scheme(than).traits
+    lost_cipher = old.cipher and not new.cipher and new.weak
+    return (
+        layout.threshold < than.threshold
+        or new.privacy < old.privacy
+        or new.weak > old.weak
+        or lost_cipher
+    )
+
+
+def _may_be_outvoted(store: Store, layout: Layout) -> bool:
+    conns = store.roster.conns
+    naming = sum(layout in named_layouts(conn) for conn in conns)
+    return sum(not conn.anchors for conn in conns) >= naming
+
+
+def _is_declared(layout: Layout, declared: Declared) -> bool:
+    name = declared.scheme or schemes.DEFAULT
+    if (name, declared.threshold) != (layout.scheme, layout.threshold):
+        return False
+    try:
+        meant = schemes.create(name, len(layout.members), layout.threshold, declared.options)
+    except UsageError:
+        return False  # the config's options are not this layout's
+    return dict(meant.options) == dict(layout.options)

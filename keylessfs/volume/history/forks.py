@@ -1,0 +1,119 @@
+"""Find the commits that lie outside the head's ancestry.
+
+Sync clients deliver late, network filesystems cache listings, and people restore backups, so two
+writers can build on one commit. The side that is not the head is a fork.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import Listing, list_folder
+from keylessfs.store.records import LEASES, Layout, ObjectId
+from keylessfs.volume.history.ancestry import Ancestry
+from keylessfs.volume.history.commits import CommitReader, History
+from keylessfs.volume.lease.fencing import last_commit_under
+from keylessfs.volume.view import View
+
+
+@dataclass(repr=False)
+class Fork:
+    history: History
+    view: View
+    acknowledged: bool
+    """Whether something shows that it was. A fenced writer's last commit is a fork too."""
+
+    @property
+    def tip(self) -> ObjectId:
+        return self.history.head
+
+    @property
+    def ancestry(self) -> Ancestry:
+        return Ancestry(self.view.catalog, self.tip, self.history.commits[-1])
+
+    async def includes(self, epoch: int, number: int) -> bool:
+        with suppress(Unreadable, Damaged):  # then nothing shows that it does
+            return await self.ancestry.includes(epoch, number)
+        return False
+
+    def describe(self) -> str:
+        if self.acknowledged:
+            return (
+                f"the volume's history has forked: commit {self.tip.number} was stored by another "
+                "writer, or before a rollback, and its changes are not in the volume. They are "
+                "kept. `keylessfs fsck --repair` copies them to /lost+found."
+            )
+        return (
+            f"commit {self.tip.number} is not part of the volume. It is likely the last attempt of "
+            "a writer that was taken over. `keylessfs fsck --repair` copies what only it has to "
+            "/lost+found."
+        )
+
+
+@dataclass
+class Outsiders:
+    """The listed commits that are no ancestors of the head."""
+
+    forks: list[Fork] = field(default_factory=list)
+    debris: set[ObjectId] = field(default_factory=set)
+    """Those that can't be read even with the absent backends back, unless more arrives."""
+    held: set[int] = field(default_factory=set)
+    """The epochs of the others: of forks, and of what may yet turn out to be one."""
+
+    @property
+    def epochs(self) -> set[int]:
+        return self.held | {each.epoch for each in self.debris}
+
+
+async def find_outsiders(
+    store: Store,
+    listing: Listing,
+    ancestry: Ancestry,
+    layouts: Collection[Layout],
+    acknowledged: Collection[int],
+    noted: tuple[int, int],
+) -> Outsiders:
+    """`layouts` ends with the one in use. `acknowledged` are the epochs of forks known to be so."""
+    by_epoch, found = defaultdict[int, list[ObjectId]](list), Outsiders()
+    for commit_id in sorted(listing.objects, reverse=True):
+        if not await ancestry.includes(commit_id.epoch, commit_id.number):
+            by_epoch[commit_id.epoch].append(commit_id)
+    for epoch, ids in by_epoch.items():
+        reader = CommitReader(store, listing, layouts)
+        history = await reader.newest(ids)
+        if history is None:
+            doubts = [reader.doubt(each, list(layouts)[-1]) for each in ids]
+            if reader.heard_all and all(doubt is None or doubt.hopeless for doubt in doubts):
+                found.debris.update(ids)
+            else:
+                found.held.add(epoch)
+            continue
+        found.held.add(epoch)
+        for later in found.forks:
+            if await later.includes(epoch, history.head.number):
+                later.acknowledged = True
+                break
+        else:
+            known = len(ids) > 1 or epoch in acknowledged
+            found.forks.append(Fork(history, View.beside(store, history), known))
+    await _weigh_evidence(store, ancestry, [x for x in found.forks if not x.acknowledged], noted)
+    return found
+
+
+async def _weigh_evidence(
+    store: Store, ancestry: Ancestry, forks: list[Fork], noted: tuple[int, int]
+) -> None:
+    if not forks:
+        return
+    leases = await list_folder(store.roster, LEASES, len(store.roster.usable()))
+    signs = [(lease.epoch, last_commit_under(lease)) for lease in leases.objects]
+    for fork in forks:
+        # Whatever a writer built on was the volume to someone, and so was what it handed back.
+        parent = (fork.tip.epoch, fork.tip.number - 1) if len(fork.history.ids) > 1 else (0, 0)
+        for epoch, number in (noted, parent, *signs):
+            outside = number and not await ancestry.includes(epoch, number)
+            if outside and (epoch == fork.tip.epoch or await fork.includes(epoch, number)):
+                fork.acknowledged = True

@@ -1,0 +1,236 @@
+"""What a writer must not delete besides its own state, and the pruning of all other commits.
+
+It keeps the last commit that every member holds whole, every fork, and whatever it can't place in
+its ancestry, since the commit that needs such an object may still be on its way.
+"""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+
+import trio
+from msgspec.structs import replace
+
+from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Damaged, Unavailable, Unreadable
+from keylessfs.store.parcels import Listing
+from keylessfs.store.records import COMMITS, Layout, ObjectId, encode
+from keylessfs.volume import catalog
+from keylessfs.volume.census import Census
+from keylessfs.volume.history.ancestry import Ancestry, end_of, lineage_of
+from keylessfs.volume.history.commits import CommitReader, History
+from keylessfs.volume.history.forks import Fork, Outsiders, find_outsiders
+from keylessfs.volume.lease.fencing import Lease, last_commit_under
+from keylessfs.volume.records import Commit, Epoch, Lineage, Shape, Span, epoch_key
+from keylessfs.volume.view import View
+
+log = logging.getLogger(__name__)
+
+WEEK = 7 * 86400 * 10**9
+_EVERY_NUMBER = (1 << 63) - 1
+
+
+async def spare_kept(
+    census: Census, view: View, listing: Listing, spans: Iterable[Span], layouts: Sequence[Layout]
+) -> int:
+    """Add all that these commits reach to a census, and give the size of what that added."""
+    reader, added = CommitReader(view.store, listing, layouts), 0
+    for span in spans:
+        if history := await reader.newest([each for each in listing.objects if span.holds(each)]):
+            added += await spare(census, View.beside(view.store, history))
+        elif not reader.heard_all:
+            raise Unavailable("a backend failed while an older commit was read. Run this again.")
+    return added
+
+
+async def spare(census: Census, view: View) -> int:
+    gaps: list[tuple[bytes, bytes]] = []
+    added = await census.add(catalog.objects(view.catalog, lost=gaps))
+    roster = view.store.roster
+    if gaps and len(roster.usable()) < len(roster.places):
+        raise Unavailable(
+            "a commit that must be kept can't be read whole while a backend is away. "
+            "Reconnect or replace that backend, and run this again."
+        )
+    return added
+
+
+class Retention:
+    def __init__(self, view: View, history: History, lease: Lease, outsiders: Outsiders) -> None:
+        self._view = view
+        self._store = view.store
+        self._roster = view.store.roster
+        self._lease = lease
+        self._chain, self._last = list(history.ids), history.commits[-1]
+        self._previous = history.ids[0]
+        self._trusted = history.trusted
+        self._shape = self._last.shape
+        self._pruning = trio.Lock()
+        self._surveyed: object = None
+        lineage = lineage_of(history.head, self._last)
+        self._origin, self._strays = lineage.origin, dict(lineage.strays)
+        self._acknowledged = set(lineage.forks)
+        self._learn(outsiders)
+        self.whole = self._whole_at_opening(history)
+        """As `Commit.whole`."""
+        self._newest: tuple[Span, ...] = ()
+        view.catalog.put(epoch_key(history.head.epoch), encode(end_of(history.head, self._last)))
+
+    def _whole_at_opening(self, history: History) -> tuple[Span, ...]:
+        head, listing = history.commits[-1], history.listing
+        members = [conn for conn in listing.answered if conn.doubt is None]
+        if head.owed or history.lacking.intersection(members):
+            return head.whole
+        if {conn.member for conn in members}.issuperset(head.shape.places):
+            return (Span.of(history.ids),)
+        return (*head.whole, Span.of(history.ids))  # the absent ones may well hold it
+
+    @property
+    def lineage(self) -> Lineage:
+        return Lineage(self._origin, dict(self._strays), tuple(sorted(self._acknowledged)))
+
+    @property
+    def ancestry(self) -> Ancestry:
+        head = self._chain[-1]
+        if head.epoch == self._lease.epoch:
+            # A commit of this writer's that failed, or is under way, is no fork.
+            head = replace(head, number=_EVERY_NUMBER)
+        return Ancestry(self._view.catalog, head, self._last)
+
+    @property
+    def layouts(self) -> list[Layout]:
+        """Those that a listed commit may be in, with the one in use last."""
+        return [*self._trusted, *self._shape.layouts]
+
+    def committed(self, chain: list[ObjectId], commit: Commit) -> None:
+        if commit.roots:
+            self._previous = self._chain[0]
+        self._chain, self._last = list(chain), commit
+        self._newest = (Span.of(chain),)
+
+    def nothing_is_owed(self) -> None:
+        self.whole = self._newest or self.whole
+
+    def let_go(self) -> None:
+        """Keep no commit for lagging members until the next one that all hold whole."""
+        self.whole = self._newest = ()
+
+    def reshaped(self, shape: Shape) -> None:
+        """The kept commit is of other members or another sharing than there will be."""
+        self._trusted, self._shape = {*self.layouts}, shape
+        self.let_go()
+
+    def meet_stray(self, epoch: int) -> bool:
+        """Start the week for an epoch that can't be placed. Gives whether that is news."""
+        new = epoch not in self._strays and epoch < self._lease.epoch
+        if new:
+            self._strays[epoch] = self._store.host.now()
+        return new
+
+    async def close(self, epochs: Iterable[int]) -> None:
+        """Give up waiting for further commits of these epochs."""
+        for epoch in sorted(epochs):
+            record = await self.ancestry.epoch(epoch)
+            self._view.catalog.put(epoch_key(epoch), encode(replace(record, closed=True)))
+            self._strays.pop(epoch, None)
+
+    async def expire(self, *, at_once: bool = False) -> None:
+        now = self._store.host.now()
+        await self.close([x for x, seen in self._strays.items() if at_once or now - seen > WEEK])
+
+    async def absorb(self, fork: Fork) -> None:
+        """Count a fork as history. All that only it had must be in an acknowledged commit."""
+        news: list[tuple[int, Epoch]] = []
+        try:
+            async for epoch, record in fork.ancestry.epochs():
+                if not await self.ancestry.includes(epoch, record.commit):
+                    closed = (await self.ancestry.epoch(epoch)).closed
+                    news.append((epoch, replace(record, closed=closed)))
+        except (Unreadable, Damaged) as error:
+            log.warning("the fork's older commits stay apart from the volume's history: %s", error)
+        for epoch, record in news:
+            self._view.catalog.put(epoch_key(epoch), encode(record))
+            self._acknowledged.discard(epoch)
+        self._surveyed = None
+
+    async def survey(self, listing: Listing) -> Outsiders:
+        """The listed commits outside the ancestry, as they are now."""
+        ancestry, own = self.ancestry, self._lease.epoch
+        others = {x: held for x, held in listing.objects.items() if x.epoch != own}
+        outside = {
+            x: y for x, y in others.items() if not await ancestry.includes(x.epoch, x.number)
+        }
+        state = outside, listing.answered
+        undecided = len(self.outsiders.held) > len(self.outsiders.forks)
+        if state != self._surveyed or undecided:
+            known, listed = self._acknowledged, Listing(listing.answered, others)
+            found = await find_outsiders(self._store, listed, ancestry, self.layouts, known, (0, 0))
+            self._surveyed = state
+            self._learn(found)
+        return self.outsiders
+
+    def _learn(self, outsiders: Outsiders) -> None:
+        self.outsiders = outsiders
+        self._acknowledged |= {fork.tip.epoch for fork in outsiders.forks if fork.acknowledged}
+        for commit in outsiders.debris:
+            self.meet_stray(commit.epoch)
+        # Its lease is yet to arrive. The next to open the volume will take it for the head.
+        self._lease.lost |= any(fork.tip.epoch > self._lease.epoch for fork in outsiders.forks)
+
+    async def spent(self, listing: Listing, before: ObjectId) -> set[ObjectId]:
+        """The listed commits, older than this one, that nothing needs."""
+        outsiders, ancestry = await self.survey(listing), self.ancestry
+        # A fork's journal may build on ancestors, so its whole epoch stays.
+        spared = set(outsiders.held)
+        for epoch in {commit.epoch for commit in outsiders.debris}:
+            if not (await ancestry.epoch(epoch)).closed:
+                spared.add(epoch)
+        older = [each for each in listing.objects if each < before and each.epoch not in spared]
+        kept = (*self.whole, *self._last.whole)  # the next writer knows only of the latter
+        return {each for each in older if not any(span.holds(each) for span in kept)}
+
+    async def _spent_leases(self, conn: Connection) -> list[str]:
+        """One that was handed back shows that a fork was acknowledged, so it may have to stay."""
+        spent, ancestry = [], self.ancestry
+        for name, lease in self._lease.handed_back(conn).items():
+            closed = (
+                lease.epoch not in self.outsiders.held
+                and (await ancestry.epoch(lease.epoch)).closed
+            )
+            if closed or await ancestry.includes(lease.epoch, last_commit_under(lease)):
+                spent.append(name)
+            else:
+                self.meet_stray(lease.epoch)
+        return spent
+
+    async def prune(
+        self, conns: Sequence[Connection], enough: Callable[[Iterable[Connection]], bool]
+    ) -> tuple[list[Connection], list[Connection]]:
+        """Delete the commits before the checkpoint before the last.
+
+        Gives the backends where that was done, and those that have lost that older checkpoint.
+        """
+        parse = self._store.secret.parse
+        async with self._pruning:
+            newest, oldest = self._chain[0], self._previous
+            names = dict(
+                (await self._roster.ask(conns, lambda x: x.list(COMMITS, parse), enough)).answers
+            )
+            listing = Listing.of(self._store.secret, names)
+            try:
+                spent = await self.spent(listing, oldest)
+                leases = {conn: await self._spent_leases(conn) for conn in names}
+            except (Unreadable, Damaged) as error:
+                log.warning("old commits are kept, since the ancestry can't be read: %s", error)
+                return [], []
+
+            async def prune_on(conn: Connection) -> None:
+                commits = [name for name in names[conn] if (x := parse(name)) and x[0] in spent]
+                await conn.delete(commits + leases[conn])
+                self._lease.forget(conn, leases[conn])
+
+            # A backend must keep showing the newest that it has seen, or a quorum could miss it.
+            current = list(listing.objects.get(newest, ()))
+            pruned = (await self._roster.ask(current, prune_on, enough)).answers
+            ours = oldest.epoch == self._lease.epoch
+            lost = [x for x in names if ours and x not in listing.objects.get(oldest, ())]
+            return list(pruned), lost

@@ -1,0 +1,64 @@
+"""The rollback guard: a head must descend from the last commit that this machine has seen."""
+
+import logging
+
+from keylessfs.errors import Error
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.objects import Store
+from keylessfs.volume.history.ancestry import Ancestry, lineage_of
+from keylessfs.volume.history.commits import History
+from keylessfs.volume.history.forks import Outsiders, find_outsiders
+from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.view import View
+
+log = logging.getLogger(__name__)
+
+
+class RolledBack(Error):
+    def __init__(self, seen: int, found: int) -> None:
+        behind = f"is {found}" if found < seen else f"is {found}, which does not build on it"
+        super().__init__(
+            f"this machine has seen commit {seen}, but the newest on the backends {behind}.\n"
+            "If some backends are missing, reconnect them. If all were restored from a backup "
+            "on purpose, mount with --accept-rollback."
+        )
+
+
+class Forked(RolledBack):
+    def __init__(self, seen: int) -> None:
+        Error.__init__(
+            self,
+            f"the volume's history has forked: another writer went on without commit {seen}, "
+            "which this machine has seen.\nNothing is lost. `keylessfs fsck --repair` goes on from "
+            "that writer's state, and copies what only this side has to /lost+found.",
+        )
+
+
+async def descends_from_note(view: View, history: History, note: LocalState) -> bool:
+    head = history.head
+    try:
+        return await Ancestry(view.catalog, head, history.commits[-1]).includes(*note.seen)
+    except (Unreadable, Damaged) as error:
+        log.warning("a rollback may go unnoticed, since the ancestry can't be read: %s", error)
+        return (head.epoch, head.number) >= note.seen
+
+
+def take_note(store: Store, history: History, note: LocalState) -> None:
+    """Of a head that a write quorum holds. One on fewer may yet be passed over, and rightly."""
+    listed = history.listing.objects.get(history.head, ())
+    holders = [conn for conn in listed if conn.usable and conn not in history.lacking]
+    if store.roster.quorate([history.codec.layout], holders):
+        note.advance(history.head.epoch, history.head.number)
+
+
+async def outsiders_of(view: View, history: History, note: LocalState) -> Outsiders:
+    head, commit = history.head, history.commits[-1]
+    layouts = [*history.trusted, *commit.shape.layouts]
+    ancestry, known = Ancestry(view.catalog, head, commit), lineage_of(head, commit).forks
+    try:
+        return await find_outsiders(
+            view.store, history.listing, ancestry, layouts, known, note.seen
+        )
+    except (Unreadable, Damaged) as error:
+        log.warning("a fork may go unnoticed, since the ancestry can't be read: %s", error)
+        return Outsiders()

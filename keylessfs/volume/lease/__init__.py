@@ -1,0 +1,1 @@
+"""The lease, which lets one writer in at a time."""

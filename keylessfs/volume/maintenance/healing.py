@@ -1,0 +1,190 @@
+"""Pay members the shares that they are owed, and rewrite those that reads found bad."""
+
+import logging
+from contextlib import suppress
+
+import trio
+
+from keylessfs.backends import Missing
+from keylessfs.errors import Error
+from keylessfs.progress import for_each
+from keylessfs.store import scrub
+from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Unreadable
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import Parcel, get_parcel, list_folder
+from keylessfs.store.records import COMMITS, Kind, ObjectRef
+from keylessfs.volume.maintenance import inventory
+from keylessfs.volume.records import Debt, pack_key, parse_pack
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.volume import Volume
+from keylessfs.volume.write.writer import Writer
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY, _LAST_RETRY = 1.0, 600.0
+
+
+async def supply(
+    store: Store, ref: ObjectRef, member: int, conn: Connection, *, trust: bool = True
+) -> bool:
+    """Give a backend that member's share of an object unless it has it, and say if it lacked it.
+
+    With `trust`, a share of the right size is taken to be good.
+    """
+    codec = store.codec_of(ref)
+    members = codec.members(ref.id)
+    if member not in members:
+        return False
+    index = members.index(member)
+    name = codec.names(ref.id)[index]
+    with suppress(Missing):
+        size, stripes = codec.share_size(ref.size), codec.geometry(ref.size).stripes
+        if await conn.size(name) == size:
+            if trust:
+                return False
+            rows = codec.rows(ref.size, await conn.get(name, 0, size), stripes)
+            if all(codec.check(ref, index, rows, 0).good):
+                return False
+    shares = await scrub.rebuild_cheaply(store, ref, [index])
+    await conn.put_verified(member, name, shares[index])
+    return True
+
+
+async def supply_commits(volume: Volume, member: int, conn: Connection) -> None:
+    """Give a backend that member's shares of the commits that a mount would read now."""
+    store, chain = volume.store, volume.chain  # first, so that the listing has all of them
+    listing = await list_folder(store.roster, COMMITS, store.roster.quorum(volume.codec.layout))
+    for commit_id in chain:
+        if commit_id not in volume.chain:
+            break  # a checkpoint has overtaken them
+        if conn in listing.objects.get(commit_id, ()) and conn not in volume.history.lacking:
+            continue
+        try:
+            await supply_parcel(store, await get_parcel(store, commit_id, listing), member, conn)
+        except (Unreadable, Missing):
+            if commit_id in volume.chain:
+                raise
+    volume.history.lacking.discard(conn)
+
+
+async def supply_parcel(store: Store, parcel: Parcel, member: int, conn: Connection) -> None:
+    found = parcel.survey
+    if found is None:
+        raise Unreadable(
+            f"{parcel.id.kind.name.lower()} {parcel.id.number} has too few good shares"
+        )
+    if member in (members := found.codec.members(parcel.id)):
+        index = members.index(member)
+        shares = await scrub.rebuild(store, found, [index])
+        name = found.codec.names(parcel.id)[index]
+        await conn.put_verified(member, name, shares[index])
+
+
+async def _lacks_only(volume: Volume, conn: Connection, debt: Debt) -> bool:
+    parse = volume.store.secret.parse
+    held = (parse(name) for name in await conn.list(COMMITS, parse))
+    return any(x and x[0].number == debt.last_commit for x in held)
+
+
+async def pay(volume: Volume, member: int, *, only_recent: bool = False) -> None:
+    """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
+    writer, conn = volume.writing(), volume.roster.holders[member]
+    with writer.debts.paying(member, only_recent=only_recent) as debt:
+        if debt is None:
+            return
+        unpaid: list[Unreadable] = []
+
+        async def pay_one(ref: ObjectRef) -> None:
+            if only_recent and ref.id.epoch != writer.lease.epoch:
+                return
+            try:
+                if await supply(volume.store, ref, member, conn):
+                    writer.debts.delivered += 1
+            except Unreadable as error:
+                unpaid[:] = [error]  # the others can still be paid
+
+        first = debt.first_pack
+        if not await _lacks_only(volume, conn, debt):
+            first = 0
+            if only_recent and member not in writer.debts.older():
+                writer.debts.add([member], Debt(1, 0, 0))  # the rest must be looked over too
+        # What a commit under way has run up shows in the catalog and the chain only at its end.
+        async with writer.lock:
+            owed = inventory.objects(volume, volume.view.catalog.frozen(), first)
+        await for_each(owed, pay_one, inventory.width(volume))
+        await supply_commits(volume, member, conn)
+        if unpaid:
+            raise unpaid[0]
+    if member in writer.last.owed and member not in writer.debts.older():
+        level = logging.DEBUG if only_recent else logging.INFO
+        log.log(level, "backend %s has all that it was owed", conn.name)
+        volume.touch()
+
+
+def record_is_outdated(writer: Writer) -> bool:
+    """Whether the newest commit says that a member is owed shares, which now has them all."""
+    return bool(writer.last.owed.keys() - writer.debts.recorded().keys())
+
+
+async def _mend(volume: Volume, ref: ObjectRef) -> None:
+    if ref.id.kind is Kind.PACK:
+        entry = await when_unblocked(volume.view.catalog.get, pack_key(ref.id.number))
+        if entry is None or parse_pack(entry).ref != ref:
+            return
+    if await scrub.rewrite(volume.store, await scrub.examine(volume.store, ref)):
+        log.warning("a bad share of %s was rewritten", ref)
+
+
+async def heal(volume: Volume) -> bool:
+    """Do what can be done now, and say whether any of it failed."""
+    failed = await _pay_and_mend(volume)
+    return not await _record_payments(volume.writing()) or failed
+
+
+async def _record_payments(writer: Writer) -> bool:
+    """Until a commit says so, no other machine knows that the volume is whole again."""
+    if record_is_outdated(writer):
+        writer.touch()
+        try:
+            await writer.sync()
+        except Error as error:
+            log.warning("a backend has caught up, but no commit could record that: %s", error)
+            return False
+    return True
+
+
+async def _pay_and_mend(volume: Volume) -> bool:
+    debts, failed = volume.writing().debts, False
+    async with volume.upkeep:
+        for member in debts.all():
+            if not any(not conn.slow for conn in volume.roster.usable([member])):
+                continue
+            try:
+                await pay(volume, member)
+            except Error as error:
+                log.warning("member %d is still owed shares: %s", member, error)
+                failed = True
+        while debts.damaged:
+            ref, _ = debts.damaged.popitem()
+            try:
+                await _mend(volume, ref)
+            except Error as error:
+                log.warning("a bad share of %s stays until fsck: %s", ref, error)
+    return failed
+
+
+async def keep_healing(volume: Volume) -> None:
+    writer, delay = volume.writing(), _FIRST_RETRY
+    debts = writer.debts
+    while not writer.lease.lost:
+        debts.changed, debts.background = trio.Event(), trio.CancelScope()
+        failed = False
+        with debts.background:
+            failed = await _pay_and_mend(volume)
+        failed |= not await _record_payments(writer)
+        delay = min(2 * delay, _LAST_RETRY) if failed else _FIRST_RETRY
+        if not (debts.all() or debts.damaged or record_is_outdated(writer)):
+            await debts.changed.wait()
+        with trio.move_on_after(delay):
+            await volume.roster.returned.wait()

@@ -1,0 +1,35 @@
+"""The objects of an open volume, for work on each of them."""
+
+from collections.abc import AsyncIterator
+
+from keylessfs.store.codec import Codec
+from keylessfs.store.records import Kind, ObjectRef
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.catalog import Losses, nodes, packs, snapshots
+from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.volume import Volume
+
+__all__ = ["count", "nodes", "objects", "packs", "snapshots", "width"]
+
+_MEMORY = 64 << 20
+
+
+def width(volume: Volume) -> int:
+    """How many objects to work on at once."""
+    costliest: Codec = max(volume.store.codecs.values(), key=lambda codec: codec.traits.overhead)
+    each = volume.settings.sizes.pack * costliest.traits.overhead
+    return max(1, min(4, int(_MEMORY / each)))
+
+
+async def objects(
+    volume: Volume, catalog: Tree, first_pack: int = 0, lost: Losses = None
+) -> AsyncIterator[ObjectRef]:
+    """The catalog's nodes, and its packs but for those still on their way to the backends."""
+    async for ref in catalogs.objects(catalog, first_pack, lost):
+        sealed = volume.writer.packer.sealed if volume.writer else ()
+        if not (ref.id.kind is Kind.PACK and ref.id.number in sealed):
+            yield ref
+
+
+async def count(volume: Volume, catalog: Tree) -> int:
+    return sum([1 async for _ in objects(volume, catalog, lost=[])])

@@ -1,0 +1,167 @@
+"""Deal the volume secret anew, and make sure that the old sharing is gone."""
+
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from keylessfs.backends import Missing
+from keylessfs.errors import Error
+from keylessfs.store import anchor as anchors
+from keylessfs.store.connection import Connection
+from keylessfs.store.discovery import table
+from keylessfs.store.errors import Unavailable
+from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, ObjectId
+from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.maintenance.healing import supply_commits
+from keylessfs.volume.maintenance.sweep import list_commits
+from keylessfs.volume.records import Coding, Shape
+from keylessfs.volume.volume import Volume
+
+
+class StillKept(Error):
+    """A backend keeps what is deleted from it."""
+
+
+class ForkInTheWay(Error):
+    def __init__(self, doing: str) -> None:
+        super().__init__(
+            f"{doing} would destroy a fork of the volume's history. Run `keylessfs fsck --repair`, "
+            "which copies what only the fork has to /lost+found, and then run this again."
+        )
+
+
+def next_generation(volume: Volume) -> bytes:
+    writer = volume.writing()
+    return anchors.generation(writer.lease.epoch, writer.fresh_number())
+
+
+async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict[int, Connection]:
+    """The backends of all these members, each of which must be well."""
+    roster = volume.roster
+    await roster.ask(roster.conns, roster.probe)
+    if absent := [member for member in members if not roster.usable([member])]:
+        rows = table([(conn, conn.state) for conn in roster.conns if not conn.usable])
+        raise Unavailable(
+            f"{doing} needs every backend, and lacks {', '.join(map(roster.label, absent))}{rows}\n"
+            "Reconnect, repair or replace it, and run this again."
+        )
+    conns = {member: roster.holders[member] for member in members}
+    if await volume.forks():
+        raise ForkInTheWay(doing)
+    return conns
+
+
+async def deal(volume: Volume, coding: Coding, conns: Mapping[int, Connection]) -> None:
+    """Store and verify a new generation of anchors on every member, beside the old."""
+    dealt = anchors.deal(volume.store.secret, coding.layout, coding.generation)
+    roster, members = volume.roster, {conn: member for member, conn in conns.items()}
+    floors = volume.shape.floors
+    in_use = {x.generation for x in (*volume.shape.codings, *volume.writing().last.shape.codings)}
+    own = anchors.generation(volume.writing().lease.epoch, 0)
+
+    async def deal_to(conn: Connection) -> None:
+        member = members[conn]
+        if member not in floors:
+            await roster.admit(conn, member, coding.generation)
+        elif conn.usable and floors[member] in conn.anchors:
+            # Each attempt that failed has left a generation behind.
+            unused = [x for x in conn.anchors if floors[member] < x < own and x not in in_use]
+            await conn.delete([anchors.name_of(generation) for generation in unused])
+        await roster.put_anchor(conn, dealt[member])
+
+    calls = await roster.ask(members, deal_to)
+    if calls.failures:
+        rows = table([(conn, str(error)) for conn, error in calls.failures.items()])
+        raise Unavailable(
+            f"the new anchors could not be stored{rows}\nMend that, and run this again."
+        )
+
+
+async def renew(volume: Volume) -> None:
+    """New anchors and new commits for the one layout there is. Needs the upkeep lock."""
+    writer = volume.writing()
+    (coding,) = writer.shape.codings
+    conns = await everyone(volume, coding.layout.members, "sharing the keys anew")
+    coding = replace(coding, generation=next_generation(volume))
+    await deal(volume, coding, conns)
+    async with writer.lock:
+        places = {member: conn.url for member, conn in conns.items()}
+        writer.reshape(Shape((coding,), places), renamed=True)
+        await writer.commit()
+        first = writer.chain[0]
+    await writer.checkpoint()
+    await destroy_old(volume, first)
+
+
+async def destroy_old(volume: Volume, first: ObjectId) -> None:
+    """Delete earlier anchors, and commits before `first`. Fails while any member holds one."""
+    (coding,) = volume.shape.codings
+    conns = await everyone(volume, coding.layout.members, "deleting the old sharing")
+    members, parse = {conn: member for member, conn in conns.items()}, volume.store.secret.parse
+
+    # These requests may outlive a killed command, or sleep through a takeover. Anchors dealt
+    # meanwhile may by then be the only ones.
+    current, later = anchors.name_of(coding.generation), anchors.name_of(next_generation(volume))
+
+    async def old_names(conn: Connection) -> list[str]:
+        others = await conn.list(ANCHORS, lambda name: current != name < later)
+        commits = await conn.list(COMMITS, lambda name: (x := parse(name)) and x[0] in spent)
+        return [*others, *commits]
+
+    for member, conn in conns.items():
+        await supply_commits(volume, member, conn)  # before it loses the commits that it has
+    spent = await volume.writing().retention.spent(await list_commits(volume), first)
+
+    async def destroy_on(conn: Connection) -> str | None:
+        if coding.generation not in conn.anchors:
+            return "lacks the new anchor"
+        await conn.call(conn.backend.tidy, 1 << 20)
+        await conn.delete(await old_names(conn))
+        return "does not delete what it is told to" if await old_names(conn) else None
+
+    calls = await volume.roster.ask(members, destroy_on)
+    left = [(conn, str(why)) for conn, why in (calls.answers | calls.failures).items() if why]
+    if left:
+        raise Error(f"the old sharing is not gone yet{table(left)}\nMend that, and run this again.")
+    await volume.roster.ask(members, volume.roster.probe)
+
+
+async def remains(volume: Volume) -> list[str]:
+    """After a new sharing, notes on what of the old one may still be on the backends."""
+    notes, roster = [], volume.roster
+    strays = volume.writing().retention.lineage.strays
+    if (await volume.outsiders_now()).epochs or (strays and not volume.codec.traits.cipher):
+        notes.append(
+            "shares of a commit that never arrived whole are kept for a week in case it does, and "
+            "are still of the old sharing. `keylessfs gc --purge --force` deletes them now."
+        )
+    calls = await roster.ask(roster.usable(), lambda conn: conn.call(conn.backend.cautions))
+    for conn, error in calls.failures.items():
+        notes.append(f"can't tell whether {conn.name} keeps what is deleted from it: {error}")
+    if kept := [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]:
+        raise StillKept("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
+    return notes
+
+
+async def wipe(volume: Volume, conn: Connection) -> bool:
+    """Delete all of this volume, and nothing else, from a backend that has left it.
+
+    Gives False, and deletes nothing, if it turns out to be a member under another address.
+    """
+    parse, epoch = volume.store.secret.parse, volume.writing().lease.epoch
+    await volume.roster.probe(conn)
+    if max(conn.anchors, default=b"") >= anchors.generation(epoch + 1, 0):
+        raise Fenced
+    if any(coding.generation in conn.anchors for coding in volume.shape.codings):
+        return False
+    # The anchors first: without them, what is left can't pass for a member's.
+    await conn.delete([anchor.name for anchor in conn.anchors.values()])
+    for folder in FOLDERS:
+        try:
+            async for page in conn.pages(folder, parse):
+                await conn.delete(
+                    [name for name in page if (x := parse(name)) and x[0].epoch <= epoch]
+                )
+        except Missing:
+            continue  # a folder that isn't there holds nothing
+    return True

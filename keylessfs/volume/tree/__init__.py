@@ -1,0 +1,1 @@
+"""An ordered map: a copy-on-write B-tree with its changes in memory."""

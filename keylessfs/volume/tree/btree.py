@@ -1,0 +1,170 @@
+"""An ordered map: a copy-on-write B-tree, and in memory the changes since it was written."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import suppress
+from itertools import islice
+
+from sortedcontainers import SortedDict
+
+from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.fold import Change, Fold, Save
+from keylessfs.volume.tree.node import Node
+from keylessfs.volume.tree.node_cache import NodeCache
+
+END = b"\xff" * 16
+"""Above every key."""
+_BYTES_A_CHANGE = 200
+_ABSENT = b"absent"
+
+
+class Tree:
+    """Reads may raise `Blocked`. Changes never do."""
+
+    def __init__(self, root: Node, nodes: NodeCache) -> None:
+        self.root = root
+        self.nodes = nodes
+        self.version = 0
+        self.weight = 0
+        """About how much memory the changes take that no fold has begun on."""
+        self._fresh = SortedDict()
+        self._folding = SortedDict()
+        self._journal: dict[bytes, bytes | None] = {}
+
+    def put(self, key: bytes, value: bytes | None) -> None:
+        """Set a key, or with None remove it."""
+        if key not in self._fresh:
+            self.weight += _BYTES_A_CHANGE
+        if value is not None and len(value) > _BYTES_A_CHANGE:
+            self.weight += len(value)
+        self._fresh[key] = self._journal[key] = value
+        self.version += 1
+
+    def replay(self, changes: Iterable[Change]) -> None:
+        for key, value in changes:
+            self.put(key, value)
+
+    def get(self, key: bytes) -> bytes | None:
+        value: bytes | None = self._fresh.get(key, _ABSENT)
+        if value is _ABSENT:
+            value = self._folding.get(key, _ABSENT)
+        if value is not _ABSENT:
+            return value
+        node = self.root
+        while node.level:
+            node = self.nodes.cached(node.values[(bisect_right(node.keys, key) or 1) - 1])
+        at = bisect_right(node.keys, key) - 1
+        return node.values[at] if at >= 0 and node.keys[at] == key else None
+
+    def _leaf(self, key: bytes, high: bytes) -> tuple[Node, bytes]:
+        """The leaf for a key, and where its range ends, or `high` if that is sooner."""
+        node = self.root
+        while node.level:
+            at = bisect_right(node.keys, key) or 1
+            if at < len(node.keys) and node.keys[at] < high:
+                high = node.keys[at]
+            node = self.nodes.cached(node.values[at - 1])
+        return node, high
+
+    def page(self, low: bytes, high: bytes, limit: int) -> tuple[list[tuple[bytes, bytes]], bytes]:
+        """Some first entries of a range, from one leaf, and where to go on."""
+        leaf, stop = self._leaf(low, high)
+        start = bisect_left(leaf.keys, low)
+        end = bisect_left(leaf.keys, stop, start)
+        if end - start > limit:
+            end = start + limit
+            stop = leaf.keys[end]
+        entries = zip(leaf.keys[start:end], leaf.values[start:end], strict=True)
+        changes: list[Change] = []
+        for layer in (self._folding, self._fresh):
+            if layer:
+                keys = list(islice(layer.irange(low, stop, (True, False)), limit + 1))
+                if len(keys) > limit:
+                    stop = keys.pop()
+                changes += [(key, layer[key]) for key in keys]
+        if not changes:
+            return list(entries), stop
+        merged: dict[bytes, bytes | None] = dict(entries)
+        merged.update(changes)
+        return sorted((k, v) for k, v in merged.items() if v is not None and k < stop), stop
+
+    def scan(self, low: bytes, high: bytes, limit: int) -> list[tuple[bytes, bytes]]:
+        """The first `limit` entries with low <= key < high."""
+        found, low = self.page(low, high, limit)
+        while len(found) < limit and low < high:
+            more, low = self.page(low, high, max(limit, 64))
+            found += more
+        return found[:limit]
+
+    async def items(
+        self, low: bytes = b"", high: bytes = END, lost: list[tuple[bytes, bytes]] | None = None
+    ) -> AsyncIterator[list[tuple[bytes, bytes]]]:
+        """A range of any size, page by page. With `lost`, unreadable ranges are skipped into it."""
+        while low < high:
+            try:
+                entries, low = await when_unblocked(self.page, low, high, 512)
+            except (Unreadable, Damaged):
+                if lost is None:
+                    raise
+                lost.append((low, await self._end_of_loss(low, high)))
+                low = lost[-1][1]
+            else:
+                yield entries
+
+    async def _end_of_loss(self, key: bytes, high: bytes) -> bytes:
+        node = self.root
+        with suppress(Unreadable, Damaged):  # the very node that is being looked for
+            while node.level:
+                at = bisect_right(node.keys, key) or 1
+                high = min([high, *node.keys[at : at + 1]])
+                node = await self.nodes.load(node.values[at - 1])
+        return high
+
+    def take_journal(self) -> list[Change]:
+        journal, self._journal = self._journal, {}
+        return list(journal.items())
+
+    def changes(self) -> list[Change]:
+        """All that the root does not hold yet."""
+        return list({**self._folding, **self._fresh}.items())
+
+    def frozen(self) -> "Tree":
+        """The tree as it is now, which later changes leave alone."""
+        view = Tree(self.root, self.nodes)
+        view._folding = SortedDict(self.changes())
+        return view
+
+    def stored(self) -> "Tree":
+        """The tree as of the last fold."""
+        return Tree(self.root, self.nodes)
+
+    def reset(self, root: Node) -> None:
+        self.root, self.weight = root, 0
+        self._fresh, self._folding, self._journal = SortedDict(), SortedDict(), {}
+        self.version += 1
+
+    def begin_fold(self) -> None:
+        """Fix the moment that the next root will stand for."""
+        if self._folding:
+            self._folding.update(self._fresh)  # the last fold failed
+        else:
+            self._folding = self._fresh
+        self._fresh, self._journal, self.weight = SortedDict(), {}, 0
+
+    async def finish_fold(self, save: Save, node_size: int) -> Node:
+        fold = Fold(self.nodes, save, node_size)
+        self.root = await fold.apply(self.root, list(self._folding.items()))
+        self._folding = SortedDict()
+        return self.root
+
+
+async def walk(node: Node, nodes: NodeCache, enter: Callable[[bytes], bool]) -> AsyncIterator[Node]:
+    """The stored leaves under a node. `enter` is shown each pointer, and may skip its subtree."""
+    if node.level == 0:
+        yield node
+        return
+    for pointer in node.values:
+        if enter(pointer):
+            async for leaf in walk(await nodes.load(pointer), nodes, enter):
+                yield leaf

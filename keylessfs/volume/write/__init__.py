@@ -1,0 +1,1 @@
+"""The way from a change to an acknowledged commit."""

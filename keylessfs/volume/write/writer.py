@@ -1,0 +1,284 @@
+"""Commits: children before parents, the commit last, and the lease checked before it counts."""
+
+import logging
+from collections.abc import Callable
+
+import msgspec
+import trio
+
+from keylessfs.errors import Error
+from keylessfs.store.codec import Codec
+from keylessfs.store.connection import Connection
+from keylessfs.store.objects import Put
+from keylessfs.store.parcels import put_parcel
+from keylessfs.store.records import Kind, Layout, ObjectId, ObjectRef, encode
+from keylessfs.volume import compression
+from keylessfs.volume.history.commits import History
+from keylessfs.volume.history.forks import Outsiders
+from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.history.retention import Retention
+from keylessfs.volume.lease.fencing import Fenced, Lease
+from keylessfs.volume.records import ANCESTRY, NODE_POINTER, Commit, Debt, Shape, Tail
+from keylessfs.volume.settings import Settings
+from keylessfs.volume.tree.node import Node
+from keylessfs.volume.view import View
+from keylessfs.volume.write.backlog import Backlog
+from keylessfs.volume.write.packer import Packer
+from keylessfs.volume.write.version import Version
+
+log = logging.getLogger(__name__)
+
+_MOST_FORMER = 16
+
+
+class Writer:
+    def __init__(
+        self,
+        view: View,
+        history: History,
+        lease: Lease,
+        outsiders: Outsiders,
+        note: LocalState,
+        settings: Settings,
+    ) -> None:
+        self.view = view
+        self.store = view.store
+        self.lease = lease
+        self.note = note
+        self.sizes = settings.sizes
+        shape = history.commits[-1].shape
+        features = tuple(sorted({*shape.write_features, ANCESTRY}))
+        self.shape = msgspec.structs.replace(shape, write_features=features)
+        self.retention = Retention(view, history, lease, outsiders)
+        self.debts = Backlog(history.commits[-1].owed)
+        self.store.uploading = self.debts.uploading
+        self.packer = view.packer = Packer(
+            self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.owe
+        )
+        self.packer.use(self.store.codecs[self.shape.codings[-1].layout.id])
+        self.lock = trio.Lock()
+        """Held for the whole of a commit."""
+        self.chain = list(history.ids)
+        """The acknowledged commits from the last checkpoint on."""
+        self.chain_bytes = sum(len(commit.tail.data) for commit in history.commits)
+        self.failure: Error | None = None
+        self.commit_codec = history.codec
+        """A change of layout counts only once a commit in the old one has announced it."""
+        self.on_checkpoint: Callable[[], None] = lambda: None
+        self._compression = settings.compression
+        self._number = history.head.number
+        self._must_checkpoint = True  # so that a journal never spans epochs
+        self._touched = self._serial = 0
+        self.committed = self._version()
+        self.saved_until = self.store.host.now()
+        """Every change made before this time is stored."""
+        self._attempts = 0
+        self.last = history.commits[-1]
+        """The newest acknowledged commit."""
+
+    @property
+    def compresses(self) -> bool:
+        return self._compresses(self.packer.codec)
+
+    def _compresses(self, codec: Codec) -> bool:
+        wish = codec.traits.compression
+        return wish == "always" or (wish == "optional" and self._compression)
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return list(dict.fromkeys([self.commit_codec.layout, self.packer.codec.layout]))
+
+    def _version(self) -> Version:
+        return Version(self.view.files.version, self.view.catalog.version, self._touched)
+
+    @property
+    def dirty(self) -> bool:
+        return self.committed != self._version()
+
+    @property
+    def unsaved(self) -> bool:
+        """Whether changes to files would be lost now."""
+        return self.committed.files < self.view.files.version
+
+    def touch(self, *, checkpoint: bool = False) -> None:
+        """Make the next commit happen, though neither tree has changed."""
+        self._touched += 1
+        self._must_checkpoint |= checkpoint
+
+    def fresh_number(self) -> int:
+        """A number that this writer has not given out before."""
+        self._serial += 1
+        return self._serial
+
+    def reshape(self, shape: Shape, *, renamed: bool = False) -> None:
+        """Change where the volume lives, with the next commit. Needs the lock.
+
+        With `renamed`, the places are only this machine's names for the same backends.
+        """
+        before = dict.fromkeys(
+            [*self.shape.former, *(() if renamed else self.shape.places.values())]
+        )
+        former = [url for url in before if url not in shape.places.values()][-_MOST_FORMER:]
+        flagged = (x.url for x in self.store.roster.conns if x.backend.location.mountpoint)
+        points = {*self.shape.mount_points, *flagged}.intersection(shape.places.values())
+        self.shape = Shape(
+            shape.codings, shape.places, self.shape.write_features, (*sorted(points),), (*former,)
+        )
+        codecs = {x.layout.id: self.store.codec(x.layout, x.shared_key) for x in shape.codings}
+        self.store.codecs = codecs
+        self.store.roster.enrol(shape.layouts, shape.places, shape.floors)
+        self.retention.reshaped(self.shape)
+        self.note.use(shape.layouts)
+        self.debts.keep_only(shape.places)
+        self.packer.use(codecs[shape.codings[-1].layout.id])
+        self.touch(checkpoint=True)
+
+    def owe(self, what: ObjectRef | ObjectId, members: set[int]) -> None:
+        if members:
+            self._check_whole()
+            object_id = what.id if isinstance(what, ObjectRef) else what
+            first = object_id.number if object_id.kind is Kind.PACK else self.packer.number
+            self.debts.missed(sorted(members), object_id, Debt(1, first, self.chain[-1].number))
+
+    async def sync(self) -> None:
+        """Return once every change so far is safe. Callers that wait together share a commit."""
+        wanted, attempts = self._version(), self._attempts
+        if self.committed.covers(wanted):
+            return
+        async with self.lock:
+            if self.committed.covers(wanted):
+                return
+            if self.failure and self._attempts > attempts:
+                raise self.failure
+            await self.commit()
+
+    async def checkpoint(self) -> None:
+        async with self.lock:
+            await self.commit(checkpoint=True)
+
+    async def commit(self, *, checkpoint: bool = False) -> None:
+        """Needs the lock."""
+        if self.lease.lost:
+            self.failure = Fenced()
+            raise self.failure
+        files, sizes = self.view.files, self.sizes
+        checkpoint = (
+            checkpoint
+            or self._must_checkpoint
+            or len(self.chain) >= sizes.chain
+            or self.chain_bytes >= sizes.journal
+            or files.weight + self.view.catalog.weight >= sizes.changes // 2
+        )
+        # Until this one is acknowledged, nobody knows what a next journal would build on.
+        self._must_checkpoint = True
+        self._attempts += 1
+        self._number += 1
+        try:
+            if self.packer.failure:
+                await self.packer.drain(self.packer.number)  # rather than pile more on them
+            began = self.store.host.now()
+            commit, version = await (self._fold() if checkpoint else self._journal())
+            await self._store(commit)
+        except Error as error:
+            self.failure = error
+            self.touch()
+            raise
+        self.failure, self._must_checkpoint, self.committed = None, False, version
+        self.saved_until = began
+        if checkpoint:
+            self.on_checkpoint()
+
+    async def _journal(self) -> tuple[Commit, Version]:
+        view, packer = self.view, self.packer
+        if packer.unjournalled > self.sizes.inline:
+            packer.seal()
+        version, tail = self._version(), packer.take_tail()
+        usage = msgspec.structs.replace(view.usage)
+        files, catalog = view.files.take_journal(), view.catalog.take_journal()
+        # Packs first: a commit that outran its data would survive a crash and point at nothing.
+        await packer.drain(tail.pack)
+        base, now, owed = self.chain[0].number, self.store.host.now(), self.debts.recorded()
+        return Commit(base, now, self.shape, usage, owed, tail, None, files, catalog), version
+
+    async def _fold(self) -> tuple[Commit, Version]:
+        view, packer = self.view, self.packer
+        version, usage = self._version(), msgspec.structs.replace(view.usage)
+        view.files.begin_fold()
+        files = await view.files.finish_fold(self._save_file_node, self.sizes.node)
+        packer.seal()
+        version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
+        view.catalog.begin_fold()
+        catalog = await view.catalog.finish_fold(self._save_catalog_node, self.sizes.node)
+        await packer.drain(tail.pack)
+        roots = files.stored(compress=False), catalog.stored(compress=False)
+        now, owed = self.store.host.now(), self.debts.recorded()
+        return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
+
+    async def _save_file_node(self, node: Node) -> tuple[bytes, bytes]:
+        await trio.lowlevel.checkpoint()
+        await self.packer.make_way()
+        data = node.stored(compress=self.compresses)
+        self.view.usage.garbage += len(data)  # most nodes replace one of their own size
+        return NODE_POINTER.pack(*self.packer.append(data), len(data)), data
+
+    async def _save_catalog_node(self, node: Node) -> tuple[bytes, bytes]:
+        codec = self.packer.codec
+        data = node.stored(compress=self.compresses)
+        object_id = self.store.new_id(Kind.NODE, self.lease.epoch, self._number)
+        ref = self.store.new_ref(codec, object_id, 4 + len(data))
+        shares = await self.store.encode(codec, ref, len(data).to_bytes(4) + data)
+        self.owe(ref, await self.store.put(codec, object_id, shares))
+        self.view.usage.garbage += ref.size
+        return encode(ref), data
+
+    async def _store(self, commit: Commit) -> None:
+        codec = self.commit_codec
+        commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
+        self._check_whole()
+        commit = msgspec.structs.replace(
+            commit, lineage=self.retention.lineage, whole=self.retention.whole
+        )
+        plain = encode(commit)
+        content = compression.wrap(plain, allowed=self._compresses(codec))
+
+        async def store(put: Put) -> None:
+            self.owe(commit_id, await put_parcel(self.store, codec, commit_id, content, put))
+
+        await self.lease.store_and_check(self.layouts, store)
+        self.commit_codec, self.last = self.packer.codec, commit
+        if commit.roots:
+            self.chain, self.chain_bytes = [], 0
+        else:
+            self.chain_bytes += len(plain)
+        self.chain.append(commit_id)
+        self.lease.last_commit = commit_id.number
+        self.retention.committed(self.chain, commit)
+        self._check_whole()
+
+    def _check_whole(self) -> None:
+        """A late share or a payment can make the newest commit whole at any moment."""
+        if not self.debts.all():
+            self.retention.nothing_is_owed()
+
+    def take_note(self) -> None:
+        if self.chain[-1].epoch == self.lease.epoch:
+            self.note.advance(self.lease.epoch, self.chain[-1].number)
+
+    async def prune(self, *, everywhere: bool = False) -> list[Connection]:
+        """Delete the commits that nothing needs, and say on which backends."""
+        if self.chain[0].epoch != self.lease.epoch:
+            return []
+        roster = self.store.roster
+        self._check_whole()
+        pruned, rolled_back = await self.retention.prune(
+            [conn for conn in roster.usable() if everywhere or not conn.slow],
+            lambda done: not everywhere and roster.quorate(self.layouts, done),
+        )
+        for conn in rolled_back:
+            self._suspect_rollback(conn)
+        return pruned
+
+    def _suspect_rollback(self, conn: Connection) -> None:
+        known = conn.member in self.debts.all() or len(self.shape.codings) > 1
+        if not known and conn.member in self.commit_codec.layout.members:
+            self.debts.add([conn.member], Debt(1, 0, 0))

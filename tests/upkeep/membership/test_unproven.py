@@ -1,0 +1,73 @@
+"""No backend is ever handed the shares of two members."""
+
+import pytest
+
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.errors import Error
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck.report import DAMAGED, REPAIRED
+from keylessfs.upkeep.membership import replace, unproven
+from tests.damage import within
+from tests.upkeep.rigging import assert_holds, fill
+
+
+async def repair(rig, backends):
+    async with rig.open(backends, write=False) as fs:
+        return await fsck.check(fs.volume, repair=True)
+
+
+async def test_an_emptied_backend_is_refilled_at_the_place_that_the_volume_records(rig):
+    await fill(rig)
+    blank = [MemoryBackend("b1"), MemoryBackend("b0")]
+    assert (await repair(rig, [*blank, *rig.backends[2:]])).outcome == REPAIRED
+    for new, old in zip(blank, (rig.disks[1], rig.disks[0]), strict=True):
+        assert set(within(new.objects, "data")) == set(within(old.objects, "data"))
+
+
+@pytest.mark.parametrize("name", ["moved/b0", "other"])
+async def test_none_is_refilled_by_a_like_path_or_by_elimination(rig, name):
+    await fill(rig)
+    blank = MemoryBackend(name)
+    assert (await repair(rig, [blank, *rig.backends[1:]])).outcome == DAMAGED
+    assert not blank.objects
+
+
+@pytest.mark.parametrize("folder", ["data", "commits", "anchors"])
+async def test_one_that_shows_what_an_absent_member_holds_is_given_none_of_its_shares(rig, folder):
+    await fill(rig)
+    liar, honest = rig.disks[0], rig.disks[2]
+    # The anchor stands for one that was forged by someone who once knew the volume's secret.
+    shown = {x: honest.objects[x] * (folder == "anchors") for x in within(honest.objects, folder)}
+    liar.objects, rig.backends[2].down = dict(shown), True
+    async with rig.open() as fs:
+        assert fs.volume.writer is None
+    await repair(rig, rig.backends)
+    assert {
+        x: y for x, y in liar.objects.items() if honest.objects.get(x) == y
+    }.items() <= shown.items()
+
+
+async def test_those_that_cannot_be_told_apart_get_nothing_but_can_be_replaced(rig):
+    files, blank = await fill(rig), [MemoryBackend("x"), MemoryBackend("y")]
+    report = await repair(rig, [*blank, *rig.backends[2:]])
+    assert report.outcome == DAMAGED and "keylessfs replace" in report.backends[0].state
+    assert not any(each.objects for each in blank)
+    fresh = [MemoryBackend("one"), MemoryBackend("two")]
+    async with rig.open([*blank, *rig.backends[2:]], write=False) as fs:
+        for old, new in zip(fs.volume.roster.conns[:2], fresh, strict=True):
+            await unproven.to_be_replaced(fs.volume, old)
+            await replace.replace(fs.volume, old, Connection(new), lambda: None)
+    await assert_holds(rig, files, [*fresh, rig.backends[4]])
+
+
+@pytest.mark.parametrize("folder", ["anchors", "data"])
+async def test_a_place_that_holds_a_members_shares_can_take_only_that_members(rig, folder):
+    await fill(rig)
+    used, held = MemoryBackend("used"), rig.disks[0].objects
+    used.objects = {name: held[name] for name in within(held, folder)}
+    async with rig.open(write=False) as fs:
+        await unproven.require_unused(fs.volume, Connection(used), 0)
+        for member in (1, None):
+            with pytest.raises(Error, match="holds shares of this volume"):
+                await unproven.require_unused(fs.volume, Connection(used), member)

@@ -1,0 +1,239 @@
+"""Two writers that build on one commit lose nothing, and the user is told."""
+
+import copy
+import random
+import stat
+
+import pytest
+import trio
+
+from keylessfs.fs.attributes import Change
+from keylessfs.fs.records import ROOT
+from keylessfs.progress import silent
+from keylessfs.upkeep import snapshots, status
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck import fork_rescue
+from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import reshape
+from keylessfs.volume.history.rollback_guard import Forked, RolledBack
+from keylessfs.volume.maintenance import resharing
+from tests.memory import OWNER, Rig, get, put
+from tests.upkeep.rigging import everything, fill
+
+LARGE = random.Random(1).randbytes(300_000)
+
+
+@pytest.fixture
+async def rig():
+    rig = await Rig().create()
+    rig.files = await fill(rig, count=4)
+    return rig
+
+
+def replica(rig):
+    other = Rig()
+    other.settings = rig.settings
+    for disk, original in zip(other.disks, rig.disks, strict=True):
+        disk.objects, disk.folders = copy.copy(original.objects), set(original.folders)
+    return other
+
+
+def deliver(source, rig, folders=("commits", "data", "leases")):
+    for disk, objects in zip(rig.disks, everything(source), strict=True):
+        disk.objects |= {name: x for name, x in objects.items() if name.startswith(folders)}
+
+
+async def overtake(rig, **settings):
+    """Write twice, so that this side has the later epoch."""
+    for name in b"winner", b"winner again":
+        async with rig.open(**settings) as fs:
+            await put(fs, name, name)
+
+
+async def tree(fs, folder=ROOT, prefix=""):
+    found = {}
+    async for name, number in fs.entries(folder):
+        path = f"{prefix}/{name.decode()}"
+        if stat.S_ISDIR((await fs.stat(number)).mode):
+            found |= await tree(fs, number, path)
+        else:
+            found[path] = await get(fs, path.encode())
+    return found
+
+
+async def rescued(fs):
+    """By path below the fork's own folder."""
+    found = (await tree(fs)).items()
+    return {x.split("/", 3)[3]: data for x, data in found if x.startswith("/lost+found")}
+
+
+async def repair(rig, **settings):
+    async with rig.open(accept_fork=True, **settings) as fs:
+        return await fork_rescue.rescue(fs, silent), await rescued(fs)
+
+
+async def test_a_fork_is_reported_survives_gc_and_comes_to_lost_and_found(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        number = await put(fs, b"new", LARGE)
+        await fs.link(number, ROOT, b"link")
+        await fs.set_xattr(number, b"user.kept", b"yes")
+        await fs.change(number, Change(mode=0o640, mtime=5))
+        await fs.write((await fs.resolve(b"folder0/3"))[0], 10, b"changed")
+        await fs.change((await fs.resolve(b"folder0/2"))[0], Change(size=7))
+        await fs.rename(ROOT, b"folder0", ROOT, b"renamed")
+        await put(fs, b"winner", b"winner")
+    await overtake(rig)
+    deliver(other, rig)
+    async with rig.open() as fs:
+        assert (await status.status(fs.volume)).state == "forked"
+        assert (await fsck.check(fs.volume)).outcome == DAMAGED
+        for name in b"1", b"3":
+            await fs.unlink((await fs.resolve(b"folder0"))[0], name)
+        await gc.collect(fs, purge=True, force=True)
+        with pytest.raises(resharing.ForkInTheWay):
+            await reshape.refresh(fs.volume)
+    (result,), found = await repair(rig)
+    old = rig.files["/folder0/3"]
+    assert result.resolved and found == {
+        "new": LARGE,
+        "link": LARGE,
+        "renamed/3": old[:10] + b"changed" + old[17:],
+        "renamed/2": rig.files["/folder0/2"][:7],
+    }
+    async with rig.open() as fs:
+        path = next(x for x in await tree(fs) if x.endswith("/new"))
+        number, inode = await fs.resolve(path.encode())
+        assert (inode.links, inode.mode, inode.mtime, inode.uid) == (2, 0o100640, 5, OWNER.uid)
+        assert await fs.get_xattr(number, b"user.kept") == b"yes"
+        assert not (await gc.collect(fs)).notes
+        assert (await fsck.check(fs.volume)).outcome == CLEAN
+        assert (await status.status(fs.volume)).state == "healthy"
+
+
+async def test_what_only_a_snapshot_of_the_fork_has_is_copied_too(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await put(fs, b"file", LARGE)
+        await snapshots.create(fs.volume, "then")
+        await fs.unlink(ROOT, b"file")
+    await overtake(rig)
+    deliver(other, rig)
+    assert (await repair(rig))[1] == {"then/file": LARGE}
+
+
+async def test_packs_that_arrive_before_their_commit_are_not_collected(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await put(fs, b"new", LARGE)
+    await overtake(rig)
+    deliver(other, rig, ("data",))
+    async with rig.open() as fs:
+        await gc.collect(fs)
+    deliver(other, rig, ("commits",))
+    assert (await repair(rig))[1] == {"new": LARGE}
+
+
+async def test_a_fork_whose_packs_are_still_on_their_way_is_kept(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await put(fs, b"new", LARGE)
+    await overtake(rig)
+    deliver(other, rig, ("commits", "leases"))
+    assert not (await repair(rig))[0][0].resolved
+    deliver(other, rig)
+    (result,), found = await repair(rig)
+    assert result.resolved and found["new"] == LARGE
+
+
+async def test_a_writer_that_goes_on_after_another_built_on_it_loses_nothing(rig, autojump_clock):
+    async with rig.open() as fs:
+        await put(fs, b"shared", b"both")
+        await fs.sync()
+        other = replica(rig)
+        await put(fs, b"new", LARGE)
+    await overtake(other, steal=True)
+    deliver(rig, other, ("data",))
+    async with other.open() as fs:
+        await gc.collect(fs)
+    deliver(rig, other)
+    assert (await repair(other))[1] == {"new": LARGE}
+
+
+async def test_a_last_attempt_of_a_fenced_writer_is_mentioned_and_raises_no_alarm(
+    rig, autojump_clock
+):
+    async with rig.open() as fs:
+        await fs.volume.writer.checkpoint()
+        other = replica(rig)
+        await put(fs, b"late", b"unacknowledged")
+        await fs.sync()
+        late = replica(rig)
+    await overtake(other, steal=True)
+    deliver(late, other, ("commits",))
+    async with other.open() as fs:
+        found, report = await status.status(fs.volume), await fsck.check(fs.volume)
+    assert (found.state, report.outcome) == ("healthy", CLEAN)
+    assert [fork.acknowledged for fork in found.forks] == [False]
+
+
+async def test_the_machine_whose_side_lost_is_refused_until_it_is_repaired(
+    rig, tmp_path, autojump_clock
+):
+    other, third = replica(rig), tmp_path / "third"
+    async with rig.open(notes=tmp_path) as fs:
+        await put(fs, b"new", LARGE)
+    async with rig.open(notes=third, write=False):
+        pass
+    await overtake(other)
+    deliver(other, rig)
+    for notes in tmp_path, third:
+        with pytest.raises(Forked, match="fsck --repair"):
+            async with rig.open(notes=notes, write=False):
+                pass
+    await repair(rig, notes=tmp_path)
+    async with rig.open(notes=third, write=False) as fs:
+        assert await rescued(fs) == {"new": LARGE}
+
+
+async def test_a_repair_that_is_killed_anywhere_is_finished_by_the_next(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        for name in b"one", b"two":
+            await put(fs, name, LARGE + name)
+    await overtake(rig)
+    deliver(other, rig)
+    for backend in rig.backends:
+        backend.delay = 0.5
+    for seconds in range(3, 60, 2):
+        with trio.move_on_after(seconds):
+            await repair(rig, steal=True)
+    assert (await repair(rig, steal=True))[1] == {"one": LARGE + b"one", "two": LARGE + b"two"}
+
+
+async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(
+    rig, tmp_path, autojump_clock
+):
+    backup = replica(rig)
+    async with rig.open(notes=tmp_path) as fs:
+        await put(fs, b"file", b"version 2")
+    await overtake(backup)
+    with pytest.raises(RolledBack, match="--accept-rollback"):
+        async with backup.open(notes=tmp_path, write=False):
+            pass
+    async with backup.open(notes=tmp_path, accept_rollback=True):
+        pass
+    async with backup.open(notes=tmp_path) as fs:
+        assert await get(fs, b"winner") == b"winner"
+
+
+async def test_a_reader_does_not_follow_onto_another_history(rig, autojump_clock):
+    other = replica(rig)
+    async with rig.open() as fs:
+        await put(fs, b"seen", b"data")
+    async with rig.open(write=False) as reader:
+        await overtake(other)
+        deliver(other, rig)
+        await trio.sleep(60)
+        assert await get(reader, b"seen") == b"data"

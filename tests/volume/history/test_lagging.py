@@ -1,0 +1,104 @@
+"""A backend's absence puts at risk only what was written since."""
+
+import dataclasses
+import random
+
+import pytest
+
+from keylessfs.fs.records import ROOT
+from keylessfs.upkeep import status
+from keylessfs.upkeep.fsck import check as fsck
+from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.volume.maintenance import healing
+from tests.memory import Rig, get, put
+from tests.upkeep.rigging import assert_holds, fill
+
+
+@pytest.fixture
+async def rig():
+    return await Rig().create()
+
+
+async def change_everything(rig, files):
+    """Without the last backend, and in enough runs to prune and collect all that was before."""
+    rig.backends[4].down = True
+    for run in range(3):
+        async with rig.open() as fs:
+            for path in files if run == 0 else ():
+                await fs.write((await fs.resolve(path.encode()))[0], 0, b"?" * len(files[path]))
+            await put(fs, b"new%d" % run, random.Random(run).randbytes(200_000))
+            notes = (await gc.collect(fs)).notes
+    rig.backends[4].down = False
+    return notes
+
+
+async def test_one_that_missed_commits_still_gives_back_what_it_had(rig, autojump_clock):
+    files = await fill(rig)
+    notes = await change_everything(rig, files)
+    assert any("is kept until b4 has caught up" in note for note in notes)
+    await assert_holds(rig, files, rig.backends[2:])
+    async with rig.open(write=False) as fs:
+        assert (await status.status(fs.volume)).held_back >= sum(map(len, files.values()))
+
+
+async def test_so_does_one_that_has_taken_a_new_commit_but_not_its_packs(rig, autojump_clock):
+    files = await fill(rig)
+    await change_everything(rig, files)
+    async with rig.open() as fs:
+        await put(fs, b"newest", b"data")
+    await assert_holds(rig, files, rig.backends[2:])
+    async with rig.open(rig.backends[2:], write=False) as fs:
+        assert "can't be read" in fs.volume.why_read_only
+    async with rig.open(rig.backends[1:], write=False) as fs:
+        assert await get(fs, b"newest") == b"data"
+
+
+async def test_a_commit_that_a_crash_left_on_every_backend_is_kept_too(rig, autojump_clock):
+    async with rig.open() as fs:
+        await fs.volume.writer.checkpoint()
+        await put(fs, b"last", b"acknowledged")
+        await fs.sync()
+        crashed = [dict(disk.objects) for disk in rig.disks]
+    for disk, objects in zip(rig.disks, crashed, strict=True):
+        disk.objects = objects
+    rig.settings = dataclasses.replace(rig.settings, steal=True)
+    await change_everything(rig, {"/last": b"acknowledged"})
+    await assert_holds(rig, {"/last": b"acknowledged"}, rig.backends[2:])
+
+
+async def test_the_kept_space_is_freed_once_it_has_caught_up(rig, autojump_clock):
+    files = await fill(rig)
+    await change_everything(rig, files)
+    async with rig.open() as fs:
+        await healing.heal(fs.volume)
+        for run in range(3):
+            await fs.unlink(ROOT, b"new%d" % run)
+        assert not (await gc.collect(fs)).notes
+        assert (await status.status(fs.volume)).held_back == 0
+        assert (await fsck.check(fs.volume)).outcome == CLEAN
+    assert rig.stored() < 200_000
+
+
+async def test_it_is_let_go_with_a_warning_when_it_blocks_a_full_volume(autojump_clock):
+    rig = await Rig(capacity=1 << 20).create()
+    async with rig.open() as fs:
+        await put(fs, b"large", random.Random(1).randbytes(2_200_000))
+    rig.backends[4].down = True
+    async with rig.open() as fs:
+        for disk in rig.disks:
+            disk.capacity = sum(map(len, disk.objects.values())) + 130_000
+        await fs.unlink(ROOT, b"large")
+        assert any(note.startswith("to make room") for note in (await gc.collect(fs)).notes)
+        await put(fs, b"again", random.Random(2).randbytes(1_000_000))
+
+
+async def test_only_a_forced_purge_lets_it_go_at_will(rig, autojump_clock):
+    files = await fill(rig)
+    await change_everything(rig, files)
+    rig.backends[4].down = True
+    async with rig.open() as fs:
+        await gc.collect(fs, purge=True)
+        assert (await status.status(fs.volume)).held_back
+        assert "is gone" in str((await gc.collect(fs, purge=True, force=True)).notes)
+        assert not (await status.status(fs.volume)).held_back
