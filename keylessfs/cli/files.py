@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from keylessfs.cli.running import run
 from keylessfs.cli.terminal import CONFIG, NO_WAIT, printable, progress_bar, say
 from keylessfs.errors import UsageError
 
@@ -78,8 +79,6 @@ def _long(name: str, entry: "Entry") -> str:
 @_SNAPSHOT
 def ls(config: Path, path: str, long: bool, recursive: bool, snapshot: str | None) -> int:
     """List a directory of a volume, without mounting it."""
-    import trio
-
     from keylessfs.config import load
     from keylessfs.files.commands import ls as listing
 
@@ -87,7 +86,7 @@ def ls(config: Path, path: str, long: bool, recursive: bool, snapshot: str | Non
         say(printable(_long(os.fsdecode(name), entry) if long else os.fsdecode(name)))
 
     loaded, complaints, where = load(config), _Complaints(), os.fsencode(path)
-    trio.run(lambda: listing.ls(loaded, where, snapshot, show, complaints, recursive=recursive))
+    run(lambda: listing.ls(loaded, where, snapshot, show, complaints, recursive=recursive))
     return complaints.exit_code("read")
 
 
@@ -102,15 +101,13 @@ def get(config: Path, path: str, local: str, snapshot: str | None) -> int:
     LOCAL may be - for stdout. From a damaged volume, all that can be read is copied and the rest
     is listed.
     """
-    import trio
-
     from keylessfs.config import load
     from keylessfs.files.commands import get_put
 
     source, target = _encoded(PATH=path, LOCAL=local)
     loaded, complaints = load(config), _Complaints()
     with progress_bar("B") as progress:
-        trio.run(get_put.get, loaded, source, target, snapshot, complaints, progress)
+        run(lambda: get_put.get(loaded, source, target, snapshot, complaints, progress))
     return complaints.exit_code("copied")
 
 
@@ -126,17 +123,15 @@ def put(config: Path, local: str, path: str, no_wait: bool) -> int:
     the copy waits in the inbox for the next mount. It returns once every backend has the copy,
     and warns of any that does not.
     """
-    import trio
-
     from keylessfs.config import load
     from keylessfs.files.commands import get_put
-    from keylessfs.upkeep.catchup import Wait
+    from keylessfs.volume.volume import Wait
 
     source, target = _encoded(LOCAL=local, PATH=path)
     loaded, complaints = load(config), _Complaints()
     with progress_bar("B") as progress:
         wait = Wait(wanted=not no_wait, progress=partial(progress, unit=""))
-        in_inbox = trio.run(get_put.put, loaded, source, target, complaints, progress, wait)
+        in_inbox = run(lambda: get_put.put(loaded, source, target, complaints, progress, wait))
     if in_inbox and not complaints.count:
         say("It is in the inbox, and will appear at the next mount with the private key.")
     return complaints.exit_code("copied")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from keylessfs.cli.running import run
 from keylessfs.cli.terminal import CONFIG, say, troubles_told_once, warn
 from keylessfs.errors import Error, UsageError
 
@@ -46,8 +47,6 @@ def command(
 
     With --backend, writes CONFIG and creates the directories. The default threshold is a majority.
     """
-    import trio
-
     from keylessfs import config as configs
     from keylessfs import plan
     from keylessfs.upkeep.membership.initialization import found
@@ -77,7 +76,7 @@ def command(
         public_key_file=files.get("public_key_file", listed.public_key_file),
     )
     with troubles_told_once():
-        founded = trio.run(lambda: found(wanted, write_config=bool(urls)))
+        founded = run(lambda: found(wanted, write_config=bool(urls)))
     if files and not urls:
         configs.update_volume(config, {key: str(path) for key, path in files.items()})
     made = founded.scheme

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 from click.shell_completion import CompletionItem
 
+from keylessfs.cli.running import run
 from keylessfs.cli.terminal import CONFIG, NO_WAIT, progress_bar, troubles_told_once
 from keylessfs.errors import UsageError
 
@@ -68,7 +69,7 @@ def mount(
         snapshot=snapshot,
     )
     with troubles_told_once() as tell:
-        return launch.mount(loaded, settings, directory, options, tell, foreground=foreground)
+        return launch.mount(loaded, settings, directory, options, tell, run, foreground=foreground)
 
 
 @click.command(epilog="\b\nExample:\n  keylessfs umount ~/vault")
@@ -81,9 +82,7 @@ def umount(directory: str, force: bool, no_wait: bool) -> None:
     It returns once every backend has what was written, and warns of any that does not. Ctrl-C,
     or `umount --force` from another terminal, ends that wait.
     """
-    import trio
-
     from keylessfs.control.client import unmount
 
     with progress_bar() as progress:
-        trio.run(lambda: unmount(directory, force=force, wait=not no_wait, progress=progress))
+        run(lambda: unmount(directory, force=force, wait=not no_wait, progress=progress))

@@ -1,5 +1,6 @@
-"""Have a request done on a config's volume, with a progress bar."""
+"""Run a command's work, or have a request done on a config's volume."""
 
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -11,16 +12,20 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def ask(path: Path, request: "AnyRequest", result: type[T], *, accept_rollback: bool = False) -> T:
+def run(work: Callable[[], Awaitable[T]]) -> T:
+    """The one way in which a command runs trio."""
     import trio
 
+    # Raised just anywhere, Ctrl-C can break the bookkeeping of tasks and threads.
+    return trio.run(work, restrict_keyboard_interrupt_to_checkpoints=True)
+
+
+def ask(path: Path, request: "AnyRequest", result: type[T], *, accept_rollback: bool = False) -> T:
     from keylessfs.config import load
     from keylessfs.control.dispatch import dispatch
 
     config = load(path)
     with troubles_told_once(), progress_bar() as progress:
-        return trio.run(
-            lambda: dispatch(config, request, result, progress, accept_rollback=accept_rollback),
-            # Raised just anywhere, it can break the bookkeeping of tasks and threads.
-            restrict_keyboard_interrupt_to_checkpoints=True,
+        return run(
+            lambda: dispatch(config, request, result, progress, accept_rollback=accept_rollback)
         )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from keylessfs.cli.running import run
 from keylessfs.cli.terminal import CONFIG, JSON, more_backends, say, say_json, say_table, size
 
 if TYPE_CHECKING:
@@ -22,14 +23,12 @@ def command(config: Path, as_json: bool) -> int:
 
     Requests and bytes count from the start of the mount on this machine, if there is one.
     """
-    import trio
-
     from keylessfs.config import load
     from keylessfs.control.dispatch import dispatch
     from keylessfs.store.connection import Connection
     from keylessfs.store.errors import Unavailable, Unreadable
     from keylessfs.upkeep import access, requests, status
-    from keylessfs.volume.history.rollback_guard import RolledBack
+    from keylessfs.volume.errors import RolledBack
 
     loaded = load(config)
     logging.getLogger("keylessfs.store").setLevel(logging.ERROR)  # the table says it all
@@ -48,7 +47,7 @@ def command(config: Path, as_json: bool) -> int:
             found.state = "degraded"
         return found
 
-    found = trio.run(look)
+    found = run(look)
     if as_json:
         say_json(found)
     else:

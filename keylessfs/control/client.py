@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -73,9 +73,9 @@ class Daemon:
         await self.tell(request=request)
         return await self.answer(progress)
 
-    def _require_outside(self, paths: Iterable[str]) -> None:
+    def _require_outside(self, paths: list[str]) -> None:
         """A daemon that opened a file in its own mount would wait for itself for ever."""
-        mounted = mount_table.find(self.mountpoint) if self.mountpoint else None
+        mounted = mount_table.find(self.mountpoint) if paths and self.mountpoint else None
         for path in paths:
             if mounted and mounted.holds(path):
                 raise UsageError(

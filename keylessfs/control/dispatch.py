@@ -14,14 +14,12 @@ from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
-from keylessfs.store.parcels import list_folder
-from keylessfs.store.records import LEASES
 from keylessfs.upkeep import access
-from keylessfs.upkeep.catchup import Wait, open_and_catch_up
+from keylessfs.upkeep.catchup import open_and_catch_up
 from keylessfs.upkeep.requests import AnyRequest, Check
-from keylessfs.volume.lease.fencing import is_released, read_holder
-from keylessfs.volume.opening import open_store
+from keylessfs.volume.opening import current_holder, open_store
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Wait
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -36,9 +34,7 @@ async def local_writer(
     store: Store, settings: Settings, on_silence: Callable[[Silent], None] = _warn
 ) -> AsyncIterator[Daemon | None]:
     """The mount on this machine that holds the lease, if this user may talk to it."""
-    leases = await list_folder(store.roster, LEASES, len(store.roster.usable()))
-    held = leases.objects and not is_released(max(leases.objects))
-    holder = await read_holder(store, leases) if held else None
+    holder = await current_holder(store)
     if not (holder and holder.control and settings.process.is_neighbour(holder)):
         yield None
         return
@@ -86,6 +82,6 @@ async def dispatch(
         await store.roster.revive()
         async with open_and_catch_up(store, settings, wait) as filesystem:
             if request.need == "write":
-                filesystem.volume.writing()
+                filesystem.volume.require_writable()
             outcome = await request.perform(filesystem, progress)
             return msgspec.convert(msgspec.to_builtins(outcome), result)

@@ -18,8 +18,8 @@ from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import requests
-from keylessfs.upkeep.catchup import Wait, catch_up
 from keylessfs.upkeep.status import Status
+from keylessfs.volume.volume import Wait
 
 log = logging.getLogger(__name__)
 
@@ -136,8 +136,8 @@ class Control:
             try:
                 await filesystem.sync()
             except Error as error:
-                if (writer := filesystem.volume.writing()).unsaved:
-                    failure = Error(f"{error}\n{unsaved_changes.held(writer, self._directory)}")
+                if (since := filesystem.volume.unsaved_since) is not None:
+                    failure = Error(f"{error}\n{unsaved_changes.held(since, self._directory)}")
         await _reply(wire, failure)
         if failure is None:
             self._leaving.append(wire)
@@ -148,7 +148,9 @@ class Control:
 
     async def _catch_up(self, wire: Wire, *, wait: bool) -> None:
         async def work(filesystem: Filesystem, progress: Progress) -> list[str]:
-            return await catch_up(filesystem.volume, Wait(wanted=wait, progress=progress))
+            return await filesystem.volume.maintenance.catch_up(
+                Wait(wanted=wait, progress=progress)
+            )
 
         await self._work(wire, "catching up", work)
 
@@ -195,8 +197,8 @@ class Control:
             self._working.pop(scope).set()
         if isinstance(outcome, Status):
             outcome.writer = f"process {os.getpid()}, mounted on {self._directory}"
-            if (writer := filesystem.volume.writer) and writer.failure and writer.unsaved:
-                outcome.notes.append(unsaved_changes.held(writer, self._directory))
+            if filesystem.volume.failure and (since := filesystem.volume.unsaved_since) is not None:
+                outcome.notes.append(unsaved_changes.held(since, self._directory))
         return await _reply(wire, outcome)
 
 

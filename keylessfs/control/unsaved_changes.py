@@ -3,17 +3,15 @@
 import shlex
 from datetime import UTC, datetime
 
-from keylessfs.volume.write.writer import Writer
+
+def _words(since: int) -> str:
+    return f"{datetime.fromtimestamp(since // 10**9, UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
-def _since(writer: Writer) -> str:
-    return f"{datetime.fromtimestamp(writer.saved_until // 10**9, UTC):%Y-%m-%d %H:%M:%S} UTC"
+def held(since: int, mountpoint: str) -> str:
+    command = shlex.join(["find", mountpoint, "-newerct", _words(since)])
+    return f"Changes since {_words(since)} are only in memory: `{command}` lists them."
 
 
-def held(writer: Writer, mountpoint: str) -> str:
-    command = shlex.join(["find", mountpoint, "-newerct", _since(writer)])
-    return f"Changes since {_since(writer)} are only in memory: `{command}` lists them."
-
-
-def lost(writer: Writer) -> str:
-    return f"Changes since {_since(writer)} were not stored, and are lost."
+def lost(since: int) -> str:
+    return f"Changes since {_words(since)} were not stored, and are lost."

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import math
 import os
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -23,10 +22,11 @@ from keylessfs.fs.filesystem import Filesystem
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
 from keylessfs.upkeep import access
-from keylessfs.upkeep.catchup import Wait, catch_up, open_and_catch_up
-from keylessfs.volume.lease.fencing import Busy
+from keylessfs.upkeep.catchup import open_and_catch_up
+from keylessfs.volume.errors import Busy
 from keylessfs.volume.opening import anchored_layout, attach, open_store
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Wait
 
 log = logging.getLogger(__name__)
 
@@ -126,9 +126,7 @@ class Reader:
             if self._looks > looks + 1:
                 return  # a look has both begun and ended since
             await _flush(volume.store, volume.settings)
-            await volume.follow()  # one that is under way began too early to count
-            volume.polled = -math.inf
-            await volume.follow()
+            await volume.follow_now()
             self._looks += 1
 
 
@@ -181,7 +179,7 @@ async def writing(
                 if lasting or trio.current_time() > deadline:
                     raise
             else:
-                opened.volume.writing()
+                opened.volume.require_writable()
                 root = StoredFolder(Opened(opened))
                 yield Writable(root, partial(_sync_own, opened, wait), mounted=False)
                 return
@@ -195,4 +193,4 @@ async def _sync_mount(mount: LocalFolder, daemon: Daemon, wait: Wait) -> None:
 
 async def _sync_own(filesystem: Filesystem, wait: Wait) -> None:
     await filesystem.sync()
-    wait.warn(await catch_up(filesystem.volume, wait))
+    wait.warn(await filesystem.volume.maintenance.catch_up(wait))

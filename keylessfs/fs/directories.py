@@ -100,7 +100,7 @@ class Directories:
     ) -> tuple[int, Inode]:
         if len(target) > TARGET_MAX:
             raise refusal(errno.ENAMETOOLONG)
-        epoch = self._volume.admit().lease.epoch
+        epoch = self._volume.admit().epoch
         directory, files = self._vacancy(parent, name), self._volume.files
         inherits = directory.xattrs and not stat.S_ISLNK(mode)
         default = files.get(key(parent, XATTR) + acl.DEFAULT) if inherits else None
@@ -118,7 +118,7 @@ class Directories:
             gid = directory.gid
             mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
 
-        now, usage = self._inodes.now(), self._volume.view.usage
+        now, usage = self._inodes.now(), self._volume.usage
         number = usage.next_inode
         usage.next_inode += 1
         usage.inodes += 1

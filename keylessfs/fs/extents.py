@@ -25,7 +25,7 @@ from keylessfs.fs.records import (
 from keylessfs.store.records import encode
 from keylessfs.volume import compression
 from keylessfs.volume.tree.blocked import Blocked
-from keylessfs.volume.write.writer import Writer
+from keylessfs.volume.volume import Appender
 
 BATCH = 1024
 """The most extents that one step deals with, so that none holds up the others for long."""
@@ -71,7 +71,7 @@ class Extents:
 
     def _cut(self, number: int, inode: Inode, old: list[Placed], start: int, end: int) -> None:
         """Take a range out of the extents that overlap it."""
-        usage = self._volume.view.usage
+        usage = self._volume.usage
         for stop, extent in old:
             first = stop - extent.length
             if first < start:
@@ -86,7 +86,7 @@ class Extents:
         """Gives how many bytes it took: all, unless the range is in very many pieces."""
         if offset + len(data) > SIZE_MAX:
             raise refusal(errno.EFBIG)
-        writer = self._volume.admit(len(data))
+        appender = self._volume.admit(len(data))
         inode, end = self.regular(number), offset + len(data)
         old, end = self.within(number, offset, end) if offset < inode.size else ([], end)
         before = self._volume.files.get(NUMBERED.pack(number, EXTENT, offset)) if offset else None
@@ -94,7 +94,7 @@ class Extents:
 
         self._cut(number, inode, old, offset, end)
         stop = offset
-        for extent in _append(writer, offset, memoryview(data)[: end - offset]):
+        for extent in _append(appender, offset, memoryview(data)[: end - offset]):
             start, stop = stop, stop + extent.length
             if previous and _adjoins(previous, extent):
                 self._put(number, start, None)
@@ -104,7 +104,7 @@ class Extents:
         inode.size = max(inode.size, end)
         inode.allocated += end - offset
         inode.mtime = inode.ctime = self._inodes.now()
-        self._volume.view.usage.bytes += end - offset
+        self._volume.usage.bytes += end - offset
         self._inodes.save(number, inode)
         return end - offset
 
@@ -139,15 +139,14 @@ def _adjoins(left: Extent, right: Extent) -> bool:
     return raw and left.pack == right.pack and left.offset + left.length == right.offset
 
 
-def _append(writer: Writer, offset: int, data: memoryview) -> Iterator[Extent]:
+def _append(appender: Appender, offset: int, data: memoryview) -> Iterator[Extent]:
     """Put file data into packs, compressed where that pays."""
-    packer = writer.packer
-    compressing = writer.compresses and compression.looks_compressible(data)
+    compressing = appender.compresses and compression.looks_compressible(data)
     while data:
         piece = data[: FRAME - offset % FRAME] if compressing else data
         if frame := compressing and compression.squeeze(piece):
-            yield Extent(len(piece), *packer.append(frame), len(frame))
+            yield Extent(len(piece), *appender.append(frame), len(frame))
         else:
-            piece = piece[: packer.room] if packer.room > 0 else piece[: packer.size]
-            yield Extent(len(piece), *packer.append(piece))
+            piece = piece[: appender.room]
+            yield Extent(len(piece), *appender.append(piece))
         data, offset = data[len(piece) :], offset + len(piece)

@@ -125,7 +125,7 @@ class Filesystem:
 
     def hold(self, number: int, inode: Inode) -> OpenFile:
         self.inodes.pin(number)
-        if self.volume.writer is None:
+        if not self.volume.writable:
             self._held.setdefault(number, Counter())[inode.generation] += 1
         return OpenFile(number, inode.generation)
 
@@ -174,7 +174,7 @@ async def create_filesystem(
 @asynccontextmanager
 async def run_filesystem(volume: Volume) -> AsyncIterator[Filesystem]:
     filesystem = Filesystem(volume)
-    if volume.writer is None:
+    if not volume.writable:
         yield filesystem
         return
     async with tasks() as nursery:

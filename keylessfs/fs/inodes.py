@@ -13,7 +13,7 @@ from keylessfs.volume.volume import Volume
 class Inodes:
     def __init__(self, volume: Volume) -> None:
         self.volume = volume
-        self.now = volume.settings.host.now
+        self.now = volume.settings.clock or volume.settings.host.now
         self.pins = Pins()
         self.orphans: set[int] = set()
         """Pinned inodes that have lost their last name."""
@@ -29,7 +29,7 @@ class Inodes:
         inode = parse_inode(value)
         # The writer empties a deleted file over several commits, and knows of no reader's handles.
         # Its size is 0 from the first of them, which would pass for the end of the file.
-        if not (inode.links or inode.size) and self.volume.writer is None:
+        if not (inode.links or inode.size) and not self.volume.writable:
             raise refusal(errno.ESTALE)
         return inode
 

@@ -14,7 +14,7 @@ from keylessfs.fs.records import FRAME, Extent, refusal
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import ObjectRef
 from keylessfs.volume import compression
-from keylessfs.volume.view import Range
+from keylessfs.volume.volume import Range
 
 _STEP = 1 << 20
 _IN_ORDER = 4 << 20  # the kernel sends its own readahead slightly out of order
@@ -61,7 +61,7 @@ class Reading:
         if start >= end:
             return [], start, inode.size
         extents, end = self._extents.within(file.number, start, end)
-        locate, pieces = self._volume.view.locate, []
+        locate, pieces = self._volume.locate, []
         for stop, extent in extents:
             first = stop - extent.length
             if first < start or stop > end:
@@ -74,11 +74,11 @@ class Reading:
         """Fewer bytes than `length` only at the end of the file."""
         volume, at, end = self._volume, start, start + length
         parts: list[Bytes] = []
-        view = volume.view
+        files = volume.files
         while at < end:
             pieces, stop, size = await volume.run(self._plan, file, at, end)
-            if volume.view is not view:
-                view = volume.view
+            if volume.files is not files:
+                files = volume.files
                 if parts:  # a reader has moved on, and one read must not mix two commits
                     parts, at = [], start
                     continue

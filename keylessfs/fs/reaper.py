@@ -47,7 +47,7 @@ class Reaper:
             files.put(stored, None)
         files.put(key(number, INODE), None)
         inodes.mark_unfinished(number, False)
-        self._volume.view.usage.inodes -= 1
+        self._volume.usage.inodes -= 1
         return True
 
     async def _finish(self, numbers: list[int]) -> None:

@@ -18,13 +18,15 @@ from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.mount.handshake import shake_hands, widen_readahead
+from keylessfs.mount.kernel_cache import KernelCache
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.options import Options
+from keylessfs.mount.replies import Clock
 from keylessfs.mount.request_loop import lean_workers
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import access
 from keylessfs.upkeep.background import open_tended
-from keylessfs.volume.lease.holder import Process
+from keylessfs.volume.holder import Process
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.volume import Volume
 
@@ -43,16 +45,22 @@ class Daemon:
         self._options = options
         self._stopping = trio.Event()
         self._control = Control(mountpoint, self._stopping.set)
-        self._settings = dataclasses.replace(settings, process=Process(self._control.address))
+        self._clock, self._cache = Clock(), KernelCache()
+        self._settings = dataclasses.replace(
+            settings,
+            process=Process(self._control.address),
+            clock=self._clock.now,
+            observer=self._cache,
+        )
 
     async def run(self, ready: Callable[[], None]) -> None:
-        writer = None
+        volume = None
         async with tasks() as nursery:
             await nursery.start(self._control.serve)
             try:
                 backends = access.backends_of(self._config)
                 async with open_tended(backends, self._settings, self._control.wait) as fs:
-                    writer = fs.volume.writer
+                    volume = fs.volume
                     await nursery.start(self._watch_signals)
                     await fs.stat(ROOT)
                     _warn(fs.volume, wanted_writing=self._settings.write)
@@ -64,8 +72,8 @@ class Daemon:
                     finally:
                         await self._control.end_work()
             except Error as error:
-                if writer and writer.unsaved:
-                    error = Error(f"{error}\n{unsaved_changes.lost(writer)}")
+                if volume and (since := volume.unsaved_since) is not None:
+                    error = Error(f"{error}\n{unsaved_changes.lost(since)}")
                 await self._control.announce(error)
                 raise error from None
             await self._control.announce(None)
@@ -81,8 +89,8 @@ class Daemon:
                 self._stopping.set()
 
     async def _serve(self, filesystem: Filesystem, ready: Callable[[], None]) -> None:
-        operations, volume = Operations(filesystem), filesystem.volume
-        options = self._options.for_fuse(self._config.path, read_only=volume.writer is None)
+        operations, volume = Operations(filesystem, self._clock), filesystem.volume
+        options = self._options.for_fuse(self._config.path, read_only=not volume.writable)
         try:
             pyfuse3.init(operations, self._mountpoint, options)
         except RuntimeError:
@@ -94,21 +102,19 @@ class Daemon:
         try:
             if mounted := mount_table.find(self._mountpoint):
                 self._control.device = mounted.device
-            await shake_hands(writer=volume.writer is not None)
+            await shake_hands(writer=volume.writable)
             widen_readahead(self._mountpoint)
             async with tasks() as nursery:
                 nursery.start_soon(self._stop_when_told)
-                if volume.writer is None:
-                    nursery.start_soon(_follow, volume, operations)
-                volume.on_new_name = lambda folder, name: pyfuse3.invalidate_entry_async(
-                    pyfuse3.InodeT(folder), pyfuse3.FileNameT(name), ignore_enoent=True
-                )
+                if not volume.writable:
+                    nursery.start_soon(self._cache.follow, volume, operations)
+                self._cache.mounted = True
                 ready()
                 # Workers are never ended: starting them again costs a third of the speed.
                 await pyfuse3.main(_WORKERS, _WORKERS)
         finally:
             self._control.unmounted()
-            volume.on_new_name = lambda folder, name: None
+            self._cache.mounted = False
             pyfuse3.close(unmount=True)
 
     async def _stop_when_told(self) -> None:
@@ -122,12 +128,14 @@ class Daemon:
 
     async def _hold_until_stored(self, filesystem: Filesystem) -> None:
         """After an unmount from outside, accepted data stays in memory until it can be stored."""
-        writer = None if self._control.forcing else filesystem.volume.writer
-        while writer and writer.unsaved and not (self._stopping.is_set() or writer.lease.lost):
+        volume, forcing = filesystem.volume, bool(self._control.forcing)
+        while volume.unsaved_since is not None:
+            if forcing or self._stopping.is_set() or volume.taken_over:
+                return
             try:
-                await writer.checkpoint()
+                await volume.maintenance.checkpoint()
             except Error as error:
-                if not writer.lease.lost:
+                if not volume.taken_over:
                     fate = f"Process {os.getpid()} keeps trying until it gets SIGTERM."
                     await self._control.announce(Error(f"{error}\n{fate}"))
                     with trio.move_on_after(_RETRY):
@@ -143,26 +151,3 @@ def _warn(volume: Volume, *, wanted_writing: bool) -> None:
             log.warning("backend %s (%s): %s", conn.name, conn.url, conn.doubt)
     if unlisted := volume.roster.unlisted(volume.codec.layout):
         log.warning("the volume has backends that this config lacks:%s", unlisted)
-
-
-async def _follow(volume: Volume, operations: Operations) -> None:
-    """While files are open, look for new commits, and drop what the kernel keeps of those files."""
-    changed = trio.Event()
-    volume.on_change = lambda: changed.set()
-    while True:
-        with trio.move_on_after(max(volume.fresh_for, volume.settings.poll_interval / 10)):
-            await changed.wait()
-        if operations.files and not changed.is_set():
-            with suppress(Error):  # a deleted snapshot: its readers are told by their own reads
-                await volume.follow()
-        if changed.is_set():
-            changed = trio.Event()
-            numbers = {file.number for file in operations.files.values()}
-            # In a thread, because the kernel may first want answers from us.
-            await trio.to_thread.run_sync(_invalidate, numbers, abandon_on_cancel=True)
-
-
-def _invalidate(numbers: set[int]) -> None:
-    for number in numbers:
-        with suppress(OSError):  # the kernel has forgotten it already
-            pyfuse3.invalidate_inode(pyfuse3.InodeT(number))

@@ -8,17 +8,16 @@ import os
 import resource
 import socket
 import syslog
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-import trio
-
-from keylessfs.backends import Location, is_bucket
+from keylessfs.backends import is_bucket
 from keylessfs.config import Config
 from keylessfs.control import mount_table
 from keylessfs.errors import Error, UsageError
 from keylessfs.mount.options import Options, require_fuse
 from keylessfs.store.records import FOLDERS
+from keylessfs.upkeep.directories import look_at_each
 from keylessfs.volume.settings import Settings
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -30,6 +29,7 @@ def mount(
     directory: str,
     options: Options,
     on_mounted: Callable[[], None],
+    run_loop: Callable[[Callable[[], Awaitable[None]]], None],
     *,
     foreground: bool,
 ) -> int:
@@ -61,7 +61,7 @@ def mount(
         await _require_nothing_hidden(config, settings, path)
         await Daemon(config, settings, path, options).run(ready)
 
-    trio.run(run)
+    run_loop(run)
     return 0
 
 
@@ -89,16 +89,7 @@ async def _require_nothing_hidden(config: Config, settings: Settings, path: str)
             "Set XDG_STATE_HOME to a directory outside it, or mount somewhere else."
         )
     real = {each: each.url for each in config.backends if not is_bucket(each)}
-
-    async def resolve(location: Location) -> None:
-        real[location] = await trio.to_thread.run_sync(
-            os.path.realpath, location.url, abandon_on_cancel=True
-        )
-
-    with trio.move_on_after(1):  # a backend that hangs must not keep the others from mounting
-        async with trio.open_nursery() as nursery:
-            for location in real:
-                nursery.start_soon(resolve, location)
+    real |= await look_at_each(config, os.path.realpath)
     for location, root in real.items():
         if any(Path(each).is_relative_to(path) for each in (location.url, root)):
             raise UsageError(f"backend {location.name} lies inside {path}. Mount somewhere else.")

@@ -45,16 +45,15 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = True
     enable_acl = True
 
-    def __init__(self, filesystem: Filesystem) -> None:
+    def __init__(self, filesystem: Filesystem, clock: Clock) -> None:
         super().__init__()
         self._fs = filesystem
         self._volume = filesystem.volume
-        self._writer = filesystem.volume.writer is not None
+        self._writer = filesystem.volume.writable
         self._handles = itertools.count(1)
         self.files: dict[int, OpenFile] = {}
         self._listings: dict[int, _Listing] = {}
-        self._clock = Clock()
-        filesystem.inodes.now = self._clock.now
+        self._clock = clock
 
     def _timeout(self) -> float:
         # A writer sees every change itself. What a reader tells the kernel runs out before its
@@ -223,7 +222,7 @@ class Operations(pyfuse3.Operations):
         self, token: ReaddirToken, entries: list[tuple[int, int, bytes]]
     ) -> int | None:
         """Gives the cookie to go on from, if there may be room and need for more."""
-        inodes, timeout, view = self._fs.inodes, self._timeout(), self._volume.view
+        inodes, timeout, files = self._fs.inodes, self._timeout(), self._volume.files
         for cookie, number, name in entries:
             try:
                 try:
@@ -234,7 +233,7 @@ class Operations(pyfuse3.Operations):
                 entry = bare(number, stat.S_IFREG)  # so that its neighbours can be listed
             except OSError:
                 continue  # it went while we waited
-            if self._volume.view is not view:
+            if self._volume.files is not files:
                 return cookie - 1
             if not _list(token, name, entry, cookie):
                 return None
@@ -243,7 +242,7 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
-        free, usage = await self._volume.free_space(), self._volume.view.usage
+        free, usage = await self._volume.free_space(), self._volume.usage
         result = StatvfsData()
         result.f_bsize = result.f_frsize = BLOCK
         result.f_bfree = result.f_bavail = free // BLOCK

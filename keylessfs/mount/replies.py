@@ -15,8 +15,7 @@ from keylessfs.bugs import report_bug
 from keylessfs.errors import Error
 from keylessfs.fs.records import Inode
 from keylessfs.store.errors import NoRoom, Unavailable
-from keylessfs.volume.lease.fencing import Fenced
-from keylessfs.volume.volume import ReadOnly, Stale
+from keylessfs.volume.errors import Fenced, ReadOnly, Stale
 
 P = ParamSpec("P")
 T = TypeVar("T")

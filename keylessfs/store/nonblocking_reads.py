@@ -59,7 +59,7 @@ class NonblockingReads:
             chunk = conn.peek(name, stripe * row, size) if conn else None
             if chunk is None or len(chunk) != size:
                 # While the caller waits for this share, its siblings can be made ready too.
-                self.warm([ref])
+                self.warm([ref], but=name)
                 return None
             try:
                 plain += codec.scheme.open_chunk(chunk, ref.key, stripe, index)
@@ -67,12 +67,12 @@ class NonblockingReads:
                 return None
         return plain[start - first * part : end - first * part]
 
-    def warm(self, refs: Iterable[ObjectRef]) -> None:
+    def warm(self, refs: Iterable[ObjectRef], but: str = "") -> None:
         """Make `peek` likely to work on these objects."""
         wanted: dict[Connection, list[str]] = {}
         for ref in refs:
             for member, name in self._chunks(self._store.codec_of(ref), ref).shares:
-                if conn := self._prompt(member):
+                if name != but and (conn := self._prompt(member)):
                     wanted.setdefault(conn, []).append(name)
         for conn, names in wanted.items():
             conn.backend.warm(names)

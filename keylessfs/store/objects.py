@@ -1,7 +1,8 @@
 """Put an object on a quorum of backends, and read ranges of it from the best of them."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+
+import trio
 
 from keylessfs.backends import Bytes, Missing
 from keylessfs.schemes.base import DecodeError, Rows
@@ -18,7 +19,21 @@ Put = Callable[[Connection, int, str, Bytes], Awaitable[None]]
 
 FEW = 2
 """Chunks that are cheaper to read one by one than as stripes."""
+_MOST_DAMAGED = 1024
 _DECODING_COST = 0.005  # seconds by which a parity share must be nearer to be worth using
+
+
+class Damage:
+    """Objects in which a read met a bad share, for a writer to mend."""
+
+    def __init__(self) -> None:
+        self.refs: dict[ObjectRef, None] = {}
+        self.reported = trio.Event()
+
+    def report(self, ref: ObjectRef) -> None:
+        if len(self.refs) < _MOST_DAMAGED:
+            self.refs[ref] = None
+            self.reported.set()
 
 
 class Store:
@@ -29,10 +44,7 @@ class Store:
         self.user = user
         self.codecs: dict[int, Codec] = {}
         """By layout id, as the newest commit has them."""
-        self.on_damage: Callable[[ObjectRef], None] = lambda _: None
-        self.uploading: Callable[[int, ObjectId], AbstractContextManager[None]]
-        self.uploading = lambda member, object_id: nullcontext()
-        """Spans the put of each share, which may outlast `put`."""
+        self.damage = Damage()
         self._made: dict[tuple[Layout, bytes], Codec] = {}
 
     def apart(self) -> "Store":
@@ -68,7 +80,11 @@ class Store:
         return await self.host.compute(lambda: codec.encode(ref, payload), ref.size)
 
     async def put(
-        self, codec: Codec, object_id: ObjectId, shares: Sequence[Bytes], put: Put | None = None
+        self,
+        codec: Codec,
+        object_id: ObjectId,
+        shares: Sequence[Bytes],
+        put: Put = Connection.put_share,
     ) -> set[int]:
         """Store shares on a write quorum at least, and say which members are owed theirs."""
         names, members = codec.names(object_id), codec.members(object_id)
@@ -80,8 +96,7 @@ class Store:
             if member not in members:
                 raise Missing("it changed its identity")
             index = members.index(member)
-            with self.uploading(member, object_id):
-                await (put or Connection.put_share)(conn, member, names[index], shares[index])
+            await put(conn, member, names[index], shares[index])
             stored.add(member)
 
         await self.roster.ask_quorum([codec.layout], put_share)
@@ -180,5 +195,5 @@ class Store:
             return codec.salvage(ref, shares, start, end)
         missing = any(isinstance(error, Missing) for error in calls.failures.values())
         if missing or not all(all(share.good) for share in checked.values()):
-            self.on_damage(ref)
+            self.damage.report(ref)
         return memoryview(payload)[start - first * stripe : end - first * stripe]

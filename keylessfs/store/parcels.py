@@ -18,7 +18,7 @@ from keylessfs.schemes.base import KEY_SIZE, DecodeError
 from keylessfs.store.codec import TAG_SIZE, Codec
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.objects import Put, Store
+from keylessfs.store.objects import Store
 from keylessfs.store.records import Layout, ObjectId, ObjectRef, decode, encode
 from keylessfs.store.roster import Roster
 from keylessfs.store.scrub import Scrub, Verdict, check_all
@@ -84,16 +84,19 @@ def split_share(
     return decode(body, Header), end + TAG_SIZE
 
 
-async def put_parcel(
-    store: Store, codec: Codec, object_id: ObjectId, content: Bytes, put: Put | None = None
-) -> set[int]:
+async def put_parcel(store: Store, codec: Codec, object_id: ObjectId, content: Bytes) -> set[int]:
+    return await store.put(codec, object_id, await encode_parcel(store, codec, object_id, content))
+
+
+async def encode_parcel(
+    store: Store, codec: Codec, object_id: ObjectId, content: Bytes
+) -> list[bytes]:
     payload = len(content).to_bytes(_LENGTH) + content
     ref = store.new_ref(codec, object_id, len(payload))
     keys = ref.key + codec.shared_key
     key_shares = shamir.split(keys, codec.shares, codec.threshold) if keys else [b""] * codec.shares
     chunks = await store.encode(codec, ref, payload)
-    shares = [_frame(codec, ref, i, key_shares[i]) + chunks[i] for i in range(codec.shares)]
-    return await store.put(codec, object_id, shares, put)
+    return [_frame(codec, ref, i, key_shares[i]) + chunks[i] for i in range(codec.shares)]
 
 
 @dataclass(repr=False)
@@ -164,12 +167,20 @@ async def get_parcel(
                 check_all(parcel.survey, {holders[x]: data for x, (_, data, _) in whole.items()})
         return parcel
 
+    assembled: dict[int, Parcel] = {}
+
+    def so_far(answers: Mapping[Connection, tuple[Header, Bytes, bool] | None]) -> Parcel:
+        if len(answers) not in assembled:
+            assembled.clear()
+            assembled[len(answers)] = assemble(answers)
+        return assembled[len(answers)]
+
     def readable(answers: Mapping[Connection, tuple[Header, Bytes, bool] | None]) -> bool:
-        survey = None if thorough else assemble(answers).survey
+        survey = None if thorough else so_far(answers).survey
         return survey is not None and survey.margin >= 0
 
     calls = await store.roster.ask(holders, fetch, readable)
-    parcel = assemble(calls.answers)
+    parcel = so_far(calls.answers)
     for conn in listing.answered:
         if conn not in holders or isinstance(calls.failures.get(conn), Missing):
             parcel.verdicts[conn] = Verdict.MISSING

@@ -60,6 +60,9 @@ class Layout(msgspec.Struct, frozen=True, array_like=True):
     key_check: bytes = b""
     """The fingerprints of the user's key file and of its public key, where there are such."""
 
+    def is_like(self, other: "Layout") -> bool:
+        return msgspec.structs.replace(self, id=other.id) == other
+
     @property
     def key_salt(self) -> bytes:
         """Follows the first fingerprint, if the key file goes through the password hash."""

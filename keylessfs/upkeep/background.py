@@ -7,12 +7,12 @@ from keylessfs.backends import Backend
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.store.connection import Connection
 from keylessfs.tasks import tasks
-from keylessfs.upkeep.catchup import Wait, open_and_catch_up
-from keylessfs.upkeep.gc.collection import Collector
+from keylessfs.upkeep.catchup import open_and_catch_up
+from keylessfs.upkeep.gc.collector import Collector
 from keylessfs.upkeep.inbox.intake import take_in_at_mount
-from keylessfs.volume.maintenance.healing import keep_healing
 from keylessfs.volume.opening import open_store
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Wait
 
 
 @asynccontextmanager
@@ -24,14 +24,13 @@ async def open_tended(
         open_and_catch_up(store, settings, wait or Wait(), patient=False) as filesystem,
     ):
         volume = filesystem.volume
-        if volume.pace is None:
+        if not volume.writable:
             yield filesystem
             return
         collector = Collector(filesystem)
-        volume.pace.reclaim = collector.reclaim
-        async with tasks() as nursery:
-            nursery.start_soon(keep_healing, volume)
-            nursery.start_soon(collector.run)
-            await take_in_at_mount(filesystem)
-            yield filesystem
-        volume.pace.reclaim = None
+        with volume.reclaiming(collector.reclaim):
+            async with tasks() as nursery:
+                nursery.start_soon(volume.maintenance.keep_healing)
+                nursery.start_soon(collector.run)
+                await take_in_at_mount(filesystem)
+                yield filesystem

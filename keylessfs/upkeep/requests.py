@@ -10,15 +10,13 @@ from keylessfs import config as configs
 from keylessfs.backends import is_bucket
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress
-from keylessfs.store.errors import Unavailable
 from keylessfs.upkeep import snapshots, status
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.fsck.report import Report
 from keylessfs.upkeep.gc import collection as gc
-from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.membership import commands, replace, reshape
-from keylessfs.volume.maintenance import healing, resharing
+from keylessfs.volume.errors import StillKept
 
 Need = Literal["read", "write", "write if possible"]
 
@@ -72,13 +70,13 @@ class Check(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> "Checked":
         volume = filesystem.volume
         report = await fsck.check(volume, repair=self.repair, quick=self.quick, progress=progress)
-        if volume.writer:
+        if volume.writable:
             if self.repair:
-                await healing.heal(volume)
+                await volume.maintenance.heal()
             return Checked(report)
-        doubts = volume.history.doubts
+        doubts = volume.doubts
         hopeless = bool(doubts) and all(doubt.hopeless for doubt in doubts)
-        return Checked(report, bool(volume.history.commits[-1].owed) and not doubts, hopeless)
+        return Checked(report, volume.has_debts_on_record and not doubts, hopeless)
 
 
 class Checked(msgspec.Struct):
@@ -98,11 +96,11 @@ class CommitRepair(Request, frozen=True, tag="Settle"):
     accepts_fork: ClassVar[bool] = True
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Committed:
-        writer = filesystem.volume.writing()
-        await healing.heal(filesystem.volume)
+        maintenance = filesystem.volume.maintenance
+        await maintenance.heal()
         forks = await fork_rescue.rescue(filesystem, progress, give_up=self.salvage)
-        await writer.checkpoint()
-        await writer.checkpoint()
+        await maintenance.checkpoint()
+        await maintenance.checkpoint()
         return Committed(forks)
 
 
@@ -142,7 +140,7 @@ class DeleteSnapshot(Request, frozen=True):
     name: str
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
-        await snapshots.delete(filesystem.volume, self.name)
+        await filesystem.volume.maintenance.delete_snapshot(self.name)
         return Done()
 
 
@@ -151,7 +149,7 @@ class RestoreSnapshot(Request, frozen=True):
     while_mounted: ClassVar[bool] = False
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
-        kept = await snapshots.restore(filesystem.volume, self.name)
+        kept = await filesystem.volume.maintenance.restore_snapshot(self.name)
         return Done([f"the state until now is kept as snapshot {kept}"])
 
 
@@ -189,23 +187,7 @@ class Retire(Request, frozen=True):
         return "write if possible"
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
-        volume = filesystem.volume
-        advice = "the old backend's shares still count until you run `keylessfs refresh`"
-        try:
-            async with exclusive(volume):
-                if volume.writer:
-                    await replace.record_place(volume, self.url)
-                if volume.writer is None or len(volume.shape.codings) > 1:
-                    return Done([f"{advice}, once the volume is whole"])
-                await replace.retire(volume)
-                notes = await resharing.remains(volume)
-        except (Unavailable, resharing.ForkInTheWay) as error:
-            return Done([f"{advice}: {error}"])
-        except resharing.StillKept as error:
-            return Done([f"the old backend's shares may still count, since {error}"])
-        if not volume.codec.traits.cipher:
-            notes.append(f"this scheme has no cipher, so {advice}")
-        return Done(notes)
+        return Done(await replace.retire(filesystem.volume, self.url))
 
 
 class Reshape(Request, frozen=True):
@@ -220,19 +202,19 @@ class Reshape(Request, frozen=True):
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         config, volume = configs.load(Path(self.config)), filesystem.volume
-        volume.writing()
+        volume.require_writable()
         base = Path(self.base)
         notes = await commands.reshape_volume(volume, config, self.requested, base, progress)
         try:
-            return Done(notes + await resharing.remains(volume))
-        except resharing.StillKept as error:
+            return Done(notes + await volume.maintenance.remains_of_old_sharing())
+        except StillKept as error:
             return Done([*notes, str(error)])
 
 
 class Refresh(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         notes = await reshape.refresh(filesystem.volume, progress)
-        return Done(notes + await resharing.remains(filesystem.volume))
+        return Done(notes + await filesystem.volume.maintenance.remains_of_old_sharing())
 
 
 AnyRequest = (

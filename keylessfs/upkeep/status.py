@@ -8,8 +8,6 @@ from keylessfs import plan
 from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.fsck.report import ForkReport
-from keylessfs.volume.history.retention import spare_kept
-from keylessfs.volume.maintenance.sweep import census_of, list_commits, older_than
 from keylessfs.volume.volume import Volume
 
 
@@ -68,14 +66,9 @@ def unavailable(conns: Sequence[Connection], why: str) -> Status:
 
 
 async def status(volume: Volume) -> Status:
-    roster, writer, shape, codec = volume.roster, volume.writer, volume.shape, volume.codec
+    roster, shape, codec = volume.roster, volume.shape, volume.codec
     await roster.ask(roster.conns, roster.probe)
-    debts = writer.debts.recorded() if writer else volume.history.commits[-1].owed
-    owed = {member: debt.shares for member, debt in debts.items()}
-    if not writer:
-        for conn in volume.history.lacking:
-            if conn.member is not None:
-                owed.setdefault(conn.member, 1)
+    owed = volume.owed
     rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.conns]
     listed = {conn.url for conn in roster.conns}
     absent = [x for member, x in shape.places.items() if not _is_held(volume, member)]
@@ -96,11 +89,11 @@ async def status(volume: Volume) -> Status:
     forks, held_back = [], None
     try:
         forks = [ForkReport.of(fork) for fork in await volume.forks()]
-        held_back = await _held_back(volume)
+        held_back = await volume.maintenance.held_back()
     except Error as error:
         notes.append(f"can't tell what is kept besides the present state: {error}")
     takers = [conn for conn in roster.usable() if not conn.full]
-    stuck = writer.failure if writer else volume.history.doubts
+    stuck = volume.failure or volume.doubts
     if reach < 0:
         state = "unavailable"
     elif any(fork.acknowledged for fork in forks):
@@ -121,8 +114,8 @@ async def status(volume: Volume) -> Status:
         write_quorum=roster.quorum(codec.layout),
         margin=max(margin, min(reach, 0)),
         commit=volume.chain[-1].number,
-        files=volume.view.usage.inodes,
-        bytes=volume.view.usage.bytes,
+        files=volume.usage.inodes,
+        bytes=volume.usage.bytes,
         held_back=held_back,
         forks=forks,
         backends=rows,
@@ -135,18 +128,11 @@ def _is_held(volume: Volume, member: int) -> bool:
     return conn is not None and bool(conn.anchors)
 
 
-async def _held_back(volume: Volume) -> int:
-    if not (kept := older_than(volume.whole, volume.chain[0])):
-        return 0
-    live, layouts = await census_of(volume.view.catalog.frozen()), volume.shape.layouts
-    return await spare_kept(live, volume.view, await list_commits(volume), kept, layouts)
-
-
 def _notes(volume: Volume, owed: dict[int, int]) -> list[str]:
-    notes, writer = [], volume.writer
-    if writer and writer.failure:
-        notes.append(f"changes are held in memory, since they can't be stored: {writer.failure}")
-    if volume.why_read_only and volume.history.doubts:
+    notes = []
+    if volume.failure:
+        notes.append(f"changes are held in memory, since they can't be stored: {volume.failure}")
+    if volume.why_read_only and volume.doubts:
         notes.append(volume.why_read_only)
     if owed:
         notes.append(

@@ -18,20 +18,17 @@ from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, LEASES, Layout
 from keylessfs.store.roster import Roster
 from keylessfs.tasks import tasks
+from keylessfs.volume.errors import Busy, Downgrade, Forked, RolledBack
 from keylessfs.volume.history.commits import History
-from keylessfs.volume.history.downgrade_guard import Downgrade, require_no_downgrade
+from keylessfs.volume.history.downgrade_guard import require_no_downgrade
 from keylessfs.volume.history.head import find_head
 from keylessfs.volume.history.local_state import LocalState, bind
-from keylessfs.volume.history.rollback_guard import (
-    Forked,
-    RolledBack,
-    descends_from_note,
-    outsiders_of,
-    take_note,
-)
-from keylessfs.volume.lease.fencing import Busy, Lease, is_released, next_epoch, read_holder
+from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
+from keylessfs.volume.holder import Holder
+from keylessfs.volume.lease import Lease, is_released, next_epoch, read_holder
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.state import State
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -68,21 +65,38 @@ async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
 
     Leaving the block commits, even on an error. Only cancellation, like a crash, does not.
     """
-    volume = await _Opening(store, settings).volume()
-    if volume.pace is None:
-        yield volume
+    state = await _Opening(store, settings).volume()
+    if (scheduler := state.scheduler) is None:
+        yield Volume(state)
         return
     try:
         async with tasks() as nursery:
-            nursery.start_soon(volume.pace.run)
-            yield volume
+            nursery.start_soon(scheduler.run)
+            yield Volume(state)
     except Exception:
         try:
-            await volume.pace.finish()
+            await scheduler.finish()
         except Error as error:
             log.error("the last changes could not be stored: %s", error)
         raise
-    await volume.pace.finish()
+    await scheduler.finish()
+
+
+async def current_holder(store: Store) -> Holder | None:
+    """Who has the lease and has not handed it back, if that can be read."""
+    leases = await list_folder(store.roster, LEASES, len(store.roster.usable()))
+    held = leases.objects and not is_released(max(leases.objects))
+    return await read_holder(store, leases) if held else None
+
+
+def vet_anchored_layout(store: Store, settings: Settings) -> None:
+    """For one who writes without reading a commit, as a sender to the inbox does."""
+    layouts, note = (
+        [anchored_layout(store.roster)],
+        LocalState(settings.notes, store.secret.volume_id),
+    )
+    require_no_downgrade(store, layouts, note, settings.declared)
+    note.use(layouts)
 
 
 def anchored_layout(roster: Roster) -> Layout:
@@ -113,7 +127,7 @@ class _Opening:
         self.dead: set[int] = set()
         """The epochs whose writers ran on this machine, and have died."""
 
-    async def volume(self, tries: int = 3) -> Volume:
+    async def volume(self, tries: int = 3) -> State:
         why = None
         if self.settings.write:
             try:
@@ -150,9 +164,9 @@ class _Opening:
             await self.roster.revive()
         raise AssertionError("the last attempt returns or raises")
 
-    async def _checked(self, history: History) -> Volume:
+    async def _checked(self, history: History) -> State:
         settings, note = self.settings, self.note
-        volume = Volume(self.store, history, note, settings)
+        volume = State(self.store, history, note, settings)
         volume.outsiders = await outsiders_of(volume.view, history, note)
         if await descends_from_note(volume.view, history, note):
             take_note(self.store, history, note)
@@ -172,7 +186,7 @@ class _Opening:
                 log.warning("%s", fork.describe())
         return volume
 
-    async def _for_writing(self) -> Volume | None:
+    async def _for_writing(self) -> State | None:
         self.roster.writing = True
         if not self.roster.quorate([self.layout], self.roster.usable()):
             await self.roster.revive()
@@ -255,7 +269,7 @@ class _Opening:
             raise roster.shortfall(layout, fenced, {})
         return history
 
-    async def _start(self, volume: Volume, lease: Lease) -> Volume:
+    async def _start(self, volume: State, lease: Lease) -> State:
         history = volume.history
         rolled_back = not await descends_from_note(volume.view, history, self.note)
         writer = volume.start_writing(lease)

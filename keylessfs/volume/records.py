@@ -1,6 +1,7 @@
 """The stored records of a volume: commits, and what the catalog holds."""
 
 import struct
+from datetime import UTC, datetime
 from functools import lru_cache
 
 import msgspec
@@ -12,6 +13,7 @@ ANCESTRY = "ancestry"
 WRITE_FEATURES = frozenset([ANCESTRY])
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
+TAKEN = b"i", b"j"
 PACKS = b"p", b"q"
 EPOCHS = b"q", b"r"
 SNAPSHOTS = b"s", b"t"
@@ -203,3 +205,7 @@ def snapshot_key(name: str) -> bytes:
 @lru_cache(1024)
 def parse_pack(value: bytes) -> Pack:
     return decode(value, Pack)
+
+
+def moment(nanoseconds: int) -> str:
+    return datetime.fromtimestamp(nanoseconds // 10**9, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

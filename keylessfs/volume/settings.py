@@ -1,12 +1,12 @@
 """What a user, or the simulation, may choose about an open volume."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.host import Host
-from keylessfs.volume.lease.holder import Process
+from keylessfs.volume.holder import Process
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,16 @@ class Declared:
     options: Mapping[str, str] = field(default_factory=dict)
 
 
+class Observer:
+    """Told of the changes that did not come through whoever has the volume open."""
+
+    def moved_on(self) -> None:
+        """A reader has moved to a newer commit."""
+
+    def new_name(self, folder: int, name: bytes) -> None:
+        """Upkeep has made a name, which a kernel may remember as missing."""
+
+
 @dataclass(frozen=True)
 class Settings:
     volume_id: bytes | None = None
@@ -58,4 +68,7 @@ class Settings:
     declared: Declared = field(default_factory=Declared)
     process: Process = field(default_factory=Process)
     host: Host = field(default_factory=Host)
+    clock: Callable[[], int] | None = None
+    """For the times of files, in place of the host's."""
+    observer: Observer = field(default_factory=Observer)
     sizes: Sizes = field(default_factory=Sizes)

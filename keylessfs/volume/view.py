@@ -5,11 +5,11 @@ from typing import NamedTuple
 import msgspec
 
 from keylessfs.backends import Bytes
-from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged
 from keylessfs.store.objects import Store
 from keylessfs.store.records import ObjectRef, decode
 from keylessfs.volume.block_cache import BlockCache
+from keylessfs.volume.errors import NoSnapshot
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.records import (
     NODE_POINTER,
@@ -33,11 +33,6 @@ class Range(NamedTuple):
     ref: ObjectRef
     start: int
     end: int
-
-
-class NoSnapshot(Error):
-    def __init__(self, name: str) -> None:
-        super().__init__(f"there is no snapshot {name!r}. `keylessfs snapshot list` shows them.")
 
 
 def _tail(history: History) -> Tail:
@@ -110,3 +105,16 @@ class View:
 
     def tree_of(self, snapshot: Snapshot) -> Tree:
         return Tree(Node.parse(snapshot.root), self.files.nodes)
+
+
+class Frozen:
+    """The volume as it stood at one moment. Its objects stay only while they are held."""
+
+    def __init__(self, view: View, files: Tree) -> None:
+        self.files = files
+        self.catalog = view.catalog.frozen()
+        self.usage = msgspec.structs.replace(view.usage)
+        self.next_pack = view.packer.number if view.packer else view.tail.pack
+        self.store = view.store
+        self.locate = view.locate
+        self.tree_of = view.tree_of

@@ -1,265 +1,199 @@
-"""An open volume: a writer's, or a reader's that follows the writer's commits."""
+"""An open volume, as the layers above see it."""
 
-import dataclasses
-import logging
 import math
-from collections.abc import Callable
-from typing import TypeVar, TypeVarTuple
-
-import trio
+from collections.abc import AsyncIterator
+from contextlib import AbstractContextManager
 
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
-from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.objects import Store
-from keylessfs.store.parcels import list_folder
-from keylessfs.store.records import COMMITS, ObjectId
-from keylessfs.volume.block_cache import BlockCache
-from keylessfs.volume.capacity import Capacity
-from keylessfs.volume.history.ancestry import Ancestry
-from keylessfs.volume.history.commits import History
-from keylessfs.volume.history.forks import Fork, Outsiders
-from keylessfs.volume.history.head import find_head
-from keylessfs.volume.history.local_state import LocalState
-from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
-from keylessfs.volume.lease.fencing import Lease
-from keylessfs.volume.records import Shape, Span
-from keylessfs.volume.settings import Settings
-from keylessfs.volume.tree.blocked import Blocked, when_unblocked
-from keylessfs.volume.view import NoSnapshot, View
-from keylessfs.volume.write.backpressure import Backpressure
+from keylessfs.store.records import ObjectId, ObjectRef
+from keylessfs.volume.history.commits import Doubt
+from keylessfs.volume.history.forks import Fork, parting
+from keylessfs.volume.maintenance import inventory
+from keylessfs.volume.maintenance.catchup import Wait
+from keylessfs.volume.maintenance.operations import Maintenance
+from keylessfs.volume.records import Epoch, Pack, Shape, Usage, pack_key, parse_pack
+from keylessfs.volume.state import State
+from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.view import Frozen, Range
+from keylessfs.volume.write.backpressure import Reclaim
 from keylessfs.volume.write.writer import Writer
 
-T = TypeVar("T")
-Arguments = TypeVarTuple("Arguments")
-log = logging.getLogger(__name__)
-
-_FORK_CACHE = 32 << 20
+__all__ = ["Appender", "Fork", "Frozen", "Range", "Volume", "Wait"]
 
 
-class ReadOnly(Error):
-    """The volume is not open for writing."""
+class Appender:
+    """Puts file data into packs, for an operation that has been admitted."""
 
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+        self.epoch = writer.lease.epoch
+        self.append = writer.packer.append
+        """Takes bytes that are to lie in one pack, and gives its number and their offset."""
 
-class Stale(Error):
-    """What a reader had open is no longer part of the volume."""
+    @property
+    def compresses(self) -> bool:
+        return self._writer.compresses
+
+    @property
+    def room(self) -> int:
+        """The most that fits in one piece."""
+        packer = self._writer.packer
+        return packer.room if packer.room > 0 else packer.size
 
 
 class Volume:
-    def __init__(
-        self, store: Store, history: History, note: LocalState, settings: Settings
-    ) -> None:
-        self.store = store
-        self.roster = store.roster
-        self.settings = settings
-        self.note = note
-        self.blocks = BlockCache(store, settings.cache_size // 2, settings.sizes.block)
-        self.room = Capacity(self.roster)
-        self.writer: Writer | None = None
-        self.pace: Backpressure | None = None
-        self.why_read_only: str | None = None
-        self.upkeep = trio.Lock()
-        """Held by whatever deletes or moves objects, or needs them to stay."""
-        self.guard = trio.Lock()
-        """Held through a whole refresh, reshape, replace or taking in of the inbox."""
-        self.moves = 0
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._appender = Appender(state.writer) if state.writer else None
+        self.writable = state.writer is not None
+        self.why_read_only = state.why_read_only
+        self.settings = state.settings
+        self.store = state.store
+        self.roster = state.roster
+        self.blocks = state.blocks
+        self.maintenance = Maintenance(state)
+        self.run = state.run
+        self.sync = state.sync
+        self.follow = state.follow
+        self.moved_since = state.moved_since
+        self.free_space = state.free_space
+        self.forks = state.forks
+
+    # The file tree.
+
+    @property
+    def files(self) -> Tree:
+        """A reader gets another whenever it moves to a newer commit."""
+        return self._state.files
+
+    @property
+    def usage(self) -> Usage:
+        return self._state.view.usage
+
+    def locate(self, pack: int, offset: int, length: int) -> Range | bytes:
+        """Where a range of a pack is stored, or its bytes if it is only in memory."""
+        return self._state.view.locate(pack, offset, length)
+
+    def admit(self, size: int = 0, *, frees: bool = False) -> Appender:
+        """Ask leave to change the file tree and store `size` bytes. May raise `Blocked`."""
+        backpressure = self._state.backpressure
+        if backpressure is None or self._appender is None:
+            raise self._state.read_only()
+        backpressure.admit(size, frees=frees)
+        return self._appender
+
+    def require_writable(self) -> None:
+        self._state.writing()
+
+    def reclaiming(self, reclaim: Reclaim) -> AbstractContextManager[None]:
+        """Within the block, a write that finds no room first has `reclaim` make some."""
+        if self._state.backpressure is None:
+            raise self._state.read_only()
+        return self._state.backpressure.reclaiming(reclaim)
+
+    # Following another machine's writer.
+
+    @property
+    def moves(self) -> int:
         """Counts the times that objects may have gone from under a read."""
-        self.on_change: Callable[[], None] = lambda: None
-        self.on_new_name: Callable[[int, bytes], None] = lambda folder, name: None
-        """Told of a name that upkeep has made, which a kernel may remember as missing."""
-        self.polled = trio.current_time()
-        self._polling = trio.Lock()
-        self._snapshot_gone = False
-        self._follows = True
-        self._refused: ObjectId | None = None
-        self.outsiders = Outsiders()
-        """As they were when the volume was opened."""
-        self.history = history
-        self.view = self._view(history)
-        self.files = self.view.files
+        return self._state.moves
 
-    def _view(self, history: History) -> View:
-        return View(self.store, self.blocks, history, self.settings.cache_size // 2)
+    @property
+    def fresh_for(self) -> float:
+        return self._state.fresh_for
 
-    def at(self, fork: Fork) -> "Volume":
+    async def follow_now(self) -> None:
+        """See every commit that was stored before this call."""
+        await self.follow()  # a look that is under way began too early to count
+        self._state.polled = -math.inf
+        await self.follow()
+
+    # What it holds.
+
+    def freeze(self) -> Frozen:
+        view = self._state.view
+        return Frozen(view, view.files.frozen())
+
+    def catalog(self) -> Tree:
+        """A copy, to read."""
+        return self._state.view.catalog.frozen()
+
+    async def pack(self, number: int) -> Pack | None:
+        entry = await when_unblocked(self._state.view.catalog.get, pack_key(number))
+        return None if entry is None else parse_pack(entry)
+
+    def objects(self, catalog: Tree) -> AsyncIterator[ObjectRef]:
+        """Those of a catalog that have reached the backends, as far as it can be read."""
+        return inventory.objects(self._state, catalog, lost=[])
+
+    @property
+    def objects_at_once(self) -> int:
+        """How many objects may be worked on at a time, for the memory that they take."""
+        return inventory.width(self._state)
+
+    async def at(self, fork: Fork, snapshot: str | None = None) -> "Volume":
         """The volume as a fork has it, for reading."""
-        settings = dataclasses.replace(self.settings, write=False, cache_size=_FORK_CACHE)
-        other = Volume(self.store.apart(), fork.history, LocalState(None, b""), settings)
-        other._follows = False
-        return other
+        state = self._state.at(fork)
+        if snapshot is not None:
+            await state.enter_snapshot(snapshot)
+        return Volume(state)
 
-    async def outsiders_now(self) -> Outsiders:
-        if self.writer is None:
-            return await outsiders_of(self.view, self.history, self.note)
-        listing = await list_folder(self.roster, COMMITS, len(self.roster.usable()))
-        return await self.writer.retention.survey(listing)
+    async def parting(self, fork: Fork) -> Epoch:
+        """The last commit that the volume and a fork both have."""
+        return await parting(fork, self._state.ancestry)
 
-    async def forks(self) -> list[Fork]:
-        """The readable commits outside the ancestry, as the backends have them now."""
-        # A newer commit that lacks its packs is in doubt, and no fork until it is passed over.
-        doubted = () if self.writer else [doubt.id for doubt in self.history.doubts]
-        return [fork for fork in (await self.outsiders_now()).forks if fork.tip not in doubted]
-
-    @property
-    def ancestry(self) -> Ancestry:
-        if self.writer:
-            return self.writer.retention.ancestry
-        return Ancestry(self.view.catalog, self.history.head, self.history.commits[-1])
-
-    @property
-    def whole(self) -> tuple[Span, ...]:
-        """The commits that are kept because every backend may hold them, and none later."""
-        if self.writer:
-            return self.writer.retention.whole
-        head = self.history.commits[-1]
-        return head.whole if head.owed else ()
-
-    async def enter_snapshot(self, name: str) -> None:
-        self._snapshot = await when_unblocked(self.view.snapshot, name)
-        self.files = self.view.tree_of(self._snapshot)
-
-    def start_writing(self, lease: Lease) -> Writer:
-        self.writer = Writer(
-            self.view, self.history, lease, self.outsiders, self.note, self.settings
-        )
-        self.pace = Backpressure(self.writer, self.room, self.settings.commit_interval)
-        self.store.on_damage = self.writer.debts.report
-        return self.writer
+    # How it is.
 
     @property
     def shape(self) -> Shape:
-        return self.writer.shape if self.writer else self.history.commits[-1].shape
+        return self._state.shape
 
     @property
     def codec(self) -> Codec:
         """What new objects are coded with."""
-        return self.store.codecs[self.shape.codings[-1].layout.id]
+        return self._state.codec
 
     @property
     def chain(self) -> list[ObjectId]:
         """The commits that a mount would read now."""
-        return list(self.writer.chain if self.writer else self.history.ids)
-
-    def touch(self) -> None:
-        """Have a commit made soon, though no file has changed."""
-        self.writing().touch()
-        if self.pace:
-            self.pace.wake_if_idle()
-
-    def writing(self) -> Writer:
-        if self.writer is None:
-            raise ReadOnly(self.why_read_only or "the volume is open for reading only")
-        return self.writer
-
-    def admit(self, size: int = 0, *, frees: bool = False) -> Writer:
-        """Ask leave to change the file tree and store `size` bytes. May raise `Blocked`."""
-        if self.pace is None or self.writer is None:
-            return self.writing()
-        self.pace.admit(size, frees=frees)
-        return self.writer
-
-    async def sync(self) -> None:
-        if self.writer:
-            await self.writer.sync()
-
-    async def free_space(self) -> int:
-        if self.room.stale:
-            await (self.pace.measure() if self.pace else self.room.measure(self.codec))
-        return max(0, self.room.free)
-
-    async def run(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        """Do work on the trees as one step, fetching whatever it turns out to need."""
-        awaited = []
-        while True:
-            if self.writer is None:
-                await self.follow()
-            files, moves = self.files, self.moves
-            version = files.version
-            try:
-                return work(*arguments)
-            except Blocked as blocked:
-                if files.version != version:
-                    raise AssertionError("an operation blocked after it began to write") from None
-                wait = blocked.wait
-            try:
-                awaited.append(await wait())
-            except (Unreadable, Damaged):
-                if not await self.moved_since(moves):
-                    raise
-
-    async def moved_since(self, moves: int) -> bool:
-        """After a failed read: whether it may just have been overtaken by gc."""
-        if self.writer is None and self.moves == moves:
-            self.polled = -math.inf
-            await self.follow()
-        return self.moves != moves
+        return self._state.chain
 
     @property
-    def fresh_for(self) -> float:
-        """Seconds for which a reader's view will stay as it is."""
-        return self.polled + self.settings.poll_interval - trio.current_time()
+    def doubts(self) -> list[Doubt]:
+        """The newer commits that keep it read-only."""
+        return [] if self.writable else self._state.history.doubts
 
-    async def follow(self) -> None:
-        """Move a reader to the newest commit, if it is time to look."""
-        if self.fresh_for <= 0 and self._follows:
-            async with self._polling:
-                if self.fresh_for <= 0:
-                    await self._poll()
-        if self._snapshot_gone:
-            raise Stale(f"snapshot {self.settings.snapshot!r} has been deleted")
+    @property
+    def owed(self) -> dict[int, int]:
+        """How many shares each member lacks, at least."""
+        state = self._state
+        if state.writer:
+            return {member: debt.shares for member, debt in state.writer.debts.recorded().items()}
+        lacking = {x.member: 1 for x in state.history.lacking if x.member is not None}
+        return lacking | {x: debt.shares for x, debt in state.history.commits[-1].owed.items()}
 
-    async def _poll(self) -> None:
-        started = trio.current_time()
-        try:
-            # The writer may prune what was listed before it is fetched; then there is a newer one.
-            for _ in range(3):
-                if await self._advance():
-                    break
-        except Error as error:
-            log.warning("could not look for newer commits: %s", error)
-        # Backends slower than the interval must still leave time for reading.
-        self.polled = max(started, trio.current_time() - self.settings.poll_interval / 2)
+    @property
+    def has_debts_on_record(self) -> bool:
+        return bool(self._state.history.commits[-1].owed)
 
-    async def _advance(self) -> bool:
-        known = self.history
-        listing = await list_folder(self.roster, COMMITS, self.roster.quorum(self.codec.layout))
-        if max(listing.objects, default=known.head) <= known.head:
-            return True
-        try:
-            history = await find_head(self.store, listing, self.note.layouts, known)
-        except Unreadable:
-            return False
-        if history.head > known.head and await self._may_adopt(history):
-            await self._adopt(history)
-        return not history.doubts
+    @property
+    def is_full(self) -> bool:
+        """As last measured."""
+        return self._state.room.free <= 0
 
-    async def _may_adopt(self, history: History) -> bool:
-        if self.settings.accept_rollback or self.settings.accept_fork:
-            return True
-        view = View.beside(self.store, history)
-        if await descends_from_note(view, history, self.note):
-            take_note(self.store, history, self.note)
-            return True
-        if self._refused != history.head:
-            self._refused = history.head
-            log.error(
-                "commit %d does not build on what this machine has seen, so the volume is shown "
-                "as it was. `keylessfs status` says more.",
-                history.head.number,
-            )
-        return False
+    @property
+    def failure(self) -> Error | None:
+        """Why the last commit could not be stored."""
+        return self._state.writer.failure if self._state.writer else None
 
-    async def _adopt(self, history: History) -> None:
-        codecs = self.store.codecs
-        view = self._view(history)
-        files = view.files
-        if name := self.settings.snapshot:
-            self.store.codecs = {**codecs, **self.store.codecs}  # until the switch, below
-            try:
-                self._snapshot_gone |= await when_unblocked(view.snapshot, name) != self._snapshot
-            except NoSnapshot:
-                self._snapshot_gone = True
-            files = view.tree_of(self._snapshot)
-        self.history, self.view, self.files = history, view, files
-        self.moves += 1
-        self.on_change()
+    @property
+    def taken_over(self) -> bool:
+        return bool(self._state.writer and self._state.writer.lease.lost)
+
+    @property
+    def unsaved_since(self) -> int | None:
+        """If changes to files would be lost now, the time before which none was made."""
+        writer = self._state.writer
+        return writer.saved_until if writer and writer.unsaved else None

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from keylessfs.control.client import reach
 from keylessfs.control.protocol import new_address
-from keylessfs.volume.lease.holder import Process
+from keylessfs.volume.holder import Process
 from tests.real import Volume, contents
 
 SCRATCH_USER = 54321

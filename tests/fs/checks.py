@@ -5,7 +5,7 @@ from tests.memory import Rig
 
 async def problems(fs):
     """What fsck finds wrong with the tree."""
-    structure = TreeCheck(fs.volume.view, fs.volume.files, {}, silent)
+    structure = TreeCheck(fs.volume._state.view, fs.volume.files, {}, silent)
     await structure.check(0)
     return structure.problems
 

@@ -14,7 +14,7 @@ from tests.memory import Rig, get, put
 
 async def catch_up(writer, reader):
     await writer.sync()
-    reader.volume.polled = -math.inf
+    reader.volume._state.polled = -math.inf
     await reader.volume.follow()
 
 

@@ -36,7 +36,7 @@ async def test_one_write_replaces_them_all(rig, number, cache):
         assert await get(fs, b"f") == CONTENT
         assert await fs.write(number, 2, new) == len(new)
         assert await get(fs, b"f") == CONTENT[:2] + new + CONTENT[-2:]
-        assert (await fs.stat(number)).allocated == fs.volume.view.usage.bytes == len(CONTENT)
+        assert (await fs.stat(number)).allocated == fs.volume.usage.bytes == len(CONTENT)
         assert await problems(fs) == []
 
 
@@ -67,7 +67,7 @@ async def _crash_while_truncating(rig, number):
 async def test_a_truncation_cut_short_by_a_crash_is_finished_unasked(rig, number, autojump_clock):
     async with (await _crash_while_truncating(rig, number)).open(steal=True) as fs:
         await trio.sleep(1)
-        assert fs.volume.view.usage.bytes == 7
+        assert fs.volume.usage.bytes == 7
         assert await problems(fs) == []
 
 
@@ -93,10 +93,10 @@ async def test_a_deletion_cut_short_by_a_crash_leaves_nothing_in_the_end(
         await fs.sync()
         crashed = after_a_crash(rig)
     async with crashed.open(write=False) as fs:
-        assert 0 < fs.volume.view.usage.bytes < 4 * PIECES
+        assert 0 < fs.volume.usage.bytes < 4 * PIECES
     async with crashed.open(steal=True, cache_size=cache) as fs:
         await trio.sleep(1)
-        usage = fs.volume.view.usage
+        usage = fs.volume.usage
         assert (await records(fs), usage.inodes, usage.bytes) == (1, 1, 0)
 
 
@@ -128,7 +128,7 @@ async def test_a_deleted_file_that_is_damaged_does_not_keep_the_space_of_others(
         await put(fs, b"later", b"data")
         await fs.unlink(ROOT, b"later")
         await trio.sleep(1)
-        assert fs.volume.view.usage.bytes == 4 * PIECES
+        assert fs.volume.usage.bytes == 4 * PIECES
         assert 0 < caplog.text.count("not free yet") < 10
         monkeypatch.undo()
         await trio.sleep(600)

@@ -77,7 +77,7 @@ async def test_free_space_is_known_without_reading_the_tree(rig, monkeypatch):
             monkeypatch.setattr(disk, "get", None)
             monkeypatch.setattr(disk, "list", None)
         assert await fs.volume.free_space() > 0
-        assert (fs.volume.view.usage.inodes, fs.volume.view.usage.bytes) == (301, 3000)
+        assert (fs.volume.usage.inodes, fs.volume.usage.bytes) == (301, 3000)
         monkeypatch.undo()
 
 

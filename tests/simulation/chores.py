@@ -9,7 +9,7 @@ from keylessfs.store.records import ANCHORS, COMMITS, DATA
 from keylessfs.upkeep import requests, snapshots
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import replace, reshape
-from keylessfs.volume.maintenance.resharing import ForkInTheWay
+from keylessfs.volume.errors import ForkInTheWay
 from tests.simulation import commands, faults
 from tests.simulation.codings import Coding
 from tests.simulation.machines import Machine
@@ -96,7 +96,7 @@ async def delete_snapshot(work):
     kept = work.world.model.snapshots[name]
     kept.exists = None
     with work.machine.attempt("snapshot delete", "write"):
-        await snapshots.delete(work.fs.volume, name)
+        await work.fs.volume.maintenance.delete_snapshot(name)
         kept.exists = False
         work.world.did("snapshot delete", name)
 

@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from keylessfs.progress import silent
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from keylessfs.volume.lease.fencing import Busy
+from keylessfs.volume.errors import Busy
 
 
 @asynccontextmanager
@@ -21,7 +21,7 @@ async def writing(machine, **changes):
             fs = await enter(steal=False)
         except Busy:
             fs = await enter(steal=True)
-        fs.volume.writing()
+        fs.volume._state.writing()
         yield fs
 
 

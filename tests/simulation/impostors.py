@@ -47,7 +47,7 @@ def _show_anchor(work, liar, victim):
 
 def _forge(work, liar, victim):
     """A commit that one share opens, and that announces its own layout."""
-    world, writer = work.world, work.fs.volume.writer
+    world, writer = work.world, work.fs.volume._state.writer
     try:
         member = Envelope.unwrap(liar.objects[max(liar.list(ANCHORS))]).read().member
     except (Damaged, ValueError, Missing):

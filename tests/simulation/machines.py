@@ -8,10 +8,9 @@ import trio
 
 from keylessfs.errors import Error
 from keylessfs.store.host import Host
+from keylessfs.volume.errors import Fenced, Forked
 from keylessfs.volume.history.local_state import LocalState
-from keylessfs.volume.history.rollback_guard import Forked
-from keylessfs.volume.lease.fencing import Fenced
-from keylessfs.volume.lease.holder import Holder
+from keylessfs.volume.holder import Holder
 from tests.simulation.model import Violation, require
 from tests.simulation.ports import Port
 

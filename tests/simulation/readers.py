@@ -5,8 +5,7 @@ import errno
 import trio
 
 from keylessfs.upkeep.background import open_tended
-from keylessfs.volume.view import NoSnapshot
-from keylessfs.volume.volume import Stale
+from keylessfs.volume.errors import NoSnapshot, Stale
 from tests.simulation.machines import Machine
 from tests.simulation.model import State, Violation, require, scan
 
@@ -44,16 +43,19 @@ async def survive(world):
 async def look(machine, fs, floor, since):
     world, seen = machine.world, State({}, {})
     await fs.volume.follow()
-    view = fs.volume.view
+    view = fs.volume._state.view
     try:
         await scan(fs, seen)
     except OSError as error:
-        require(error.errno == errno.ESTALE and fs.volume.view is not view, f"a reader met {error}")
+        require(
+            error.errno == errno.ESTALE and fs.volume._state.view is not view,
+            f"a reader met {error}",
+        )
     finally:
         for number, content in seen.inodes.items():
             right = content.data is None or (number, content.data) in world.model.contents
             require(right, "a reader read wrong bytes")
-    if fs.volume.view is view:
+    if fs.volume._state.view is view:
         world.did("reader's scan")
         world.model.match(seen, (0, 0) if machine.excused("read", since) else floor, machine.name)
 

@@ -1,7 +1,7 @@
 """Every disk is restored from a backup. A host that has seen more must not be served in silence."""
 
 from keylessfs.upkeep.background import open_tended
-from keylessfs.volume.history.rollback_guard import RolledBack
+from keylessfs.volume.errors import RolledBack
 from tests.simulation import commands
 from tests.simulation.deposits import Deposits
 from tests.simulation.machines import Machine

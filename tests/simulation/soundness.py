@@ -12,6 +12,7 @@ from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.inbox.unpacking import remove_tree
+from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.maintenance import inventory
 from tests.simulation import chores, faults
 from tests.simulation.model import LOST_AND_FOUND, require
@@ -26,8 +27,8 @@ async def become_whole(work):
     await volume.sync()
     await chores.resolve_forks(work)
     deadline = trio.current_time() + _HEALING
-    while volume.writer.debts.all():
-        require(trio.current_time() < deadline, f"still owed: {volume.writer.debts.all()}")
+    while volume._state.writer.debts.all():
+        require(trio.current_time() < deadline, f"still owed: {volume._state.writer.debts.all()}")
         await trio.sleep(1)
     report = await fsck.check(volume)
     require(report.outcome == CLEAN, f"fsck is not clean: {report}")
@@ -37,7 +38,10 @@ async def become_whole(work):
 
 
 async def _live(volume):
-    return {ref.id async for ref in inventory.objects(volume, volume.view.catalog.frozen())}
+    return {
+        ref.id
+        async for ref in inventory.objects(volume._state, volume._state.view.catalog.frozen())
+    }
 
 
 def _held(world, disk):
@@ -50,7 +54,7 @@ async def become_small(work):
     if emptied:
         await work.unlink_all()
         for each in await snapshots.listed(volume):
-            await snapshots.delete(volume, each.name)
+            await volume.maintenance.delete_snapshot(each.name)
         world.model.snapshots.clear()
         await remove_tree(work.fs, ROOT, LOST_AND_FOUND)
     freed = (await gc.collect(work.fs)).freed
@@ -74,7 +78,9 @@ async def become_small(work):
         require(len(disk.list(COMMITS)) <= 3, f"after gc {disk.name} keeps old commits")
     if emptied:
         # Only the nodes of some empty directories are left, and each may keep two granules.
-        left = sum([pack.length async for pack in inventory.packs(volume.view.catalog.frozen())])
+        left = sum(
+            [pack.length async for pack in catalogs.packs(volume._state.view.catalog.frozen())]
+        )
         room = 8192 * (1 + len(work.names))
         require(left <= room, f"after gc a volume without files holds {left} bytes")
 
@@ -86,7 +92,7 @@ async def fill_and_free(work):
         disk.trouble, disk.well_at = "full", float("inf")
         disk.capacity = 2 * disk.used() + _ROOM
     world.fewest.let_go()
-    await fs.volume.pace.measure()
+    await fs.volume._state.backpressure.measure()
     for _ in range(2):
         number, _ = await fs.create(ROOT, b"filler", stat.S_IFREG | 0o600, OWNER)
         size = 0

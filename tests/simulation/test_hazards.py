@@ -14,8 +14,8 @@ from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume import opening
+from keylessfs.volume.errors import Fenced
 from keylessfs.volume.history.commits import Doubt
-from keylessfs.volume.lease.fencing import Fenced
 from keylessfs.volume.maintenance import healing, resharing
 from tests.memory import Rig, get, put
 
@@ -31,7 +31,7 @@ async def test_fsync_during_a_checkpoint_waits_for_its_own_change(autojump_clock
     async with rig.open() as fs, trio.open_nursery() as nursery:
         for count in range(50):
             number = await put(fs, b"%d" % count, b"x")
-        nursery.start_soon(fs.volume.writer.checkpoint)
+        nursery.start_soon(fs.volume._state.writer.checkpoint)
         while fs.volume.files.weight:
             await trio.lowlevel.checkpoint()
         await fs.change(number, Change(mode=0o600))
@@ -49,11 +49,11 @@ async def test_a_backend_one_commit_old_is_given_that_commits_packs(autojump_clo
         await fs.sync()
         backup = dict(rig.disks[0].objects)
         await put(fs, b"second", random.Random(1).randbytes(300_000))
-        await (fs.volume.writer.checkpoint() if checkpoint else fs.sync())
+        await (fs.volume._state.writer.checkpoint() if checkpoint else fs.sync())
         disks = [twin(disk, dict(disk.objects)) for disk in rig.disks]
     disks[0].objects = backup
     async with rig.open(disks, steal=True) as fs:
-        await healing.heal(fs.volume)
+        await healing.heal(fs.volume._state)
         assert (await fsck.check(fs.volume)).missing == 0
 
 
@@ -68,7 +68,7 @@ async def test_a_doubt_that_passes_leaves_the_volume_writable(autojump_clock, mo
 
     monkeypatch.setattr(opening, "find_head", doubt_once)
     async with rig.open() as fs:
-        assert fs.volume.writer
+        assert fs.volume._state.writer
 
 
 async def test_an_unforeseen_error_only_sets_its_backend_aside(autojump_clock):
@@ -89,7 +89,7 @@ async def test_without_compression_sizes_do_not_depend_on_content(autojump_clock
         rig = await Rig(3).create()
         async with rig.open(compression=False) as fs:
             await put(fs, b"first", b"1")
-            await fs.volume.writer.checkpoint()
+            await fs.volume._state.writer.checkpoint()
             before = set(rig.disks[0].objects)
             await put(fs, b"second", data)
             await fs.sync()
@@ -105,7 +105,7 @@ async def test_reshape_does_not_wipe_a_member_under_its_other_address(autojump_c
         await put(fs, b"file", b"kept")
         leaving = Connection(alias)
         fs.volume.roster.add(leaving)
-        assert not await resharing.wipe(fs.volume, leaving)
+        assert not await resharing.wipe(fs.volume._state, leaving)
     async with rig.open([alias, rig.disks[1]], write=False) as fs:
         assert await get(fs, b"file") == b"kept"
 
@@ -154,15 +154,15 @@ async def test_an_unknown_write_feature_is_kept_and_allows_only_reading(
     rig = await Rig(3).create()
     async with rig.open() as fs:
         await put(fs, b"file", b"kept")
-        fs.volume.writer.shape = changed(fs.volume.shape, write_features=("future",))
+        fs.volume._state.writer.shape = changed(fs.volume.shape, write_features=("future",))
         await reshape.refresh(fs.volume)
     async with rig.open() as fs:
-        assert fs.volume.writer is None
+        assert fs.volume._state.writer is None
         assert "Upgrade" in fs.volume.why_read_only
         assert await get(fs, b"file") == b"kept"
     monkeypatch.setattr(opening, "WRITE_FEATURES", {"future"})
     async with rig.open() as fs:
-        assert fs.volume.writer
+        assert fs.volume._state.writer
 
 
 async def test_a_mount_that_a_refresh_overtakes_is_writable(autojump_clock, monkeypatch):
@@ -177,7 +177,7 @@ async def test_a_mount_that_a_refresh_overtakes_is_writable(autojump_clock, monk
 
     monkeypatch.setattr(opening, "discover", discover_and_fall_behind)
     async with rig.open() as fs:
-        assert fs.volume.writer, fs.volume.why_read_only
+        assert fs.volume._state.writer, fs.volume.why_read_only
 
 
 async def test_a_quorum_that_saw_no_rival_while_taking_a_commit_is_asked_again(autojump_clock):

@@ -21,7 +21,7 @@ from keylessfs.upkeep.fsck.report import CLEAN, REPAIRED
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.capacity import Capacity
-from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.errors import Fenced
 from keylessfs.volume.maintenance import healing, resharing
 from tests.memory import SMALL, Rig, get, put
 
@@ -102,7 +102,7 @@ async def test_a_lease_that_reached_one_backend_before_its_writer_died_fences_no
 ):
     rig = await Rig(3).create()
     async with rig.open() as fs:
-        store, epoch = fs.volume.store, fs.volume.writer.lease.epoch
+        store, epoch = fs.volume.store, fs.volume._state.writer.lease.epoch
         (ghost,) = store.secret.names(store.new_id(Kind.LEASE, epoch + 1, 2), 1)
         rig.disks[0].objects[ghost] = b"lands late"
         await put(fs, b"file", b"kept")
@@ -154,7 +154,7 @@ async def test_healing_is_not_upset_by_a_commit_that_follows_its_listing(
         lost = names_in(rig.disks[0], COMMITS)[-1]
         await rig.disks[0].delete([lost])
         monkeypatch.setattr(healing, "list_folder", list_and_fall_behind)
-        await healing.supply_commits(fs.volume, 0, fs.volume.roster.holders[0])
+        await healing.supply_commits(fs.volume._state, 0, fs.volume.roster.holders[0])
         assert lost in rig.disks[0].objects
 
 

@@ -16,11 +16,11 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.membership import Membership
 from keylessfs.store.records import LEASES
-from keylessfs.upkeep.fsck import share_check
 from keylessfs.upkeep.gc import marking
 from keylessfs.volume.history import commits
 from keylessfs.volume.history.ancestry import Ancestry
-from keylessfs.volume.lease.fencing import Lease
+from keylessfs.volume.lease import Lease
+from keylessfs.volume.maintenance import operations
 from keylessfs.volume.write.packer import Packer
 from keylessfs.volume.write.version import Version
 from keylessfs.volume.write.writer import Writer
@@ -137,7 +137,7 @@ def no_lease_for_a_refilled_backend(monkeypatch):
     async def only_list(lease, conn):
         return await conn.list(LEASES, lease._store.secret.parse)
 
-    monkeypatch.setattr(share_check, "copy_lease", nothing)
+    monkeypatch.setattr(operations, "copy_lease", nothing)
     monkeypatch.setattr(Lease, "look", only_list)
     monkeypatch.setattr(Lease, "_has_written", nothing)  # which would stand in for the lease
 

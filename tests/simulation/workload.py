@@ -7,7 +7,7 @@ import trio
 
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT, Caller
-from keylessfs.volume.lease.fencing import RENEWAL
+from keylessfs.volume.lease import RENEWAL
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Content, Violation, read_all, require
 
@@ -107,7 +107,7 @@ class Workload:
 
         async def checkpoint():
             with self.machine.attempt("checkpoint", "write"):
-                await self.fs.volume.writer.checkpoint()
+                await self.fs.volume._state.writer.checkpoint()
 
         async def touch_and_sync():
             for _ in range(self.pick.randint(1, 6)):
@@ -180,7 +180,7 @@ class Workload:
         await self._on_a_file(self._read)
 
     async def fsync(self):
-        moment, writer = self.timeline.moments[-1], self.fs.volume.writer
+        moment, writer = self.timeline.moments[-1], self.fs.volume._state.writer
         version = writer.view.files.version
         await self.fs.sync()
         self.acknowledge(moment)
@@ -195,7 +195,7 @@ class Workload:
         self.world.did("acknowledged", self.machine.name, moment.key)
         if not self.world.budget.exceeded:
             self.timeline.acknowledge(moment)
-        machine, writer = self.machine, self.fs.volume.writer
+        machine, writer = self.machine, self.fs.volume._state.writer
         machine.last_commit = writer.lease.last_commit
         busy = machine.superseded or machine.puts_under_way
         if not busy and are_level(self.world, self.fs.volume.chain):

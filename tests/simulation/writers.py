@@ -5,10 +5,9 @@ from contextlib import AsyncExitStack
 import trio
 
 from keylessfs.progress import silent
-from keylessfs.upkeep import requests, snapshots
+from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from keylessfs.volume.history.rollback_guard import Forked
-from keylessfs.volume.lease.fencing import Busy
+from keylessfs.volume.errors import Busy, Forked
 from tests.simulation import chores, errands, faults, healing, readers
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Kept, require, scan
@@ -23,7 +22,7 @@ async def _open(machine, stack, **changes):
     except Forked:
         require(machine.may_have_noted_a_fork(), "a host is refused for a fork that can't be")
         fs = await _open(machine, stack, **changes, accept_fork=True)
-        if fs.volume.writer:
+        if fs.volume._state.writer:
             await requests.CommitRepair().perform(fs, silent)  # as fsck --repair does
         return fs
     except Busy as busy:
@@ -48,8 +47,8 @@ async def mount(machine, stack):
         word = {"declared": world.unfinished.coding.declared}
         await stack.aclose()
         fs = await _open(machine, stack, **word)
-    if fs.volume.writer is None:
-        doubts = fs.volume.history.doubts
+    if fs.volume._state.writer is None:
+        doubts = fs.volume._state.history.doubts
         world.did("read-only", fs.volume.why_read_only)
         # A commit that can't be read is passed over only if enough backends are known to lack it.
         sleeper = any(x.superseded and x.wakes_at > since - 60 for x in world.machines)
@@ -60,7 +59,7 @@ async def mount(machine, stack):
             return None
         await stack.aclose()
         fs = await _open(machine, stack, **word, accept_rollback=True)  # as fsck --repair does
-        if fs.volume.writer is None:
+        if fs.volume._state.writer is None:
             return None
         await requests.CommitRepair().perform(fs, silent)
     state = await scan(fs)
@@ -150,7 +149,7 @@ async def _restore(work, name):
         timeline.live = state
         timeline.note()
     with work.machine.attempt("restore", "write"):
-        aside = await snapshots.restore(work.fs.volume, name)
+        aside = await work.fs.volume.maintenance.restore_snapshot(name)
         world.model.snapshots[aside] = Kept([present], exists=True)
         timeline.live = await scan(work.fs)
         require(timeline.live in kept.states, f"restoring {name} gave something else")

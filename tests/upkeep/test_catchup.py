@@ -9,11 +9,12 @@ import trio
 
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.background import open_tended
-from keylessfs.upkeep.catchup import Wait, catch_up, open_and_catch_up
+from keylessfs.upkeep.catchup import open_and_catch_up
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.volume.maintenance import healing
 from keylessfs.volume.opening import open_store
+from keylessfs.volume.volume import Wait
 from tests.memory import Rig, get, put
 
 DATA = random.Random(0).randbytes(3 << 20)
@@ -59,7 +60,7 @@ def slow_down_puts(backend, seconds):
 async def require_whole(rig, name=b"/file"):
     rig.backends[2].delay = 0
     async with rig.open(write=False) as fs:
-        assert not fs.volume.history.commits[-1].owed
+        assert not fs.volume._state.history.commits[-1].owed
         assert (await fsck.check(fs.volume)).outcome == CLEAN
     async with rig.open(rig.backends[1:], write=False) as fs:
         assert await get(fs, name) == DATA
@@ -122,7 +123,7 @@ async def test_what_was_just_written_comes_before_a_large_older_debt(
     (warning,) = wait.warnings
     assert "b2" in warning and "earlier" in warning
     async with rig.open(write=False) as fs:
-        assert fs.volume.history.commits[-1].owed
+        assert fs.volume._state.history.commits[-1].owed
         assert list((await fsck.check(fs.volume)).at_risk) == ["/old"]
 
 
@@ -158,7 +159,7 @@ async def test_the_wait_ends_though_others_go_on_writing(autojump_clock, rig, wa
         await put(fs, b"file", DATA)
         nursery.start_soon(keep_writing, fs)
         with trio.fail_after(300):
-            assert await catch_up(fs.volume, wait) == []
+            assert await fs.volume.maintenance.catch_up(wait) == []
         nursery.cancel_scope.cancel()
 
 
@@ -167,9 +168,9 @@ async def test_a_put_that_ends_late_is_owed_until_then_and_no_longer(autojump_cl
         slow_down_puts(rig.backends[2], 2)
         await put(fs, b"file", b"small")
         await fs.sync()
-        assert fs.volume.writer.debts.all()
+        assert fs.volume._state.writer.debts.all()
         await trio.sleep(5)
-        assert not fs.volume.writer.debts.all()
+        assert not fs.volume._state.writer.debts.all()
 
 
 async def test_a_put_that_fails_late_stays_owed(autojump_clock, rig):
@@ -178,14 +179,14 @@ async def test_a_put_that_fails_late_stays_owed(autojump_clock, rig):
         await put(fs, b"file", b"small")
         await fs.sync()
         await trio.sleep(5)
-        assert fs.volume.writer.debts.all()
+        assert fs.volume._state.writer.debts.all()
 
 
 async def test_healing_commits_at_once_that_nothing_is_owed(autojump_clock, rig):
     async with rig.open(rig.backends[:2]) as fs:
         await put(fs, b"file", DATA)
     async with rig.open(commit_interval=3600) as fs:
-        await healing.heal(fs.volume)
+        await healing.heal(fs.volume._state)
         await require_whole(rig)
 
 

@@ -17,10 +17,9 @@ from keylessfs.store.errors import Damaged
 from keylessfs.store.host import Host
 from keylessfs.store.records import Kind, ObjectId, ObjectRef, decode, encode
 from keylessfs.store.secret import Secret
-from keylessfs.volume import compression, records
+from keylessfs.volume import compression, lease, records
 from keylessfs.volume.creation import new_coding
 from keylessfs.volume.history.commits import parse_commit
-from keylessfs.volume.lease import fencing
 from keylessfs.volume.tree.node import Node
 
 SECRET = Secret(bytes(32))
@@ -53,8 +52,8 @@ GUARDED = {
         parcels._frame(CODEC, REF, 0, bytes(32)),
     ),
     "lease": (
-        lambda data: fencing.parse_holder(SECRET, REF.id, data),
-        fencing.seal_holder(SECRET, REF.id, fencing.Holder("host", 1), bytes(12)),
+        lambda data: lease.parse_holder(SECRET, REF.id, data),
+        lease.seal_holder(SECRET, REF.id, lease.Holder("host", 1), bytes(12)),
     ),
     "name": (parse_name, SECRET.names(REF.id, 1)[0].encode()),
 }

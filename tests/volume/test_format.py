@@ -144,7 +144,7 @@ async def test_the_manual_is_enough_to_get_the_files_out(autojump_clock):
             await fs.unlink(ROOT, name)
             del files[name]
         assert (await gc.collect(fs)).repacked
-        assert fs.volume.view.catalog.root.level and fs.volume.files.root.level
+        assert fs.volume._state.view.catalog.root.level and fs.volume.files.root.level
     text = bytearray(b"lorem ipsum " * 30_000).ljust(400_000, b"\0") + b"after a hole"
     text[1000:1005] = b"patch"
     head = fs.volume.chain[-1]

@@ -25,7 +25,7 @@ from keylessfs.store.host import Host
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.gc import collection as gc
-from keylessfs.volume.lease.holder import Holder, Process
+from keylessfs.volume.holder import Holder, Process
 from keylessfs.volume.settings import Settings, Sizes
 
 HERE = Path(__file__).parent
@@ -109,7 +109,7 @@ async def fill(fs):
 async def leave_a_fork(disks, settings):
     """As a writer does that is taken over: with a last commit that the next one never saw."""
     async with open_filesystem(disks, settings) as fs:
-        await fs.volume.writing().checkpoint()
+        await fs.volume._state.writing().checkpoint()
         before = [dict(disk.objects) for disk in disks]
         await add(fs, b"forked", (stat.S_IFREG | 0o644, 1, FORKED, {}))
         await fs.sync()

@@ -3,9 +3,7 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
-
-import trio
+from contextlib import closing, contextmanager
 
 from keylessfs.config import Config
 from keylessfs.errors import Error, UsageError
@@ -16,10 +14,9 @@ from keylessfs.files.copying import Complain, Copy, reason
 from keylessfs.files.folder import Sink, new_entry
 from keylessfs.files.local import LocalFolder
 from keylessfs.progress import Progress
-from keylessfs.upkeep.catchup import Wait
+from keylessfs.upkeep.directories import look_at_each
 from keylessfs.upkeep.inbox.records import TOP, Address
-
-_STAT_PATIENCE = 2.0
+from keylessfs.volume.volume import Wait
 
 
 @contextmanager
@@ -72,19 +69,7 @@ async def get(
 
 
 async def identities_of_backends(config: Config) -> set[tuple[int, int]]:
-    """Of those that are directories here. A dead network disk must not hold up the others."""
-    identities: set[tuple[int, int]] = set()
-
-    async def look(url: str) -> None:
-        with suppress(OSError):  # a bucket, or a disk that is away
-            found = await trio.to_thread.run_sync(os.stat, url, abandon_on_cancel=True)
-            identities.add((found.st_dev, found.st_ino))
-
-    with trio.move_on_after(_STAT_PATIENCE):
-        async with trio.open_nursery() as nursery:
-            for backend in config.backends:
-                nursery.start_soon(look, backend.url)
-    return identities
+    return {(x.st_dev, x.st_ino) for x in (await look_at_each(config, os.stat)).values()}
 
 
 async def put(

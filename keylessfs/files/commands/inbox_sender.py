@@ -8,7 +8,6 @@ from contextlib import asynccontextmanager
 from typing import Self
 
 import msgspec
-from msgspec.structs import replace
 
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
@@ -21,9 +20,7 @@ from keylessfs.store.parcels import put_parcel
 from keylessfs.store.records import NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.volume import compression
-from keylessfs.volume.history.downgrade_guard import require_no_downgrade
-from keylessfs.volume.history.local_state import LocalState
-from keylessfs.volume.opening import anchored_layout
+from keylessfs.volume.opening import anchored_layout, vet_anchored_layout
 from keylessfs.volume.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -44,7 +41,7 @@ def _require_one_layout(store: Store) -> None:
         (conn, "holds an anchor of an earlier layout")
         for conn in store.roster.conns
         # A refresh may give the same layout a new id.
-        if any(replace(x.layout, id=newest.id) != newest for x in conn.anchors.values())
+        if any(not x.layout.is_like(newest) for x in conn.anchors.values())
     ]:
         raise Error(
             f"the volume is being reshaped, so a put might not arrive{table(rows)}\n"
@@ -188,9 +185,7 @@ async def sending(
     roster.writing, roster.patient = True, wait
     if wait:
         await roster.revive()  # one that was slow to show its anchor may be well
-    layouts, note = [anchored_layout(roster)], LocalState(settings.notes, store.secret.volume_id)
-    require_no_downgrade(store, layouts, note, settings.declared)
-    note.use(layouts)
+    vet_anchored_layout(store, settings)
     parcels = Parcels(store, compress=settings.compression)
     await roster.ask_quorum([anchored_layout(roster)], roster.prepare)
     await parcels.add(address)

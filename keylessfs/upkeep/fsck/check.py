@@ -1,16 +1,15 @@
 """Check a volume, and rebuild what can be rebuilt. It deletes no data, and needs no lease."""
 
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 
 from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
 from keylessfs.upkeep.fsck.report import ForkReport, Report
 from keylessfs.upkeep.fsck.share_check import ShareCheck
 from keylessfs.upkeep.fsck.tree_check import TreeCheck
-from keylessfs.volume.maintenance import inventory
+from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.tree.btree import Tree
-from keylessfs.volume.view import View
-from keylessfs.volume.volume import Volume
+from keylessfs.volume.volume import Frozen, Volume
 
 _MOST_LOST = 1_000_000
 _MOST_AT_RISK = 100
@@ -21,46 +20,40 @@ async def check(
 ) -> Report:
     audit = ShareCheck(volume, progress, repair=repair, quick=quick)
     report = audit.report
-    async with volume.upkeep:
+    async with volume.maintenance.holding_objects():
         await audit.begin()
         with suppress(Error):  # a writer below quorum is just what fsck is for
             await volume.sync()
-        view, moves = volume.view, volume.moves
-        files, catalog = view.files.frozen(), view.catalog.frozen()
-        await audit.objects(catalog)
-        async with AsyncExitStack() as still:
-            if volume.writer:
-                await still.enter_async_context(volume.writer.lock)
-            else:
-                await volume.moved_since(volume.moves)
+        frozen, moves = volume.freeze(), volume.moves
+        await audit.objects(frozen.catalog)
+        async with volume.maintenance.holding_commits():
             await audit.commits()
             await audit.anchors()
-        await _check_tree(audit, view, files, "", view.usage.inodes, progress)
+        await _check_tree(audit, frozen, frozen.files, "", frozen.usage.inodes, progress)
         gaps: list[tuple[bytes, bytes]] = []
-        async for name, snapshot in inventory.snapshots(catalog, gaps):
-            tree = view.tree_of(snapshot)
-            await _check_tree(audit, view, tree, f"@{name}", snapshot.inodes, progress)
+        async for name, snapshot in catalogs.snapshots(frozen.catalog, gaps):
+            tree = frozen.tree_of(snapshot)
+            await _check_tree(audit, frozen, tree, f"@{name}", snapshot.inodes, progress)
     report.forks = [ForkReport.of(fork) for fork in await volume.forks()]
     if gaps:
         report.problems.append("part of the list of snapshots can't be read")
-    if report.lost and not volume.writer and await volume.moved_since(moves):
+    if report.lost and not volume.writable and await volume.moved_since(moves):
         raise Error(
             "a writer elsewhere changed the volume during the check, and some of it could not be "
             "read. Run fsck on that machine, or again when it is quiet."
         )
-    if not volume.writer:
-        head = volume.history.head.number
-        report.unreadable_commits = [
-            f"commit {doubt.id.number} can't be read; the volume opens as of commit {head}"
-            for doubt in volume.history.doubts
-        ]
+    head = volume.chain[-1].number
+    report.unreadable_commits = [
+        f"commit {x.id.number} can't be read; the volume opens as of commit {head}"
+        for x in volume.doubts
+    ]
     return report
 
 
 async def _check_tree(
-    audit: ShareCheck, view: View, tree: Tree, prefix: str, inodes: int, progress: Progress
+    audit: ShareCheck, frozen: Frozen, tree: Tree, prefix: str, inodes: int, progress: Progress
 ) -> None:
-    report, structure = audit.report, TreeCheck(view, tree, audit.weak, progress)
+    report, structure = audit.report, TreeCheck(frozen, tree, audit.weak, progress)
     await structure.check(inodes)
     report.problems += [f"{prefix} {text}".strip() for text in structure.problems]
     async for path, margin in structure.harmed_paths():

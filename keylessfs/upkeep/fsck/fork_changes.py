@@ -1,26 +1,12 @@
 """What a fork has changed since it parted from the volume, and where in its tree that lies."""
 
 from collections import defaultdict
-from contextlib import suppress
 
 from keylessfs.fs import records
 from keylessfs.fs.records import ENTRY, EXTENT, INODE, ROOT, Inode
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.volume.history.ancestry import Ancestry
-from keylessfs.volume.history.forks import Fork
 from keylessfs.volume.records import NODE_POINTER, Epoch
 from keylessfs.volume.tree.btree import Tree, walk
-
-
-async def parting(fork: Fork, ancestry: Ancestry) -> Epoch:
-    """The last commit that both have. If that can't be told, all of the fork counts as changed."""
-    with suppress(Unreadable, Damaged):
-        async for epoch, theirs in fork.ancestry.epochs():
-            if await ancestry.includes(epoch, theirs.commit):
-                return theirs
-            if (ours := await ancestry.epoch(epoch)).commit:
-                return ours
-    return Epoch()
 
 
 class Changes:

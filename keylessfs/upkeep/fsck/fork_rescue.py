@@ -20,12 +20,11 @@ from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import encode
 from keylessfs.upkeep.fsck import lost_found
-from keylessfs.upkeep.fsck.fork_changes import Changes, parting
-from keylessfs.upkeep.guard import exclusive
-from keylessfs.volume.history.forks import Fork
-from keylessfs.volume.maintenance import inventory
+from keylessfs.upkeep.fsck.fork_changes import Changes
+from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
 from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.volume import Fork
 
 _STEP = 1 << 20
 _INCOMPLETE = b".incomplete"
@@ -42,21 +41,19 @@ async def rescue(
     filesystem: Filesystem, progress: Progress, *, give_up: bool = False
 ) -> list[Rescued]:
     """Unless `give_up`, a fork stays while parts of it may still turn up."""
-    async with exclusive(filesystem.volume):
+    async with filesystem.volume.maintenance.exclusive():
         return await _rescue(filesystem, progress, give_up=give_up)
 
 
 async def _rescue(filesystem: Filesystem, progress: Progress, *, give_up: bool) -> list[Rescued]:
     volume, results = filesystem.volume, []
-    writer = volume.writing()
     for fork in await volume.forks():
-        job = _Rescue(filesystem, fork, await parting(fork, volume.ancestry), progress)
+        job = _Rescue(filesystem, fork, await volume.parting(fork), progress)
         await job.run()
         await volume.sync()
         resolved = give_up or not job.waiting
         if resolved:
-            await writer.retention.absorb(fork)
-            await writer.checkpoint()
+            await volume.maintenance.absorb(fork)
         results.append(Rescued(fork.tip.number, fork.acknowledged, resolved, job.summary(resolved)))
     return results
 
@@ -97,7 +94,7 @@ class _Rescue:
         self._fork = fork
         self._since = since
         self._progress = progress
-        made = datetime.fromtimestamp(fork.history.commits[-1].time // 10**9, UTC)
+        made = datetime.fromtimestamp(fork.time // 10**9, UTC)
         self._name = f"fork-{made:%Y-%m-%dT%H%M%SZ}-{fork.tip.nonce[:3].hex()}".encode()
         self._place = b""
         self._copied = self._incomplete = 0
@@ -124,19 +121,18 @@ class _Rescue:
 
     async def run(self) -> None:
         volume = self._head.volume
-        tip = Filesystem(volume.at(self._fork))
+        tip = Filesystem(await volume.at(self._fork))
         await self._tree(tip, [self._name], [self._head])
         gaps: list[tuple[bytes, bytes]] = []
-        async for name, snapshot in inventory.snapshots(tip.volume.view.catalog, gaps):
+        async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), gaps):
             if not await self._has(name, snapshot):
-                past = Filesystem(volume.at(self._fork))
-                await past.volume.enter_snapshot(name)
+                past = Filesystem(await volume.at(self._fork, name))
                 top = [self._name + b"-snapshots", os.fsencode(name)]
                 await self._tree(past, top, [self._head, tip])
         self.waiting |= bool(gaps)
 
     async def _has(self, name: str, snapshot: Snapshot) -> bool:
-        ours = await when_unblocked(self._head.volume.view.catalog.get, snapshot_key(name))
+        ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))
         return ours == encode(snapshot)
 
     def _missed(self, *, new: bool) -> None:
@@ -208,7 +204,7 @@ class _Rescue:
             return found[0]  # from an earlier run
         if copy is not None:
             await head.link(copy, folder, name)
-            head.volume.on_new_name(folder, name)
+            head.volume.settings.observer.new_name(folder, name)
             return copy
         workplace, draft = (await lost_found.open_folder(head))[0], b".%s" % self._name
         with suppress(FileNotFoundError):
@@ -222,7 +218,7 @@ class _Rescue:
         self._incomplete += not whole
         name = name if whole else lost_found.with_suffix(name, _INCOMPLETE)
         await head.rename(workplace, draft, folder, name)
-        head.volume.on_new_name(folder, name)
+        head.volume.settings.observer.new_name(folder, name)
         return made if whole else None
 
     async def _fill(self, source: Filesystem, number: int, inode: Inode, made: int) -> bool:

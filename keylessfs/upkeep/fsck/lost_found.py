@@ -27,7 +27,7 @@ async def folder_in(
         found = await filesystem.lookup(parent, taken)
         if found is None:
             found = await filesystem.create(parent, taken, mode, Caller(owner.uid, owner.gid))
-            filesystem.volume.on_new_name(parent, taken)
+            filesystem.volume.settings.observer.new_name(parent, taken)
         if stat.S_ISDIR(found[1].mode):
             return found[0], taken
     raise AssertionError("the count has no end")

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from keylessfs.volume.history.forks import Fork
+from keylessfs.volume.volume import Fork
 
 CLEAN, REPAIRED, DAMAGED = 0, 1, 4
 

@@ -14,10 +14,8 @@ from keylessfs.store.records import ANCHORS, COMMITS, INBOX, Kind, ObjectRef
 from keylessfs.store.scrub import Scrub, Verdict
 from keylessfs.upkeep.fsck.report import BackendReport, Report
 from keylessfs.upkeep.membership import unproven
-from keylessfs.volume.lease.fencing import copy_lease
-from keylessfs.volume.maintenance import inventory
-from keylessfs.volume.records import Coding, pack_key, parse_pack
-from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.records import Coding
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.volume import Volume
 
@@ -109,7 +107,7 @@ class ShareCheck:
 
     async def objects(self, catalog: Tree) -> None:
         volume = self._volume
-        total, before = await inventory.count(volume, catalog), self.report.objects
+        total, before = sum([1 async for _ in volume.objects(catalog)]), self.report.objects
 
         async def check(ref: ObjectRef) -> None:
             found = await scrub.examine(self._store, ref, quick=self._quick)
@@ -124,7 +122,7 @@ class ShareCheck:
                 self.weak[ref.id.number] = margin
             self._progress("checking shares", self.report.objects - before, total)
 
-        await for_each(inventory.objects(volume, catalog, lost=[]), check, inventory.width(volume))
+        await for_each(volume.objects(catalog), check, volume.objects_at_once)
         if self._repair or not self._quick:
             await self._inbox()
 
@@ -141,16 +139,15 @@ class ShareCheck:
     async def _has_gone(self, ref: ObjectRef) -> bool:
         """Whether a writer on another machine has collected the object meanwhile."""
         volume = self._volume
-        if volume.writer:
+        if volume.writable:
             return False
         await volume.follow()
-        catalog = volume.view.catalog
         if not volume.moves:
             return False
         if ref.id.kind is Kind.NODE:
-            return ref not in [x async for x, _ in inventory.nodes(catalog, tolerant=True)]
-        entry = await when_unblocked(catalog.get, pack_key(ref.id.number))
-        return entry is None or parse_pack(entry).ref != ref
+            return ref not in [x async for x, _ in catalogs.nodes(volume.catalog(), tolerant=True)]
+        pack = await volume.pack(ref.id.number)
+        return pack is None or pack.ref != ref
 
     async def anchors(self) -> None:
         """Last, since a backend with an anchor is believed when it lacks a commit."""
@@ -171,7 +168,7 @@ class ShareCheck:
         present, repaired = conn.doubt != NO_ANCHOR, False
         if anchor and self._may_write(conn):
             try:
-                await copy_lease(self._store, conn, coding.layout, self._volume.chain[-1])
+                await self._volume.maintenance.restore_lease(conn, coding.layout)
                 await roster.put_anchor(conn, anchor)
                 await self._drop_other_anchors(conn, member)
                 await roster.probe(conn)

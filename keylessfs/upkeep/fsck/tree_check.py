@@ -15,7 +15,7 @@ from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.btree import Tree
-from keylessfs.volume.view import Range, View
+from keylessfs.volume.volume import Frozen, Range
 
 _BUCKETS = 1 << 16
 _MOST_PROBLEMS = 100
@@ -34,8 +34,10 @@ class _Tally:
 
 
 class TreeCheck:
-    def __init__(self, view: View, tree: Tree, weak: Mapping[int, int], progress: Progress) -> None:
-        self._view = view
+    def __init__(
+        self, frozen: Frozen, tree: Tree, weak: Mapping[int, int], progress: Progress
+    ) -> None:
+        self._frozen = frozen
         self._tree = tree
         self._weak = weak
         self._progress = progress
@@ -117,9 +119,9 @@ class TreeCheck:
         margin = self._weak.get(extent.pack)
         try:
             length = extent.stored or extent.length
-            place = await when_unblocked(self._view.locate, extent.pack, extent.offset, length)
+            place = await when_unblocked(self._frozen.locate, extent.pack, extent.offset, length)
             if margin is not None and margin < 0 and isinstance(place, Range):
-                await self._view.store.read(*place)  # part of a broken pack may still be whole
+                await self._frozen.store.read(*place)  # part of a broken pack may still be whole
                 margin = 0
         except (Unreadable, Damaged):
             margin = -1

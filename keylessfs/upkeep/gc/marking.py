@@ -7,17 +7,15 @@ import trio
 
 from keylessfs.fs.records import EXTENT, parse_extent
 from keylessfs.progress import Progress
-from keylessfs.volume.maintenance import inventory
+from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.records import NODE_POINTER, granules
 from keylessfs.volume.tree.btree import Tree, walk
-from keylessfs.volume.view import View
+from keylessfs.volume.volume import Frozen
 
 _MOST_REMEMBERED = 200_000
 
 
-async def mark(
-    view: View, files: Tree, catalog: Tree, packs: range, progress: Progress
-) -> dict[int, int]:
+async def mark(frozen: Frozen, catalog: Tree, packs: range, progress: Progress) -> dict[int, int]:
     """A bitmap of live granules for each pack of a range, from the files and every snapshot.
 
     Raises if any node can't be read: with part of a tree unseen, nothing is known to be dead.
@@ -56,8 +54,8 @@ async def mark(
             progress("finding what is in use", leaves, 0)
             await trio.lowlevel.checkpoint()
 
-    async for _, snapshot in inventory.snapshots(catalog):
-        await mark_tree(view.tree_of(snapshot))
+    async for _, snapshot in catalogs.snapshots(catalog):
+        await mark_tree(frozen.tree_of(snapshot))
     # Last, because its changes hide entries of leaves that a snapshot may share.
-    await mark_tree(files)
+    await mark_tree(frozen.files)
     return live

@@ -17,15 +17,14 @@ from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.parcels import Listing, get_parcel, list_folder
 from keylessfs.store.records import INBOX, ObjectId, decode
 from keylessfs.store.scrub import Verdict
-from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.inbox.records import PARCEL_SIZE, STAMP_SIZE, Step, stamp
 from keylessfs.upkeep.inbox.unpacking import WORKPLACE, Unpacking, remove_tree
 from keylessfs.volume import compression
+from keylessfs.volume.records import TAKEN
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
-TAKEN = b"i", b"j"
 _REMEDY = "`keylessfs refresh` takes in what can be read of them, and deletes the rest"
 _NEWS = {
     "renamed": "could not have their paths, and got names that end in .inbox-1 or the like",
@@ -56,7 +55,7 @@ def may_hold_puts(volume: Volume) -> bool:
 
 async def take_in(filesystem: Filesystem) -> None:
     volume = filesystem.volume
-    async with exclusive(volume):
+    async with volume.maintenance.exclusive():
         inbox = await _look(filesystem, volume.roster.quorum(volume.codec.layout))
         await inbox.empty(give_up=False)
     for note in inbox.notes():
@@ -98,10 +97,6 @@ async def _look(filesystem: Filesystem, needed: int) -> "_Inbox":
     return _Inbox(filesystem, await list_folder(volume.roster, INBOX, needed))
 
 
-def _key(put: int) -> bytes:
-    return TAKEN[0] + put.to_bytes(8)
-
-
 class _Inbox:
     def __init__(self, filesystem: Filesystem, listing: Listing) -> None:
         self._filesystem = filesystem
@@ -139,7 +134,7 @@ class _Inbox:
                 )
 
     async def empty(self, *, give_up: bool) -> None:
-        volume, catalog = self._volume, self._volume.view.catalog
+        volume, catalog = self._volume, self._volume.catalog()
         if not may_hold_puts(volume):
             return
         puts: dict[int, list[ObjectId]] = defaultdict(list)
@@ -157,14 +152,11 @@ class _Inbox:
             if await self._take(put, puts[put], stale=stale):
                 taken.add(put)
         if taken - gone:
-            await volume.sync()
-            await volume.writing().lease.check(volume.writing().layouts)
+            await volume.maintenance.confirm()
             await self._delete([parcel for put in taken - gone for parcel in puts[put]])
         if self.sees_all:
             # Not in the run that deletes: a share that a sender left on its way may land late.
-            for put in gone:
-                catalog.put(_key(put), None)
-                volume.touch()
+            volume.maintenance.forget_taken(gone)
 
     async def _take(self, put: int, parcels: list[ObjectId], *, stale: bool) -> bool:
         finished = parcels[-1].number % 2 == 1
@@ -179,7 +171,7 @@ class _Inbox:
         unpacking = Unpacking(filesystem, workplace)
 
         def record() -> None:
-            self._volume.view.catalog.put(_key(put), b"")
+            self._volume.maintenance.mark_taken(put)
 
         try:
             with suppress(Unreadable, Damaged, OSError):  # counted below, and reported

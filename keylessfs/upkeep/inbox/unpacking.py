@@ -148,13 +148,13 @@ class Unpacking:
         folder, names, as_addressed = await self._way(self._address)
         for name in names[:-1]:
             made, _ = await filesystem.create(folder, name, stat.S_IFDIR | 0o755, self._owner)
-            filesystem.volume.on_new_name(folder, name)
+            filesystem.volume.settings.observer.new_name(folder, name)
             folder = made
 
         def move(new: bytes) -> None:
             filesystem.directories.rename(workplace, steps.TOP, folder, new, NOREPLACE)
             record()
-            filesystem.volume.on_new_name(folder, new)
+            filesystem.volume.settings.observer.new_name(folder, new)
 
         for number in itertools.count(0 if as_addressed else 1):
             suffix = (b"" if whole else b".incomplete") + (b".inbox-%d" % number if number else b"")

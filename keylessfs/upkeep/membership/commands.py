@@ -15,7 +15,6 @@ from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.store.secret import derive
-from keylessfs.upkeep.guard import exclusive
 from keylessfs.upkeep.membership import initialization, preflight, replace, reshape, unproven
 from keylessfs.volume.volume import Volume
 
@@ -66,7 +65,7 @@ async def replace_backend(
     volume: Volume, config: Config, which: str, url: str, base: Path, progress: Progress
 ) -> list[str]:
     """Gives notes. The caller then retires the old backend, which needs a writer."""
-    async with exclusive(volume):
+    async with volume.maintenance.exclusive():
         # The command that had the guard before may have changed the config.
         return await _replace(volume, configs.load(config.path), which, url, base, progress)
 
@@ -189,7 +188,7 @@ def _defaults(name: str, shares: int, threshold: int) -> Mapping[str, str]:
 async def reshape_volume(
     volume: Volume, config: Config, requested: ReshapeOptions, base: Path, progress: Progress
 ) -> list[str]:
-    async with exclusive(volume):
+    async with volume.maintenance.exclusive():
         # The command that had the guard before may have changed the config.
         return await _reshape(volume, configs.load(config.path), requested, base, progress)
 

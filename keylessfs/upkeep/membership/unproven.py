@@ -10,8 +10,6 @@ from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.records import COMMITS, DATA, Kind
-from keylessfs.volume.records import pack_key, parse_pack
-from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.volume import Volume
 
 
@@ -30,13 +28,9 @@ async def _by_its_shares(volume: Volume, conn: Connection) -> int | None:
         async for page in conn.pages(DATA):  # noqa: B007 - the first page will do
             break
         for object_id, index in filter(None, map(volume.store.secret.parse, page)):
-            entry = await when_unblocked(volume.view.catalog.get, pack_key(object_id.number))
-            if (
-                object_id.kind is Kind.PACK
-                and entry
-                and (ref := parse_pack(entry).ref).id == object_id
-            ):
-                members = volume.store.codec_of(ref).members(object_id)
+            pack = await volume.pack(object_id.number) if object_id.kind is Kind.PACK else None
+            if pack and pack.ref.id == object_id:
+                members = volume.store.codec_of(pack.ref).members(object_id)
                 return members[index % len(members)]
     return None
 

@@ -3,17 +3,14 @@
 from collections.abc import Sequence
 
 from keylessfs import schemes
-from keylessfs.errors import Error, UsageError
+from keylessfs.errors import UsageError
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.membership import named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.records import Layout
+from keylessfs.volume.errors import Downgrade
 from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.settings import Declared
-
-
-class Downgrade(Error):
-    """The backends ask for less secrecy than this machine or its config knows of."""
 
 
 def require_no_downgrade(

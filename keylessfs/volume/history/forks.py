@@ -15,7 +15,8 @@ from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import LEASES, Layout, ObjectId
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import CommitReader, History
-from keylessfs.volume.lease.fencing import last_commit_under
+from keylessfs.volume.lease import last_commit_under
+from keylessfs.volume.records import Epoch
 from keylessfs.volume.view import View
 
 
@@ -29,6 +30,10 @@ class Fork:
     @property
     def tip(self) -> ObjectId:
         return self.history.head
+
+    @property
+    def time(self) -> int:
+        return self.history.commits[-1].time
 
     @property
     def ancestry(self) -> Ancestry:
@@ -117,3 +122,14 @@ async def _weigh_evidence(
             outside = number and not await ancestry.includes(epoch, number)
             if outside and (epoch == fork.tip.epoch or await fork.includes(epoch, number)):
                 fork.acknowledged = True
+
+
+async def parting(fork: Fork, ancestry: Ancestry) -> Epoch:
+    """The last commit that both have. If that can't be told, all of the fork counts as changed."""
+    with suppress(Unreadable, Damaged):
+        async for epoch, theirs in fork.ancestry.epochs():
+            if await ancestry.includes(epoch, theirs.commit):
+                return theirs
+            if (ours := await ancestry.epoch(epoch)).commit:
+                return ours
+    return Epoch()

@@ -19,7 +19,7 @@ from keylessfs.volume.census import Census
 from keylessfs.volume.history.ancestry import Ancestry, end_of, lineage_of
 from keylessfs.volume.history.commits import CommitReader, History
 from keylessfs.volume.history.forks import Fork, Outsiders, find_outsiders
-from keylessfs.volume.lease.fencing import Lease, last_commit_under
+from keylessfs.volume.lease import Lease, last_commit_under
 from keylessfs.volume.records import Commit, Epoch, Lineage, Shape, Span, epoch_key
 from keylessfs.volume.view import View
 

@@ -2,7 +2,6 @@
 
 import logging
 
-from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.volume.history.ancestry import Ancestry, lineage_of
@@ -12,26 +11,6 @@ from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.view import View
 
 log = logging.getLogger(__name__)
-
-
-class RolledBack(Error):
-    def __init__(self, seen: int, found: int) -> None:
-        behind = f"is {found}" if found < seen else f"is {found}, which does not build on it"
-        super().__init__(
-            f"this machine has seen commit {seen}, but the newest on the backends {behind}.\n"
-            "If some backends are missing, reconnect them. If all were restored from a backup "
-            "on purpose, mount with --accept-rollback."
-        )
-
-
-class Forked(RolledBack):
-    def __init__(self, seen: int) -> None:
-        Error.__init__(
-            self,
-            f"the volume's history has forked: another writer went on without commit {seen}, "
-            "which this machine has seen.\nNothing is lost. `keylessfs fsck --repair` goes on from "
-            "that writer's state, and copies what only this side has to /lost+found.",
-        )
 
 
 async def descends_from_note(view: View, history: History, note: LocalState) -> bool:

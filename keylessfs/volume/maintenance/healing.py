@@ -16,8 +16,8 @@ from keylessfs.store.parcels import Parcel, get_parcel, list_folder
 from keylessfs.store.records import COMMITS, Kind, ObjectRef
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.records import Debt, pack_key, parse_pack
+from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
-from keylessfs.volume.volume import Volume
 from keylessfs.volume.write.writer import Writer
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ async def supply(
     return True
 
 
-async def supply_commits(volume: Volume, member: int, conn: Connection) -> None:
+async def supply_commits(volume: State, member: int, conn: Connection) -> None:
     """Give a backend that member's shares of the commits that a mount would read now."""
     store, chain = volume.store, volume.chain  # first, so that the listing has all of them
     listing = await list_folder(store.roster, COMMITS, store.roster.quorum(volume.codec.layout))
@@ -81,13 +81,13 @@ async def supply_parcel(store: Store, parcel: Parcel, member: int, conn: Connect
         await conn.put_verified(member, name, shares[index])
 
 
-async def _lacks_only(volume: Volume, conn: Connection, debt: Debt) -> bool:
+async def _lacks_only(volume: State, conn: Connection, debt: Debt) -> bool:
     parse = volume.store.secret.parse
     held = (parse(name) for name in await conn.list(COMMITS, parse))
     return any(x and x[0].number == debt.last_commit for x in held)
 
 
-async def pay(volume: Volume, member: int, *, only_recent: bool = False) -> None:
+async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:
     """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
     writer, conn = volume.writing(), volume.roster.holders[member]
     with writer.debts.paying(member, only_recent=only_recent) as debt:
@@ -127,7 +127,7 @@ def record_is_outdated(writer: Writer) -> bool:
     return bool(writer.last.owed.keys() - writer.debts.recorded().keys())
 
 
-async def _mend(volume: Volume, ref: ObjectRef) -> None:
+async def _mend(volume: State, ref: ObjectRef) -> None:
     if ref.id.kind is Kind.PACK:
         entry = await when_unblocked(volume.view.catalog.get, pack_key(ref.id.number))
         if entry is None or parse_pack(entry).ref != ref:
@@ -136,9 +136,10 @@ async def _mend(volume: Volume, ref: ObjectRef) -> None:
         log.warning("a bad share of %s was rewritten", ref)
 
 
-async def heal(volume: Volume) -> bool:
+async def heal(volume: State) -> bool:
     """Do what can be done now, and say whether any of it failed."""
-    failed = await _pay_and_mend(volume)
+    failed = await _pay_all(volume)
+    await _mend_all(volume)
     return not await _record_payments(volume.writing()) or failed
 
 
@@ -154,7 +155,7 @@ async def _record_payments(writer: Writer) -> bool:
     return True
 
 
-async def _pay_and_mend(volume: Volume) -> bool:
+async def _pay_all(volume: State) -> bool:
     debts, failed = volume.writing().debts, False
     async with volume.upkeep:
         for member in debts.all():
@@ -165,26 +166,46 @@ async def _pay_and_mend(volume: Volume) -> bool:
             except Error as error:
                 log.warning("member %d is still owed shares: %s", member, error)
                 failed = True
-        while debts.damaged:
-            ref, _ = debts.damaged.popitem()
+    return failed
+
+
+async def _mend_all(volume: State) -> None:
+    damaged = volume.store.damage.refs
+    async with volume.upkeep:
+        while damaged:
+            ref, _ = damaged.popitem()
             try:
                 await _mend(volume, ref)
             except Error as error:
                 log.warning("a bad share of %s stays until fsck: %s", ref, error)
-    return failed
 
 
-async def keep_healing(volume: Volume) -> None:
+async def keep_healing(volume: State) -> None:
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_keep_paying, volume)
+        nursery.start_soon(_keep_mending, volume)
+
+
+async def _keep_mending(volume: State) -> None:
+    damage = volume.store.damage
+    while not volume.writing().lease.lost:
+        await damage.reported.wait()
+        await trio.sleep(_FIRST_RETRY)
+        damage.reported = trio.Event()
+        await _mend_all(volume)
+
+
+async def _keep_paying(volume: State) -> None:
     writer, delay = volume.writing(), _FIRST_RETRY
     debts = writer.debts
     while not writer.lease.lost:
         debts.changed, debts.background = trio.Event(), trio.CancelScope()
         failed = False
         with debts.background:
-            failed = await _pay_and_mend(volume)
+            failed = await _pay_all(volume)
         failed |= not await _record_payments(writer)
         delay = min(2 * delay, _LAST_RETRY) if failed else _FIRST_RETRY
-        if not (debts.all() or debts.damaged or record_is_outdated(writer)):
+        if not (debts.all() or record_is_outdated(writer)):
             await debts.changed.wait()
         with trio.move_on_after(delay):
             await volume.roster.returned.wait()

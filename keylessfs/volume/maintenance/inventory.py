@@ -5,16 +5,14 @@ from collections.abc import AsyncIterator
 from keylessfs.store.codec import Codec
 from keylessfs.store.records import Kind, ObjectRef
 from keylessfs.volume import catalog as catalogs
-from keylessfs.volume.catalog import Losses, nodes, packs, snapshots
+from keylessfs.volume.catalog import Losses
+from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
-from keylessfs.volume.volume import Volume
-
-__all__ = ["count", "nodes", "objects", "packs", "snapshots", "width"]
 
 _MEMORY = 64 << 20
 
 
-def width(volume: Volume) -> int:
+def width(volume: State) -> int:
     """How many objects to work on at once."""
     costliest: Codec = max(volume.store.codecs.values(), key=lambda codec: codec.traits.overhead)
     each = volume.settings.sizes.pack * costliest.traits.overhead
@@ -22,7 +20,7 @@ def width(volume: Volume) -> int:
 
 
 async def objects(
-    volume: Volume, catalog: Tree, first_pack: int = 0, lost: Losses = None
+    volume: State, catalog: Tree, first_pack: int = 0, lost: Losses = None
 ) -> AsyncIterator[ObjectRef]:
     """The catalog's nodes, and its packs but for those still on their way to the backends."""
     async for ref in catalogs.objects(catalog, first_pack, lost):
@@ -31,5 +29,5 @@ async def objects(
             yield ref
 
 
-async def count(volume: Volume, catalog: Tree) -> int:
+async def count(volume: State, catalog: Tree) -> int:
     return sum([1 async for _ in objects(volume, catalog, lost=[])])

@@ -1,13 +1,18 @@
-"""Store a pack anew: without its dead parts, or under another layout."""
+"""Drop a pack, or store it anew: without its dead parts, or under another layout."""
 
 import re
+from collections.abc import Awaitable, Callable, Container
 
 from keylessfs.store import scrub
-from keylessfs.store.errors import Unavailable
+from keylessfs.store.errors import NoRoom, Unavailable
 from keylessfs.store.records import Kind, encode
 from keylessfs.store.scrub import Verdict
 from keylessfs.volume.records import GRANULE, Pack, pack_key
-from keylessfs.volume.volume import Volume
+from keylessfs.volume.state import State
+from keylessfs.volume.view import Frozen
+
+Mark = Callable[[Frozen, range], Awaitable[Container[int]]]
+"""Gives those of a range of packs that are in use."""
 
 
 def _runs(bitmap: int) -> list[tuple[int, int]]:
@@ -22,7 +27,7 @@ def _squeezed(pack: Pack, payload: memoryview, live: int) -> bytes:
     return b"".join(parts)
 
 
-async def move(volume: Volume, pack: Pack, live: int | None = None) -> None:
+async def move(volume: State, pack: Pack, live: int | None = None) -> None:
     """Point the catalog at a verified new copy. Needs the upkeep lock; a sweep deletes the old.
 
     The old copy may be on every backend, so the new one counts only once it is too.
@@ -50,3 +55,44 @@ async def move(volume: Volume, pack: Pack, live: int | None = None) -> None:
     volume.view.catalog.put(pack_key(number), encode(Pack(ref, len(payload), kept)))
     volume.moves += 1
     volume.touch()
+
+
+def drop(volume: State, pack: Pack) -> None:
+    volume.view.catalog.put(pack_key(pack.ref.id.number), None)
+    volume.moves += 1
+
+
+async def seal(volume: State, mark: Mark) -> Frozen:
+    """Commit a checkpoint. No later tree needs more of the packs below its `next_pack`."""
+    writer, view = volume.writing(), volume.view
+    async with writer.lock:
+        if isinstance(writer.failure or writer.packer.failure, NoRoom):
+            await _shed(volume, mark)
+        writer.packer.seal()
+        horizon, garbage = writer.packer.number, view.usage.garbage
+        await writer.commit(checkpoint=True)
+        sealed = Frozen(view, view.files.stored())
+    sealed.next_pack, sealed.usage.garbage = horizon, garbage
+    return sealed
+
+
+async def _shed(volume: State, mark: Mark) -> None:
+    """Let go of packs that found no room and whose files are deleted. Needs the writer's lock."""
+    view, packer = volume.view, volume.writing().packer
+    packer.seal()
+    for sealed in list(packer.sealed.values()):
+        await sealed.tried.wait()
+    failed = [number for number, sealed in packer.sealed.items() if sealed.error]
+    if not failed:
+        return
+    window = range(min(failed), max(failed) + 1)
+    live = await mark(Frozen(view, view.files.frozen()), window)
+    for number in failed:
+        if number not in live and number in packer.sealed and packer.sealed[number].error:
+            ref = packer.abandon(number)
+            codec = volume.store.codec_of(ref)
+            holders, names = volume.store.holders(codec, ref.id), codec.names(ref.id)
+            await volume.roster.run(
+                [conn for conn in holders if conn.usable],
+                lambda conn: conn.delete([names[holders[conn]]]),  # noqa: B023 - awaited here
+            )

@@ -11,31 +11,19 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import table
 from keylessfs.store.errors import Unavailable
 from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, ObjectId
-from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.errors import Fenced, ForkInTheWay, StillKept
 from keylessfs.volume.maintenance.healing import supply_commits
 from keylessfs.volume.maintenance.sweep import list_commits
 from keylessfs.volume.records import Coding, Shape
-from keylessfs.volume.volume import Volume
+from keylessfs.volume.state import State
 
 
-class StillKept(Error):
-    """A backend keeps what is deleted from it."""
-
-
-class ForkInTheWay(Error):
-    def __init__(self, doing: str) -> None:
-        super().__init__(
-            f"{doing} would destroy a fork of the volume's history. Run `keylessfs fsck --repair`, "
-            "which copies what only the fork has to /lost+found, and then run this again."
-        )
-
-
-def next_generation(volume: Volume) -> bytes:
+def next_generation(volume: State) -> bytes:
     writer = volume.writing()
     return anchors.generation(writer.lease.epoch, writer.fresh_number())
 
 
-async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict[int, Connection]:
+async def everyone(volume: State, members: tuple[int, ...], doing: str) -> dict[int, Connection]:
     """The backends of all these members, each of which must be well."""
     roster = volume.roster
     await roster.ask(roster.conns, roster.probe)
@@ -51,7 +39,7 @@ async def everyone(volume: Volume, members: tuple[int, ...], doing: str) -> dict
     return conns
 
 
-async def deal(volume: Volume, coding: Coding, conns: Mapping[int, Connection]) -> None:
+async def deal(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:
     """Store and verify a new generation of anchors on every member, beside the old."""
     dealt = anchors.deal(volume.store.secret, coding.layout, coding.generation)
     roster, members = volume.roster, {conn: member for member, conn in conns.items()}
@@ -77,7 +65,7 @@ async def deal(volume: Volume, coding: Coding, conns: Mapping[int, Connection]) 
         )
 
 
-async def renew(volume: Volume) -> None:
+async def renew(volume: State) -> None:
     """New anchors and new commits for the one layout there is. Needs the upkeep lock."""
     writer = volume.writing()
     (coding,) = writer.shape.codings
@@ -93,7 +81,7 @@ async def renew(volume: Volume) -> None:
     await destroy_old(volume, first)
 
 
-async def destroy_old(volume: Volume, first: ObjectId) -> None:
+async def destroy_old(volume: State, first: ObjectId) -> None:
     """Delete earlier anchors, and commits before `first`. Fails while any member holds one."""
     (coding,) = volume.shape.codings
     conns = await everyone(volume, coding.layout.members, "deleting the old sharing")
@@ -126,7 +114,7 @@ async def destroy_old(volume: Volume, first: ObjectId) -> None:
     await volume.roster.ask(members, volume.roster.probe)
 
 
-async def remains(volume: Volume) -> list[str]:
+async def remains(volume: State) -> list[str]:
     """After a new sharing, notes on what of the old one may still be on the backends."""
     notes, roster = [], volume.roster
     strays = volume.writing().retention.lineage.strays
@@ -143,7 +131,7 @@ async def remains(volume: Volume) -> list[str]:
     return notes
 
 
-async def wipe(volume: Volume, conn: Connection) -> bool:
+async def wipe(volume: State, conn: Connection) -> bool:
     """Delete all of this volume, and nothing else, from a backend that has left it.
 
     Gives False, and deletes nothing, if it turns out to be a member under another address.

@@ -13,15 +13,16 @@ from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.census import Census
+from keylessfs.volume.errors import Fenced
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.forks import Outsiders
 from keylessfs.volume.history.retention import spare, spare_kept
-from keylessfs.volume.lease.fencing import Fenced
 from keylessfs.volume.records import Span
+from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
-from keylessfs.volume.volume import Volume
+from keylessfs.volume.view import Frozen
 
-MAKING_ROOM = "to make room"
+_MAKING_ROOM = "to make room"
 _UNPLACED = (
     "some objects belong to no commit that has arrived, and are kept for a week in case one does. "
     "`keylessfs gc --purge --force` deletes them now."
@@ -35,6 +36,10 @@ class Swept:
     skipped: list[str] = field(default_factory=list)
     """The backends that could not be swept."""
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def given_up(self) -> list[str]:
+        return [note for note in self.notes if note.startswith(_MAKING_ROOM)]
 
 
 class Verdicts:
@@ -72,22 +77,22 @@ class Verdicts:
         return placed or self._force
 
 
-async def census_of(catalog: Tree) -> Census:
+async def _census_of(catalog: Tree) -> Census:
     census = Census()
     await census.add(catalogs.objects(catalog))
     return census
 
 
-async def list_commits(volume: Volume) -> Listing:
+async def list_commits(volume: State) -> Listing:
     return await list_folder(volume.roster, COMMITS, len(volume.roster.usable()))
 
 
-def older_than(spans: Sequence[Span], commit: ObjectId) -> list[Span]:
+def _older_than(spans: Sequence[Span], commit: ObjectId) -> list[Span]:
     return [span for span in spans if (span.epoch, span.head) < (commit.epoch, commit.number)]
 
 
 async def sweep(
-    volume: Volume, progress: Progress, *, verify: bool = False, force: bool = False
+    volume: State, progress: Progress, *, verify: bool = False, force: bool = False
 ) -> Swept:
     """Needs the upkeep lock. With `verify`, a backend that still lists the dead is not swept.
 
@@ -103,8 +108,8 @@ async def sweep(
         await writer.commit(checkpoint=True)
         catalog, commit = volume.view.catalog.stored(), writer.chain[0]
         next_pack = writer.last.tail.pack
-    needed = await census_of(catalog)
-    if kept := older_than(retention.whole, commit):
+    needed = await _census_of(catalog)
+    if kept := _older_than(retention.whole, commit):
         needed, news = await _weigh_kept(volume, needed, catalog, kept, force=force)
         notes += news
     # The commit before the newest is kept to fall back on, so it must not need the dead either.
@@ -120,6 +125,7 @@ async def sweep(
     # Older commits that a backend still shows must not lose their objects, unless it is full.
     conns = [conn for conn in volume.roster.usable() if conn in pruned or conn.full]
     swept = await delete_dead(volume, conns, verdicts, progress, dry_run=False, verify=verify)
+    volume.room.expire()
     swept.notes = notes + [fork.describe() for fork in outsiders.forks]
     if verdicts.strays:
         swept.notes += [] if _FORCED in notes else [_FORCED if force else _UNPLACED]
@@ -129,7 +135,7 @@ async def sweep(
 
 
 async def _weigh_kept(
-    volume: Volume, live: Census, catalog: Tree, spans: list[Span], *, force: bool
+    volume: State, live: Census, catalog: Tree, spans: list[Span], *, force: bool
 ) -> tuple[Census, list[str]]:
     """Add what the last whole commit reaches, or let that commit go. Also gives notes."""
     writer, roster = volume.writing(), volume.roster
@@ -154,13 +160,38 @@ async def _weigh_kept(
             held >= owed and any(x.full for x in roster.conns)
         ):
             retention.let_go()
-            return live, [f"{MAKING_ROOM}, {gone}"]
+            return live, [f"{_MAKING_ROOM}, {gone}"]
     kept = f"{held / 2**20:,.1f} MiB of deleted data is kept until {behind} has caught up"
     return both, [kept] if held else []
 
 
+async def count_dead(volume: State, frozen: Frozen, progress: Progress) -> int:
+    """How many shares a sweep would delete, if no pack were dropped first."""
+    head, needed = volume.chain[-1], await _census_of(frozen.catalog)
+    await _add_kept(volume, needed, head)
+    outsiders = await volume.outsiders_now()
+    for fork in outsiders.forks:
+        await spare(needed, fork.view)
+    verdicts = Verdicts(needed, head, frozen.next_pack, volume.ancestry, outsiders)
+    return (
+        await delete_dead(volume, volume.roster.usable(), verdicts, progress, dry_run=True)
+    ).shares
+
+
+async def held_back(volume: State) -> int:
+    """Bytes, before coding, that are kept only for the backends that are behind."""
+    if not _older_than(volume.whole, volume.chain[0]):
+        return 0
+    return await _add_kept(volume, await _census_of(volume.view.catalog.frozen()), volume.chain[0])
+
+
+async def _add_kept(volume: State, census: Census, before: ObjectId) -> int:
+    kept, listing = _older_than(volume.whole, before), await list_commits(volume)
+    return await spare_kept(census, volume.view, listing, kept, volume.shape.layouts)
+
+
 async def delete_dead(
-    volume: Volume,
+    volume: State,
     conns: Sequence[Connection],
     verdicts: Verdicts,
     progress: Progress,

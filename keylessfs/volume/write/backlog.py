@@ -7,10 +7,8 @@ from dataclasses import dataclass, field
 
 import trio
 
-from keylessfs.store.records import ObjectId, ObjectRef
+from keylessfs.store.records import ObjectId
 from keylessfs.volume.records import Debt
-
-_MOST_DAMAGED = 1024
 
 
 @dataclass(eq=False)
@@ -39,8 +37,6 @@ class Backlog:
         """Counts the owed shares that have reached their members."""
         self.older_outlasted_at = -math.inf
         """When the older debts last proved too large for a command to wait for."""
-        self.damaged: dict[ObjectRef, None] = {}
-        """Objects in which a read met a bad share."""
         self.changed = trio.Event()
         self.background = trio.CancelScope()
         """Cancel it to have the healing in the background let go of the upkeep lock."""
@@ -84,11 +80,6 @@ class Backlog:
         """Until the late puts to this member have ended. Those that begin meanwhile don't count."""
         for upload in [x for x in self._uploads if x.member == member and x.debt]:
             await upload.ended.wait()
-
-    def report(self, ref: ObjectRef) -> None:
-        if len(self.damaged) < _MOST_DAMAGED:
-            self.damaged[ref] = None
-            self.changed.set()
 
     def older(self) -> dict[int, Debt]:
         return _total(self._older.items(), self._paying_older.items())

@@ -1,6 +1,6 @@
 """Append to the open pack, and hold each sealed one until a quorum has it."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
 from keylessfs.store.objects import Store
-from keylessfs.store.records import Kind, ObjectRef, encode
+from keylessfs.store.records import Kind, ObjectId, ObjectRef, encode
 from keylessfs.volume.records import Pack, Tail, pack_key
 from keylessfs.volume.tree.btree import Tree
 
@@ -41,13 +41,13 @@ class Packer:
         epoch: int,
         tail: Tail,
         largest: int,
-        stored: Callable[[ObjectRef, set[int]], None],
+        put: Callable[[Codec, ObjectId, Sequence[Bytes]], Awaitable[None]],
     ) -> None:
         self._store = store
         self._catalog = catalog
         self._epoch = epoch
         self._largest = largest
-        self._stored = stored
+        self._put = put
         self._spare: list[memoryview] = []
         self._pause: trio.Event | None = None
         self.sealed: dict[int, Sealed] = {}
@@ -133,12 +133,11 @@ class Packer:
             while self._pause is not None:
                 await self._pause.wait()
             sealed.under_way = True
-            owed = await self._store.put(codec, ref.id, sealed.shares)
+            await self._put(codec, ref.id, sealed.shares)
         except Error as error:
             sealed.error = self.failure = error
         else:
             del self.sealed[ref.id.number]
-            self._stored(ref, owed)
             if len(self._spare) < _IN_FLIGHT:
                 self._spare.append(sealed.buffer)
         finally:

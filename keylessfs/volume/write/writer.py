@@ -1,23 +1,25 @@
 """Commits: children before parents, the commit last, and the lease checked before it counts."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import msgspec
 import trio
 
+from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Put
-from keylessfs.store.parcels import put_parcel
+from keylessfs.store.parcels import encode_parcel
 from keylessfs.store.records import Kind, Layout, ObjectId, ObjectRef, encode
 from keylessfs.volume import compression
+from keylessfs.volume.errors import Fenced
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.forks import Outsiders
 from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.history.retention import Retention
-from keylessfs.volume.lease.fencing import Fenced, Lease
+from keylessfs.volume.lease import Lease
 from keylessfs.volume.records import ANCESTRY, NODE_POINTER, Commit, Debt, Shape, Tail
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.tree.node import Node
@@ -51,9 +53,8 @@ class Writer:
         self.shape = msgspec.structs.replace(shape, write_features=features)
         self.retention = Retention(view, history, lease, outsiders)
         self.debts = Backlog(history.commits[-1].owed)
-        self.store.uploading = self.debts.uploading
         self.packer = view.packer = Packer(
-            self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.owe
+            self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.put
         )
         self.packer.use(self.store.codecs[self.shape.codings[-1].layout.id])
         self.lock = trio.Lock()
@@ -64,7 +65,7 @@ class Writer:
         self.failure: Error | None = None
         self.commit_codec = history.codec
         """A change of layout counts only once a commit in the old one has announced it."""
-        self.on_checkpoint: Callable[[], None] = lambda: None
+        self.checkpointed = trio.Event()
         self._compression = settings.compression
         self._number = history.head.number
         self._must_checkpoint = True  # so that a journal never spans epochs
@@ -133,6 +134,21 @@ class Writer:
         self.packer.use(codecs[shape.codings[-1].layout.id])
         self.touch(checkpoint=True)
 
+    async def put(
+        self,
+        codec: Codec,
+        object_id: ObjectId,
+        shares: Sequence[Bytes],
+        put: Put = Connection.put_share,
+    ) -> None:
+        """Store an object, and keep account of the members that do not get their shares."""
+
+        async def tracked(conn: Connection, member: int, name: str, share: Bytes) -> None:
+            with self.debts.uploading(member, object_id):
+                await put(conn, member, name, share)
+
+        self.owe(object_id, await self.store.put(codec, object_id, shares, tracked))
+
     def owe(self, what: ObjectRef | ObjectId, members: set[int]) -> None:
         if members:
             self._check_whole()
@@ -186,7 +202,7 @@ class Writer:
         self.failure, self._must_checkpoint, self.committed = None, False, version
         self.saved_until = began
         if checkpoint:
-            self.on_checkpoint()
+            self.checkpointed.set()
 
     async def _journal(self) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer
@@ -227,7 +243,7 @@ class Writer:
         object_id = self.store.new_id(Kind.NODE, self.lease.epoch, self._number)
         ref = self.store.new_ref(codec, object_id, 4 + len(data))
         shares = await self.store.encode(codec, ref, len(data).to_bytes(4) + data)
-        self.owe(ref, await self.store.put(codec, object_id, shares))
+        await self.put(codec, object_id, shares)
         self.view.usage.garbage += ref.size
         return encode(ref), data
 
@@ -241,8 +257,10 @@ class Writer:
         plain = encode(commit)
         content = compression.wrap(plain, allowed=self._compresses(codec))
 
+        shares = await encode_parcel(self.store, codec, commit_id, content)
+
         async def store(put: Put) -> None:
-            self.owe(commit_id, await put_parcel(self.store, codec, commit_id, content, put))
+            await self.put(codec, commit_id, shares, put)
 
         await self.lease.store_and_check(self.layouts, store)
         self.commit_codec, self.last = self.packer.codec, commit

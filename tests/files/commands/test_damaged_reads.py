@@ -110,7 +110,7 @@ async def test_a_file_that_goes_while_it_is_read_does_not_end_in_zeros(fate):
             assert await anext(pieces) == (2 * at, b"x")
         async with rig.open() as fs:
             await (fs.unlink(ROOT, b"file") if fate == "deleted" else fs.change(number, EMPTY))
-        reader.volume.polled = -math.inf
+        reader.volume._state.polled = -math.inf
         with pytest.raises(OSError) as caught:
             await anext(pieces)
     assert caught.value.errno == errno.ESTALE

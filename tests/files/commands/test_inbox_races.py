@@ -19,7 +19,7 @@ from keylessfs.store.records import INBOX
 from keylessfs.upkeep.inbox import intake
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.upkeep.membership import reshape
-from keylessfs.volume.maintenance import resharing
+from keylessfs.volume.maintenance import relayout, resharing
 from keylessfs.volume.opening import open_store
 from tests.files.commands.test_inbox import DATA, KEY, OPTIONS, Box, file, names, to
 from tests.memory import get
@@ -81,12 +81,12 @@ async def test_refreshes_and_a_taking_in_at_once_deliver_a_put_once_and_whole(bo
         assert await names(fs) == [b"sent"] and await get(fs, b"sent") == DATA
 
 
-@pytest.mark.parametrize("death", [None, "_complete", "sweep"])
+@pytest.mark.parametrize("death", [None, "complete", "sweep"])
 async def test_a_put_that_ends_as_a_reshape_drops_the_key_arrives(box, monkeypatch, death):
     before(monkeypatch, resharing, "deal", lambda: box.send(to(b"late"), *file()))
     async with box.open() as fs:
         if death:
-            before(monkeypatch, reshape, death, die)
+            before(monkeypatch, relayout, death, die)
             with pytest.raises(Killed):
                 await reshape.reshape(fs.volume, COMPACT, UserKeys())
         await reshape.reshape(fs.volume, COMPACT, UserKeys())
@@ -99,7 +99,7 @@ async def test_a_put_to_backends_that_all_leave_arrives_or_fails(box, monkeypatc
         with pytest.raises(Error):
             await box.send(to(b"refused"), *file())
 
-    before(monkeypatch, reshape, "sweep", lambda: box.send(to(b"late"), *file()))
+    before(monkeypatch, relayout, "sweep", lambda: box.send(to(b"late"), *file()))
     before(monkeypatch, resharing, "wipe", too_late)
     async with box.open() as fs:
         roster = fs.volume.roster
@@ -113,7 +113,7 @@ async def test_a_put_to_backends_that_all_leave_arrives_or_fails(box, monkeypatc
 async def test_a_sender_fails_while_it_cannot_tell_which_layout_counts(box, monkeypatch):
     other = schemes.create("safe", 12, None, OPTIONS | {"noise": "3"}, KEY)
     async with box.open() as fs:
-        before(monkeypatch, reshape, "_complete", die)
+        before(monkeypatch, relayout, "complete", die)
         with pytest.raises(Killed):
             await reshape.reshape(fs.volume, other, UserKeys(KEY))
         box.scheme = other

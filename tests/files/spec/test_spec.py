@@ -16,7 +16,7 @@ from keylessfs.config import load
 from keylessfs.files.opening import store_of
 from keylessfs.files.spec import handles, sessions
 from keylessfs.store.parcels import list_folder
-from keylessfs.volume.lease.fencing import is_released
+from keylessfs.volume.lease import is_released
 from tests.real import LIMIT, Volume, wait_for
 
 LARGE = random.Random(4).randbytes(300_000)

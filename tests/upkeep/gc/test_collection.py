@@ -11,7 +11,7 @@ from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
-from keylessfs.volume.lease.holder import Process
+from keylessfs.volume.holder import Process
 from tests.damage import within
 from tests.memory import SMALL, Rig, get, put
 from tests.upkeep.rigging import assert_holds, check, everything, fill
@@ -68,7 +68,7 @@ async def test_a_snapshot_keeps_its_files_until_it_is_deleted(rig):
         await fs.unlink(ROOT, b"old")
         await gc.collect(fs)
         await assert_holds(rig, {"/old": data}, snapshot="kept")
-        await snapshots.delete(fs.volume, "kept")
+        await fs.volume.maintenance.delete_snapshot("kept")
         await gc.collect(fs)
     assert data_size(rig) < 50_000
 

@@ -11,7 +11,7 @@ from keylessfs.store.parcels import split_share
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.membership import reshape
-from keylessfs.volume.maintenance import inventory
+from keylessfs.volume import catalog as catalogs
 from tests.damage import within
 from tests.memory import Rig
 from tests.upkeep.rigging import assert_holds, check, everything, fill
@@ -81,7 +81,7 @@ async def test_under_perfect_secrecy_data_from_before_and_after_combine_to_nothi
 
     async def first_pack():
         async with rig.open(write=False) as fs:
-            ref = (await anext(inventory.packs(fs.volume.view.catalog.frozen()))).ref
+            ref = (await anext(catalogs.packs(fs.volume._state.view.catalog.frozen()))).ref
             codec, held = fs.volume.codec, {k: v for x in rig.disks for k, v in x.objects.items()}
         stripes = codec.geometry(ref.size).stripes
         rows = (codec.rows(ref.size, held[name], stripes) for name in codec.names(ref.id))

@@ -11,7 +11,7 @@ from keylessfs.store.errors import Unreadable
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.membership import replace
-from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.errors import Fenced
 from tests.files.commands.test_inbox import Box, file, to
 from tests.memory import Rig, get, put
 from tests.upkeep.rigging import assert_holds, everything, fill

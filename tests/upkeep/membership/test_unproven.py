@@ -41,7 +41,7 @@ async def test_one_that_shows_what_an_absent_member_holds_is_given_none_of_its_s
     shown = {x: honest.objects[x] * (folder == "anchors") for x in within(honest.objects, folder)}
     liar.objects, rig.backends[2].down = dict(shown), True
     async with rig.open() as fs:
-        assert fs.volume.writer is None
+        assert fs.volume._state.writer is None
     await repair(rig, rig.backends)
     assert {
         x: y for x, y in liar.objects.items() if honest.objects.get(x) == y

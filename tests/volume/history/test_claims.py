@@ -20,7 +20,7 @@ from keylessfs.store.roster import Roster
 from keylessfs.tasks import tasks
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.membership import replace, reshape
-from keylessfs.volume.lease.fencing import Fenced
+from keylessfs.volume.errors import Fenced
 from keylessfs.volume.maintenance import healing
 from keylessfs.volume.records import Coding, Shape
 from keylessfs.volume.settings import Declared
@@ -32,11 +32,11 @@ from tests.upkeep.rigging import assert_holds, everything, fill
 async def forge(rig, members, *, with_anchors, **settings):
     """A commit, newer than the head, that any one of these members gives back without a key."""
     async with rig.open(write=False, **settings) as fs, tasks() as nursery:
-        volume, head = fs.volume, fs.volume.history.head
+        volume, head = fs.volume, fs.volume._state.history.head
         layout, generation = Layout(9, "compact", 1, (), members), anchors.generation(1 << 60, 1)
         shape = Shape((*volume.shape.codings, Coding(layout, generation)), volume.shape.places)
         commit = msgspec.structs.replace(
-            volume.history.commits[0], base=head.number + 1, shape=shape
+            volume._state.history.commits[0], base=head.number + 1, shape=shape
         )
         store, conns = volume.store.apart(), [Connection(rig.disks[x]) for x in members]
         store.roster = Roster(nursery, store.secret, conns, None)
@@ -69,7 +69,7 @@ async def test_nor_when_only_the_liar_answers(autojump_clock, tmp_path, known):
     for backend in rig.backends[1:]:
         backend.down = True
     async with rig.open(notes=tmp_path, declared=Declared("compact", 3)) as fs:
-        assert fs.volume.writer is None
+        assert fs.volume._state.writer is None
 
 
 async def test_a_forged_commit_does_not_strip_a_volume_of_its_key_file(autojump_clock):
@@ -79,7 +79,7 @@ async def test_a_forged_commit_does_not_strip_a_volume_of_its_key_file(autojump_
     await forge(rig, (0, 1, 2, 3, 4), with_anchors=True)
     before = [within(objects, "commits") for objects in everything(rig)]
     async with rig.open(declared=Declared("compact", 1)) as fs:
-        assert fs.volume.writer is None and "key file" in fs.volume.why_read_only
+        assert fs.volume._state.writer is None and "key file" in fs.volume.why_read_only
     assert [within(objects, "commits") for objects in everything(rig)] == before
 
 
@@ -92,9 +92,9 @@ async def test_a_weaker_layout_is_written_to_only_at_the_users_word(autojump_clo
     for _ in range(2):
         async with rig.open(notes=tmp_path, declared=Declared("compact", 3)) as fs:
             assert await get(fs, b"file") == b"data"
-            assert fs.volume.writer is None and "threshold = 2" in fs.volume.why_read_only
+            assert fs.volume._state.writer is None and "threshold = 2" in fs.volume.why_read_only
     async with rig.open(notes=tmp_path, declared=Declared(None, 2)) as fs:
-        assert fs.volume.writer
+        assert fs.volume._state.writer
 
 
 async def test_a_config_without_an_id_keeps_to_its_volume(autojump_clock, tmp_path):
@@ -114,14 +114,14 @@ async def test_a_writer_that_was_taken_over_stays_out_when_backends_return(autoj
     rig = await Rig(3).create()
     with pytest.raises(Fenced):
         async with rig.open() as sleeper:
-            await sleeper.volume.writer.checkpoint()
+            await sleeper.volume._state.writer.checkpoint()
             rig.backends[0].down = True
             async with rig.open(steal=True) as rival:
-                await rival.volume.writer.checkpoint()
+                await rival.volume._state.writer.checkpoint()
                 rig.backends[0].down = False
                 if lease == "healed":
                     await rival.volume.roster.revive()
-                    await healing.heal(rival.volume)
+                    await healing.heal(rival.volume._state)
             rig.disks[2].objects.clear()
             async with rig.open(write=False) as fs:
                 await fsck.check(fs.volume, repair=True)

@@ -16,7 +16,7 @@ from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import reshape
-from keylessfs.volume.history.rollback_guard import Forked, RolledBack
+from keylessfs.volume.errors import Forked, RolledBack
 from keylessfs.volume.maintenance import resharing
 from tests.memory import OWNER, Rig, get, put
 from tests.upkeep.rigging import everything, fill
@@ -165,7 +165,7 @@ async def test_a_last_attempt_of_a_fenced_writer_is_mentioned_and_raises_no_alar
     rig, autojump_clock
 ):
     async with rig.open() as fs:
-        await fs.volume.writer.checkpoint()
+        await fs.volume._state.writer.checkpoint()
         other = replica(rig)
         await put(fs, b"late", b"unacknowledged")
         await fs.sync()

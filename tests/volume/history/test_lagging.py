@@ -56,7 +56,7 @@ async def test_so_does_one_that_has_taken_a_new_commit_but_not_its_packs(rig, au
 
 async def test_a_commit_that_a_crash_left_on_every_backend_is_kept_too(rig, autojump_clock):
     async with rig.open() as fs:
-        await fs.volume.writer.checkpoint()
+        await fs.volume._state.writer.checkpoint()
         await put(fs, b"last", b"acknowledged")
         await fs.sync()
         crashed = [dict(disk.objects) for disk in rig.disks]
@@ -71,7 +71,7 @@ async def test_the_kept_space_is_freed_once_it_has_caught_up(rig, autojump_clock
     files = await fill(rig)
     await change_everything(rig, files)
     async with rig.open() as fs:
-        await healing.heal(fs.volume)
+        await healing.heal(fs.volume._state)
         for run in range(3):
             await fs.unlink(ROOT, b"new%d" % run)
         assert not (await gc.collect(fs)).notes

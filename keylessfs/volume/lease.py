@@ -8,7 +8,6 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from keylessfs.backends import Bytes, Missing
-from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unavailable
 from keylessfs.store.objects import Put, Store
@@ -24,7 +23,8 @@ from keylessfs.store.records import (
     encode,
 )
 from keylessfs.store.secret import Secret, pack_id
-from keylessfs.volume.lease.holder import Holder, Process
+from keylessfs.volume.errors import Fenced
+from keylessfs.volume.holder import Holder, Process
 
 log = logging.getLogger(__name__)
 
@@ -34,27 +34,6 @@ _SIZE = 1024
 _NONCE = 12
 _WROTE = 1 << 62
 _OWN = 8  # bytes of a lease's random part that a copy keeps, so that its holder knows it
-
-
-class Busy(Error):
-    """Another writer holds the lease."""
-
-    def __init__(self, holder: Holder | None, now: int) -> None:
-        self.holder = holder
-        who, wait = "a process whose lease can't be read", ""
-        if holder:
-            who = f"process {holder.pid} on {holder.host}"
-            wait = f" wait {max(1, (holder.until - now) // 60_000_000_000 + 1)} minutes or"
-        super().__init__(
-            f"the volume is open for writing by {who}.\n"
-            f"Unmount it there, or mount with --read-only. If that machine is dead,{wait} "
-            "mount with --steal."
-        )
-
-
-class Fenced(Error):
-    def __init__(self) -> None:
-        super().__init__("another writer has taken the volume over. Mount it again to go on.")
 
 
 def next_epoch(after: int, random: bytes) -> int:

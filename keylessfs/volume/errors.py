@@ -1,0 +1,74 @@
+"""Why a volume refuses to open, to be written to or to be changed."""
+
+from keylessfs.errors import Error
+from keylessfs.volume.holder import Holder
+
+
+class ReadOnly(Error):
+    """The volume is not open for writing."""
+
+
+class Stale(Error):
+    """What a reader had open is no longer part of the volume."""
+
+
+class NoSnapshot(Error):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"there is no snapshot {name!r}. `keylessfs snapshot list` shows them.")
+
+
+class Busy(Error):
+    """Another writer holds the lease."""
+
+    def __init__(self, holder: Holder | None, now: int) -> None:
+        self.holder = holder
+        who, wait = "a process whose lease can't be read", ""
+        if holder:
+            who = f"process {holder.pid} on {holder.host}"
+            wait = f" wait {max(1, (holder.until - now) // 60_000_000_000 + 1)} minutes or"
+        super().__init__(
+            f"the volume is open for writing by {who}.\n"
+            f"Unmount it there, or mount with --read-only. If that machine is dead,{wait} "
+            "mount with --steal."
+        )
+
+
+class Fenced(Error):
+    def __init__(self) -> None:
+        super().__init__("another writer has taken the volume over. Mount it again to go on.")
+
+
+class RolledBack(Error):
+    def __init__(self, seen: int, found: int) -> None:
+        behind = f"is {found}" if found < seen else f"is {found}, which does not build on it"
+        super().__init__(
+            f"this machine has seen commit {seen}, but the newest on the backends {behind}.\n"
+            "If some backends are missing, reconnect them. If all were restored from a backup "
+            "on purpose, mount with --accept-rollback."
+        )
+
+
+class Forked(RolledBack):
+    def __init__(self, seen: int) -> None:
+        Error.__init__(
+            self,
+            f"the volume's history has forked: another writer went on without commit {seen}, "
+            "which this machine has seen.\nNothing is lost. `keylessfs fsck --repair` goes on from "
+            "that writer's state, and copies what only this side has to /lost+found.",
+        )
+
+
+class Downgrade(Error):
+    """The backends ask for less secrecy than this machine or its config knows of."""
+
+
+class StillKept(Error):
+    """A backend keeps what is deleted from it."""
+
+
+class ForkInTheWay(Error):
+    def __init__(self, doing: str) -> None:
+        super().__init__(
+            f"{doing} would destroy a fork of the volume's history. Run `keylessfs fsck --repair`, "
+            "which copies what only the fork has to /lost+found, and then run this again."
+        )

@@ -1,1 +1,0 @@
-"""The lease, which lets one writer in at a time."""

@@ -1,0 +1,116 @@
+"""Change the layout: announce the new one, move every object there, and drop the old."""
+
+from collections.abc import Mapping, Sequence
+
+from keylessfs.progress import Progress, for_each
+from keylessfs.schemes.base import Scheme
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.connection import Connection
+from keylessfs.store.errors import NoRoom, Unavailable
+from keylessfs.store.records import ObjectId
+from keylessfs.volume import capacity
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.creation import new_coding
+from keylessfs.volume.maintenance import inventory, resharing
+from keylessfs.volume.maintenance.healing import pay
+from keylessfs.volume.maintenance.repack import move
+from keylessfs.volume.maintenance.sweep import sweep
+from keylessfs.volume.records import Coding, Pack, Shape
+from keylessfs.volume.state import State
+from keylessfs.volume.tree.blocked import when_unblocked
+
+
+async def begin(
+    volume: State,
+    scheme: Scheme,
+    keys: UserKeys,
+    staying: Sequence[int],
+    newcomers: Sequence[Connection],
+    *,
+    even_if_alike: bool,
+) -> None:
+    """Needs the upkeep lock."""
+    first = max(volume.shape.places) + 1
+    coding = _coding(volume, scheme, [*staying, *range(first, first + len(newcomers))], keys)
+    if even_if_alike or not coding.layout.is_like(volume.codec.layout):
+        conns = await resharing.everyone(volume, tuple(staying), "reshape")
+        await _begin(volume, coding, conns | dict(enumerate(newcomers, first)))
+
+
+def _coding(volume: State, scheme: Scheme, members: list[int], keys: UserKeys) -> Coding:
+    layout_id, generation = volume.codec.layout.id + 1, resharing.next_generation(volume)
+    return new_coding(scheme, layout_id, members, generation, keys, volume.settings.host)
+
+
+async def _check_room(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:
+    codec = volume.store.codec(coding.layout, coding.shared_key)
+    needed = sum([pack.ref.size async for pack in catalogs.packs(volume.view.catalog.frozen())])
+    calls = await volume.roster.ask(conns.values(), lambda conn: conn.call(conn.backend.space))
+    spaces = {conn: space for conn, space in calls.answers.items() if space}
+    for conn, free in zip(spaces, capacity.share_room(list(spaces.values())), strict=True):
+        if capacity.payload(codec, free) < needed:
+            each = needed * codec.traits.overhead / codec.shares
+            raise NoRoom(
+                f"{conn.name} has {free / 2**20:,.0f} MiB to spare, and the new shares need "
+                f"{each / 2**20:,.0f} MiB there before the old ones go. Nothing was changed. "
+                "Make room, or run `keylessfs gc`, and try again."
+            )
+
+
+async def _begin(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:
+    """Announce the new layout. From here on, new objects go there."""
+    writer = volume.writing()
+    await _check_room(volume, coding, conns)
+    await resharing.deal(volume, coding, conns)
+    async with writer.lock:
+        if len(writer.layouts) > 1:
+            await writer.commit()  # each layout must be announced in the one before it
+        places = writer.shape.places | {member: conn.url for member, conn in conns.items()}
+        writer.packer.seal()
+        writer.reshape(Shape((*writer.shape.codings, coding), places))
+        await writer.commit()
+    await writer.lease.renew(writer.layouts)
+
+
+async def complete(volume: State, progress: Progress) -> None:
+    """Move every object to the last layout, then forget the others and delete their objects."""
+    writer, catalog = volume.writing(), volume.view.catalog
+    coding = writer.shape.codings[-1]
+    await resharing.everyone(volume, coding.layout.members, "reshape")
+    await writer.checkpoint()
+    frozen, done = catalog.frozen(), 0
+    total = await inventory.count(volume, frozen)
+
+    async def convert(pack: Pack) -> None:
+        nonlocal done
+        if pack.ref.layout != coding.layout.id:
+            await move(volume, pack)
+        done += 1
+        progress("moving packs", done, total)
+
+    await for_each(catalogs.packs(frozen), convert, inventory.width(volume))
+    async for ref, key in catalogs.nodes(catalog.frozen()):
+        if ref.layout != coding.layout.id:
+            catalog.put(
+                key, await when_unblocked(catalog.get, key)
+            )  # so that the node is written again
+    first = await _forget_old_layouts(volume, coding)
+    if skipped := (await sweep(volume, progress, verify=True)).skipped:
+        raise Unavailable(f"{', '.join(skipped)} may still hold old shares. Run this again.")
+    await resharing.destroy_old(volume, first)
+
+
+async def _forget_old_layouts(volume: State, coding: Coding) -> ObjectId:
+    writer = volume.writing()
+    await writer.checkpoint()
+    for member in coding.layout.members:
+        await pay(volume, member)  # the old copies go only once every member has the new
+    async with writer.lock:
+        refs = inventory.objects(volume, volume.view.catalog.stored())
+        if any([ref.layout != coding.layout.id async for ref in refs]):
+            raise AssertionError("an object was left in an old layout")
+        places = {member: writer.shape.places[member] for member in coding.layout.members}
+        volume.moves += 1
+        writer.reshape(Shape((coding,), places))
+        await writer.commit()
+        return writer.chain[0]

@@ -1,0 +1,220 @@
+"""Rebuild one member at a new place. Like repair, this needs only a threshold of backends."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack, nullcontext, suppress
+
+import trio
+
+from keylessfs.backends import Missing
+from keylessfs.errors import Error, UsageError
+from keylessfs.progress import Progress, for_each, silent
+from keylessfs.store import anchor as anchors
+from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Unavailable, Unreadable
+from keylessfs.store.membership import NO_ANCHOR
+from keylessfs.store.parcels import get_parcel, list_folder
+from keylessfs.store.records import INBOX, Kind, ObjectId, ObjectRef
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.lease import copy_lease
+from keylessfs.volume.maintenance import healing, inventory
+from keylessfs.volume.records import Shape
+from keylessfs.volume.state import State
+
+
+def _require_staying(volume: State, old: Connection, member: int) -> None:
+    # Without a writer, the reshape may need this member's place filled before it can go on.
+    if volume.writer and member not in volume.codec.layout.members:
+        raise UsageError(
+            f"{old.name} is being removed by a reshape that is unfinished, so it needs no "
+            "successor. Run that reshape again."
+        )
+
+
+def _require_no_doubt(volume: State, old: Connection) -> None:
+    """Such a commit's objects can't be found and rebuilt, so their shares would be left behind."""
+    history = volume.history
+    for doubt in () if volume.writer else history.doubts:
+        if not doubt.hopeless and old in history.listing.objects[doubt.id]:
+            raise Error(
+                f"{old.name} holds part of commit {doubt.id.number}, which can't be read while "
+                "other backends are away. Reconnect those, or replace them first if they are lost."
+            )
+
+
+async def _supply(
+    volume: State, ref: ObjectRef, member: int, old: Connection, new: Connection
+) -> bool:
+    """False if the object is past repair. A backend's passing fault must not look like that."""
+    roster = volume.roster
+    for pause in (0.5, 2.0, None):
+        try:
+            await healing.supply(volume.store, ref, member, new, trust=False)
+        except Unreadable:
+            # One that has shown its anchor since the volume was opened is not known to be dead.
+            if any(conn.fault for conn in roster.conns if conn is not old) or old.anchors:
+                raise  # what is away may hold the rest, or the old backend the last copy
+            if pause:
+                await trio.sleep(pause)
+        else:
+            return True
+    return False
+
+
+async def _supply_forks(volume: State, member: int, new: Connection) -> None:
+    """What can't be rebuilt is left out: part of a fork may still be on its way."""
+    for fork in await volume.forks():
+        store, history = fork.view.store, fork.history
+        async for ref in catalogs.objects(fork.view.catalog, lost=[]):
+            with suppress(Unreadable):
+                await healing.supply(store, ref, member, new)
+        for commit_id in history.ids:
+            parcel = await get_parcel(store, commit_id, history.listing, layouts=history.trusted)
+            with suppress(Unreadable):
+                await healing.supply_parcel(store, parcel, member, new)
+
+
+async def _supply_inbox(
+    volume: State, member: int, old: Connection, new: Connection, done: set[ObjectId]
+) -> None:
+    """Puts that were acknowledged to their senders, and that no catalog knows of yet."""
+    if not volume.shape.has_key_file:
+        return
+    store = volume.store
+    listing = await list_folder(volume.roster, INBOX, len(volume.roster.conns))
+    for parcel in sorted(listing.objects.keys() - done):
+        try:
+            await healing.supply_parcel(
+                store, await get_parcel(store, parcel, listing), member, new
+            )
+            done.add(parcel)
+        except Unreadable:
+            # The rest may be on its way, or on a backend that is away: keep the share as it is.
+            if (index := listing.objects[parcel].get(old)) is not None:
+                name = store.secret.names(parcel, index + 1)[index]
+                with suppress(Missing):  # it has been taken in since the listing
+                    await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
+
+
+async def replace(
+    volume: State,
+    member: int,
+    old: Connection,
+    new: Connection,
+    switch: Callable[[], None],
+    progress: Progress = silent,
+) -> int:
+    """Fill `new`, call `switch` to record it, and use it. Gives how many objects were past repair.
+
+    `old` loses its anchors if it answers: see `is_disowned`. Run again, this skips the shares
+    that `new` has.
+    """
+    roster, writer = volume.roster, volume.writer
+    async with volume.upkeep:
+        _require_staying(volume, old, member)
+        _require_no_doubt(volume, old)
+        await roster.prepare(new)
+        await roster.admit(new, member, volume.shape.floors[member])
+        distinct = await _tell_apart(volume, old, new)
+        await volume.sync()
+        catalog = volume.view.catalog.frozen()
+        horizon = writer.last.tail.pack if writer else 0
+        total, done, lost = await inventory.count(volume, catalog), 0, 0
+
+        async def copy(ref: ObjectRef) -> None:
+            nonlocal done, lost
+            supplied = await _supply(volume, ref, member, old, new)
+            lost += not supplied
+            done += 1
+            progress("rebuilding shares", done, total)
+
+        await for_each(inventory.objects(volume, catalog), copy, inventory.width(volume))
+        await _supply_forks(volume, member, new)
+        parcels: set[ObjectId] = set()
+        await _supply_inbox(volume, member, old, new, parcels)
+        async with AsyncExitStack() as still:
+            if writer:
+                await still.enter_async_context(writer.lock)
+            # A pack that went to the old place unseen might need that share to be rebuilt.
+            async with writer.packer.paused() if writer else nullcontext():
+                if writer:
+                    recent = inventory.objects(volume, volume.view.catalog.frozen(), horizon)
+                    await for_each(recent, copy, inventory.width(volume))
+                await healing.supply_commits(volume, member, new)
+                await _supply_inbox(volume, member, old, new, parcels)
+                if writer:
+                    # After the switch, `new` would testify that a rival's lease is absent.
+                    with suppress(Unavailable):  # no rival shows, and a threshold must do here
+                        await writer.lease.check(writer.layouts)
+                await copy_lease(volume.store, new, volume.codec.layout, volume.chain[-1])
+                await _anchor(volume, member, new)
+                switch()
+                roster.release(old)
+                still.callback(old.backend.close)
+                roster.add(new)
+            if writer:
+                writer.reshape(Shape(writer.shape.codings, writer.shape.places | {member: new.url}))
+            if distinct:
+                await _disown(volume, old)
+                await _copy_late_parcels(volume, member, old, new, parcels)
+            if writer:
+                await writer.commit()
+        if writer:
+            await writer.lease.renew(writer.layouts)
+            await healing.pay(volume, member)
+    return lost
+
+
+async def _tell_apart(volume: State, old: Connection, new: Connection) -> bool:
+    """Whether `old` answers and is other storage than `new`. Fails if they are the same."""
+    if old.fault or not old.anchors or old.backend.location == new.backend.location:
+        return False
+    store = volume.store
+    (name,) = store.secret.names(store.new_id(Kind.NODE, 0, 0), 1)  # garbage to gc, if it stays
+    await new.put(name, b"mark")
+    calls = await volume.roster.ask([old], lambda conn: conn.size(name))
+    await new.delete([name])
+    if calls.answers:
+        raise UsageError(f"{new.url} is the same storage as {old.url}. Choose another place.")
+    return isinstance(calls.failures.get(old), Missing)
+
+
+async def _disown(volume: State, old: Connection) -> None:
+    """With its anchor, it would count towards the quorum of a machine with the old config."""
+    names = [anchor.name for anchor in old.anchors.values()]
+    if (await volume.roster.ask([old], lambda conn: conn.delete(names))).answers:
+        old.anchors, old.doubt = {}, NO_ANCHOR
+
+
+async def _copy_late_parcels(
+    volume: State, member: int, old: Connection, new: Connection, done: set[ObjectId]
+) -> None:
+    """Until the old place lost its anchor, senders took it for the member."""
+    if not volume.shape.has_key_file:
+        return
+    parse = volume.store.secret.parse
+    for name in await old.list(INBOX, lambda name: (x := parse(name)) and x[0] not in done):
+        with suppress(Missing):  # it has been taken in since the listing
+            await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
+
+
+async def _anchor(volume: State, member: int, conn: Connection) -> None:
+    for coding in volume.shape.codings:
+        if member in coding.layout.members:
+            anchor = anchors.rebuild(volume.roster.membership.sharing(coding.generation), member)
+            if anchor is None:
+                raise Error(
+                    "too few anchors answer. Run `keylessfs fsck --repair`, then this again."
+                )
+            await volume.roster.put_anchor(conn, anchor)
+
+
+async def record_place(volume: State, url: str) -> None:
+    """After a `replace` that could not write. Else repair would refill the old place."""
+    writer = volume.writing()
+    async with volume.upkeep, writer.lock:
+        moved = {
+            x: url for x, conn in volume.roster.holders.items() if conn.usable and conn.url == url
+        }
+        if (places := writer.shape.places | moved) != writer.shape.places:
+            writer.reshape(Shape(writer.shape.codings, places))
+            await writer.commit()
