@@ -48,8 +48,16 @@ class Listing:
         listing = cls(sorted(names, key=lambda conn: conn.name))
         for conn in listing.answered:
             for object_id, index in filter(None, map(secret.parse, names[conn])):
-                listing.objects.setdefault(object_id, {})[conn] = index
+                held = listing.objects.setdefault(object_id, {})
+                # A stray copy of another member's share must not hide the backend's own.
+                if conn not in held or _may_be_its_own(conn, object_id, index):
+                    held[conn] = index
         return listing
+
+
+def _may_be_its_own(conn: Connection, object_id: ObjectId, index: int) -> bool:
+    places = [(x.index, len(x.layout.members)) for x in conn.anchors.values()]
+    return any(index == (at - object_id.nonce[0]) % count for at, count in places)
 
 
 async def list_folder(roster: Roster, folder: str, needed: int) -> Listing:

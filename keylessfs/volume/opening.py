@@ -21,7 +21,7 @@ from keylessfs.tasks import tasks
 from keylessfs.volume.errors import Busy, Downgrade, Forked, RolledBack
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.downgrade_guard import require_no_downgrade
-from keylessfs.volume.history.head import find_head
+from keylessfs.volume.history.head import find_head, soundest_side
 from keylessfs.volume.history.local_state import LocalState, bind
 from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
 from keylessfs.volume.holder import Holder
@@ -135,13 +135,14 @@ class _Opening:
                     return volume
             except (Unavailable, TooNew, Downgrade) as error:
                 why = str(error)
-        history = await self._newest()
+        volume = await self._open(await self._newest())
+        history = volume.history
         if self.settings.write and not (why or history.doubts):
             # The commit that stood in the way has been settled by backends that were slow.
             if tries > 1:
                 return await self.volume(tries - 1)
             why = "backends answer too slowly to tell which commit is the newest. Mount again."
-        volume = await self._checked(history)
+        await self._check(volume)
         volume.why_read_only = _explain(history) or why
         if self.settings.snapshot is not None:
             await volume.enter_snapshot(self.settings.snapshot)
@@ -164,10 +165,14 @@ class _Opening:
             await self.roster.revive()
         raise AssertionError("the last attempt returns or raises")
 
-    async def _checked(self, history: History) -> State:
-        settings, note = self.settings, self.note
-        volume = State(self.store, history, note, settings)
-        volume.outsiders = await outsiders_of(volume.view, history, note)
+    async def _open(self, history: History) -> State:
+        volume = State(self.store, history, self.note, self.settings)
+        volume.outsiders = await outsiders_of(volume.view, history, self.note)
+        side = await soundest_side(self.store, history, volume.outsiders.forks)
+        return volume if side is history else await self._open(side)
+
+    async def _check(self, volume: State) -> None:
+        settings, note, history = self.settings, self.note, volume.history
         if await descends_from_note(volume.view, history, note):
             take_note(self.store, history, note)
         elif any((x.id.epoch, x.id.number) >= note.seen for x in history.doubts):
@@ -184,7 +189,6 @@ class _Opening:
         for fork in volume.outsiders.forks:
             if fork.acknowledged and fork.tip < history.head and not settings.accept_fork:
                 log.warning("%s", fork.describe())
-        return volume
 
     async def _for_writing(self) -> State | None:
         self.roster.writing = True
@@ -196,7 +200,8 @@ class _Opening:
         while True:
             lease = Lease(self.store, self.settings.process, next_epoch(after, self._random()))
             try:
-                history = await self._fence(lease, leases)
+                volume = await self._open(await self._fence(lease, leases))
+                history = volume.history
                 _require_known_features(history)
                 require_no_downgrade(self.store, history.layouts, self.note, self.settings.declared)
                 after = max(each.epoch for each in history.listing.objects)
@@ -204,7 +209,8 @@ class _Opening:
                     await lease.withdraw()
                     return None
                 if after < lease.epoch:
-                    return await self._start(await self._checked(history), lease)
+                    await self._check(volume)
+                    return await self._start(volume, lease)
             except Error:
                 await lease.withdraw()
                 raise

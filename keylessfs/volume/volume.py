@@ -8,7 +8,7 @@ from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
 from keylessfs.store.records import ObjectId, ObjectRef
 from keylessfs.volume.history.commits import Doubt
-from keylessfs.volume.history.forks import Fork, parting
+from keylessfs.volume.history.forks import Fork, borrow_packs, parting
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.maintenance.operations import Maintenance
@@ -136,6 +136,7 @@ class Volume:
     async def at(self, fork: Fork, snapshot: str | None = None) -> "Volume":
         """The volume as a fork has it, for reading."""
         state = self._state.at(fork)
+        await borrow_packs(state.view, self._state.view, (await self.parting(fork)).next_pack)
         if snapshot is not None:
             await state.enter_snapshot(snapshot)
         return Volume(state)

@@ -1,7 +1,5 @@
 """fsck's first half: check, and if asked rewrite, every share of every live object."""
 
-from collections.abc import Mapping, Sequence
-
 from keylessfs.backends import BackendError
 from keylessfs.progress import Progress, for_each
 from keylessfs.store import anchor as anchors
@@ -82,28 +80,19 @@ class ShareCheck:
         """The newest commits must be whole. Of older ones, which are going, only decay counts."""
         volume = self._volume
         listing = await list_folder(self._roster, COMMITS, len(self._roster.conns))
-        chain, parse = volume.chain, self._store.secret.parse
-        writable = filter(self._may_write, self._roster.conns)
-        names = (await self._roster.ask(writable, lambda x: x.list(COMMITS, parse))).answers
+        chain, layouts = volume.chain, volume.shape.layouts
         for commit_id in sorted({*chain, *(x for x in listing.objects if x < chain[0])}):
-            found = (await get_parcel(self._store, commit_id, listing, thorough=True)).survey
+            found = (
+                await get_parcel(self._store, commit_id, listing, thorough=True, layouts=layouts)
+            ).survey
             if commit_id in chain:
                 if found is None:
                     raise Unreadable("the volume's newest commits went during the check")
                 margin = await self._settle(found)
                 self.report.margin = min(self.report.margin, margin)
-                if self._repair and margin == found.codec.shares - found.codec.threshold:
-                    await self._drop_misplaced(found, names)
             elif found and found.margin >= 0:
                 found.verdicts = {i: x for i, x in found.verdicts.items() if x is Verdict.CORRUPT}
                 await self._settle(found)
-
-    async def _drop_misplaced(self, found: Scrub, held: Mapping[Connection, Sequence[str]]) -> None:
-        """A stray copy of another member's share of a commit makes a backend pass for that one."""
-        names = found.codec.names(found.ref.id)
-        for conn, index in self._store.holders(found.codec, found.ref.id).items():
-            if strays := set(names).intersection(held.get(conn, ())) - {names[index]}:
-                await conn.delete(sorted(strays))
 
     async def objects(self, catalog: Tree) -> None:
         volume = self._volume

@@ -62,7 +62,7 @@ async def inspect_unproven(volume: Volume) -> None:
 async def to_be_replaced(volume: Volume, old: Connection) -> int:
     """The member that a new place takes over from `old`."""
     roster, membership = volume.roster, volume.roster.membership
-    await roster.revive()
+    await roster.ask(roster.conns, roster.probe)  # disks may have traded places
     await inspect_unproven(volume)
     if old.doubt is None and old.member is not None:
         return old.member

@@ -152,6 +152,8 @@ class CommitReader:
         holders = self.listing.objects[commit_id]
         # Absence carries no tag, so it counts only from backends that prove who they are.
         lack = {x.member for x in self.listing.answered if x.doubt is None and x not in holders}
+        if layout.id < fallback.id:
+            lack |= set(layout.members) - self.store.roster.places.keys()  # they have left
         spare = len(layout.members) - layout.threshold
         if len(lack.intersection(layout.members)) > spare:
             return None

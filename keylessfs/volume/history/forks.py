@@ -9,14 +9,17 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from keylessfs.store import scrub
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import LEASES, Layout, ObjectId
+from keylessfs.volume import catalog
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import CommitReader, History
 from keylessfs.volume.lease import last_commit_under
-from keylessfs.volume.records import Epoch
+from keylessfs.volume.records import Epoch, pack_key, parse_pack
+from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.view import View
 
 
@@ -133,3 +136,17 @@ async def parting(fork: Fork, ancestry: Ancestry) -> Epoch:
             if (ours := await ancestry.epoch(epoch)).commit:
                 return ours
     return Epoch()
+
+
+async def borrow_packs(fork: View, head: View, below: int) -> None:
+    """Let a fork read from the head's copy of each shared pack that gc has stored anew.
+
+    gc spares a fork's objects only once it has seen the fork.
+    """
+    async for pack in catalog.packs(fork.catalog.frozen(), below=below, lost=[]):
+        key = pack_key(pack.ref.id.number)
+        with suppress(Unreadable, Damaged):  # then the fork keeps to its own
+            entry = await when_unblocked(head.catalog.get, key)
+            moved = entry is not None and parse_pack(entry).ref != pack.ref
+            if moved and (await scrub.examine(fork.store, pack.ref, quick=True)).margin < 0:
+                fork.catalog.put(key, entry)

@@ -1,6 +1,6 @@
 """Choose the commit to open: the newest, unless the backends at hand lack what it points to."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from keylessfs.store.records import DATA, Layout
 from keylessfs.volume import catalog
 from keylessfs.volume.census import Census
 from keylessfs.volume.history.commits import CommitReader, Doubt, History, read_history
+from keylessfs.volume.history.forks import Fork
 from keylessfs.volume.view import View
 
 
@@ -32,10 +33,29 @@ async def find_head(
         if kept and (lost := await _count_lost(store, kept)) < fewest:
             best, fewest = kept, lost
     if best is not newest:
-        answered = {conn.member for conn in listing.answered if conn.doubt is None}
-        hopeless = answered.issuperset(newest.commits[-1].shape.places)
-        best.doubts, best.passed_over = [*newest.doubts, Doubt(newest.head, hopeless)], True
+        _fall_back(best, newest)
     return best
+
+
+async def soundest_side(store: Store, head: History, forks: Sequence[Fork]) -> History:
+    """gc on one side of a fork may have deleted what the other side still builds on.
+
+    If that other side is the head, the side that is whole takes its place.
+    """
+    best, sides = head, [fork.history for fork in forks if fork.acknowledged]
+    fewest = await _count_lost(store, head) if sides and not head.doubts else 0
+    for side in sides:
+        if fewest and (lost := await _count_lost(store, side)) < fewest:
+            best, fewest = side, lost
+    if best is not head:
+        _fall_back(best, head)
+    return best
+
+
+def _fall_back(older: History, newest: History) -> None:
+    answered = {conn.member for conn in newest.listing.answered if conn.doubt is None}
+    hopeless = answered.issuperset(newest.commits[-1].shape.places)
+    older.doubts, older.passed_over = [*newest.doubts, Doubt(newest.head, hopeless)], True
 
 
 def _is_surely_whole(store: Store, history: History) -> bool:

@@ -237,3 +237,22 @@ async def test_a_reader_does_not_follow_onto_another_history(rig, autojump_clock
         deliver(other, rig)
         await trio.sleep(60)
         assert await get(reader, b"seen") == b"data"
+
+
+async def test_a_side_whose_old_data_the_other_has_collected_is_not_the_one_to_go_on(
+    rig, autojump_clock
+):
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await fs.unlink((await fs.resolve(b"folder0"))[0], b"2")
+        await gc.collect(fs, purge=True)
+    for _ in range(2):
+        async with rig.open() as fs:
+            await fs.write((await fs.resolve(b"folder0/3"))[0], 0, b"changed")
+    for disk, old, kept in zip(rig.disks, before, everything(other), strict=True):
+        disk.objects = {x: data for x, data in disk.objects.items() if x in kept or x not in old}
+    deliver(other, rig)
+    async with rig.open() as fs:
+        assert not fs.volume.writable and await get(fs, b"folder0/1") == rig.files["/folder0/1"]
+    (result,), found = await repair(rig, accept_rollback=True)
+    assert result.resolved and found == {"folder0/3": b"changed" + rig.files["/folder0/3"][7:]}
