@@ -1,6 +1,7 @@
 """Names that scripts and programs rely on. Add to these lists; never change or remove."""
 
 import inspect
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -107,3 +108,11 @@ def test_help_loads_nothing_heavy():
     code = "import sys, keylessfs.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=120).split()
     assert not {"numpy", "trio", "fsspec", "pyfuse3", "botocore", "cryptography"} & set(loaded)
+
+
+def test_a_filesystem_that_the_first_release_pickled_still_loads(tmp_path):
+    config = tmp_path / "v.toml"
+    config.write_text('[[backend]]\nurl = "a"\n')
+    stored = b"ckeylessfs.files.spec\nKeylessFileSystem\np0\n(V%s\np1\nVmonday\np2\ntp3\nRp4\n."
+    loaded = pickle.loads(stored % bytes(config))
+    assert loaded.__reduce__() == (spec.KeylessFileSystem, (str(config), "monday"))

@@ -20,9 +20,9 @@ Examples:
 )
 def command(backends: int) -> None:
     """List the schemes: overhead, resilience and what each leaks."""
+    from keylessfs.columns import columns
     from keylessfs.plan.candidates import example
     from keylessfs.plan.region import region
-    from keylessfs.plan.report import columns
     from keylessfs.schemes import NAMES
 
     shown = [example(name, backends) for name in NAMES]

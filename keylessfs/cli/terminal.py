@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from keylessfs.columns import columns
 from keylessfs.errors import Error
 
 CONFIG = click.argument("config", type=click.Path(dir_okay=False, path_type=Path))
@@ -57,9 +58,8 @@ def say_json(record: object) -> None:
 
 def say_table(rows: Sequence[Sequence[object]], indent: str = "  ") -> None:
     cells = [[printable(str(cell)) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        say(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+    for line in columns(cells):
+        say(indent + line)
 
 
 def warn(notes: Sequence[str]) -> None:

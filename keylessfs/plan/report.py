@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from keylessfs.columns import columns
 from keylessfs.plan import odds
 from keylessfs.plan.odds import Risk
 from keylessfs.plan.region import Region, describe, region
@@ -93,11 +94,6 @@ def words(plans: Sequence[Plan], assumed: Assumptions) -> str:
             init_command(scheme),
         ]
     )
-
-
-def columns(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _chances(failure: float) -> dict[str, Any]:

@@ -89,6 +89,7 @@ async def status(volume: Volume) -> Status:
     forks, held_back = [], None
     try:
         forks = [ForkReport.of(fork) for fork in await volume.forks()]
+        notes += await volume.unreadable_forks()
         held_back = await volume.maintenance.held_back()
     except Error as error:
         notes.append(f"can't tell what is kept besides the present state: {error}")

@@ -168,7 +168,8 @@ class _Opening:
     async def _open(self, history: History) -> State:
         volume = State(self.store, history, self.note, self.settings)
         volume.outsiders = await outsiders_of(volume.view, history, self.note)
-        side = await soundest_side(self.store, history, volume.outsiders.forks)
+        sides = [fork.history for fork in volume.outsiders.forks if fork.acknowledged]
+        side = await soundest_side(self.store, history, sides)
         return volume if side is history else await self._open(side)
 
     async def _check(self, volume: State) -> None:
@@ -325,6 +326,6 @@ def _explain(history: History) -> str | None:
         else "Reconnect the missing backends, or mount with --accept-rollback to give it up."
     )
     return (
-        f"commit {doubt.id.number} can't be read, so this is the volume as of commit "
+        f"commit {doubt.id.number} can't be read whole, so this is the volume as of commit "
         f"{history.head.number}.\n{fix}"
     )

@@ -120,6 +120,8 @@ class Lineage(msgspec.Struct, frozen=True, array_like=True):
     """When each epoch was first seen to have objects outside the ancestry."""
     forks: tuple[int, ...] = ()
     """The epochs of forks that are known to have been acknowledged."""
+    began: int = 0
+    """When the commit's writer opened the volume, by its own clock."""
 
 
 class Epoch(msgspec.Struct, frozen=True, array_like=True):
@@ -131,6 +133,9 @@ class Epoch(msgspec.Struct, frozen=True, array_like=True):
     time: int = 0
     closed: bool = False
     """Whether what it stored beyond that commit is known to be of no use."""
+    absorbed: bool = False
+    """Whether that commit was a fork, so that the file tree does not build on it."""
+    began: int = 0
 
 
 class Commit(msgspec.Struct, frozen=True, array_like=True):

@@ -23,7 +23,7 @@ from keylessfs.volume.errors import NoSnapshot, ReadOnly, Stale
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.forks import Fork, Outsiders
-from keylessfs.volume.history.head import find_head
+from keylessfs.volume.history.head import find_head, soundest_side
 from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
 from keylessfs.volume.lease import Lease
@@ -92,8 +92,13 @@ class State:
     async def forks(self) -> list[Fork]:
         """The readable commits outside the ancestry, as the backends have them now."""
         # A newer commit that lacks its packs is in doubt, and no fork until it is passed over.
+        head, forks = self.chain[-1], (await self.outsiders_now()).forks
         doubted = () if self.writer else [doubt.id for doubt in self.history.doubts]
-        return [fork for fork in (await self.outsiders_now()).forks if fork.tip not in doubted]
+        return [
+            x
+            for x in forks
+            if x.tip not in doubted or not await x.includes(head.epoch, head.number)
+        ]
 
     @property
     def ancestry(self) -> Ancestry:
@@ -221,6 +226,8 @@ class State:
             history = await find_head(self.store, listing, self.note.layouts, known)
         except Unreadable:
             return False
+        if any(fork.tip > known.head for fork in self.outsiders.forks):
+            history = await soundest_side(self.store, history, [known])
         if history.head > known.head and await self._may_adopt(history):
             await self._adopt(history)
         return not history.doubts

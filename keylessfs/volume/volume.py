@@ -141,6 +141,10 @@ class Volume:
             await state.enter_snapshot(snapshot)
         return Volume(state)
 
+    async def unreadable_forks(self) -> list[str]:
+        """Notes on commits of other writers that may have been acknowledged, and don't decode."""
+        return (await self._state.outsiders_now()).notes
+
     async def parting(self, fork: Fork) -> Epoch:
         """The last commit that the volume and a fork both have."""
         return await parting(fork, self._state.ancestry)

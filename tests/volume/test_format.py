@@ -163,7 +163,7 @@ async def test_the_manual_is_enough_to_place_a_commit_in_the_ancestry(autojump_c
     decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
     commit = decoder.commit(pack_id(head.kind, head.epoch, head.number, head.nonce))
     assert commit[2][2] == ["ancestry"]
-    assert commit[9] == [[0, 1], {}, []]
+    assert commit[9][:3] == [[0, 1], {}, []] and commit[9][3] <= commit[1]
     assert commit[10] == [[ends[1][0], ends[1][1], ends[1][1]]]
     catalog = decoder.entries(commit[6][1], lambda value: sized(decoder.referred(decode(value))))
     earlier = {key[1:]: decode(value)[0] for key, value in catalog.items() if key[:1] == b"q"}

@@ -35,6 +35,7 @@ async def check(
             tree = frozen.tree_of(snapshot)
             await _check_tree(audit, frozen, tree, f"@{name}", snapshot.inodes, progress)
     report.forks = [ForkReport.of(fork) for fork in await volume.forks()]
+    report.notes += await volume.unreadable_forks()
     if gaps:
         report.problems.append("part of the list of snapshots can't be read")
     if report.lost and not volume.writable and await volume.moved_since(moves):

@@ -27,7 +27,7 @@ from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.volume import Fork
 
 _STEP = 1 << 20
-_INCOMPLETE = b".incomplete"
+_INCOMPLETE = b".%d.incomplete"
 
 
 class Rescued(msgspec.Struct):
@@ -153,9 +153,9 @@ class _Rescue:
                 continue
             copy = None
             for way in ways:
-                folder = await self._folder(top, way[:-1], changes.folders)
+                folder = await self._folder(source, top, way[:-1], changes.folders)
                 if stat.S_ISDIR(inode.mode):
-                    await lost_found.folder_in(self._head, folder, way[-1][1], inode)
+                    await self._folder(source, top, way, changes.folders | {number: inode})
                 else:
                     copy = await self._file(source, number, inode, folder, way[-1][1], copy)
 
@@ -172,13 +172,20 @@ class _Rescue:
         for twin in dict.fromkeys(twins):
             with suppress(OSError, Unreadable, Damaged):  # when in doubt, it is copied
                 if stat.S_ISDIR(inode.mode):
-                    return stat.S_ISDIR((await other.stat(twin)).mode)
+                    kind = (await other.stat(twin)).mode
+                    return stat.S_ISDIR(kind) and await _xattrs(source, number) == await _xattrs(
+                        other, twin
+                    )
                 if await _same(source, number, other, twin):
                     return True
         return False
 
     async def _folder(
-        self, top: list[bytes], way: list[tuple[int, bytes]], inodes: dict[int, Inode]
+        self,
+        source: Filesystem,
+        top: list[bytes],
+        way: list[tuple[int, bytes]],
+        inodes: dict[int, Inode],
     ) -> int:
         folder, found = await lost_found.open_folder(self._head)
         self._place = b"/%s/%s" % (found, self._name)
@@ -186,6 +193,10 @@ class _Rescue:
             folder, _ = await lost_found.folder_in(self._head, folder, name)
         for number, name in way:
             folder, _ = await lost_found.folder_in(self._head, folder, name, inodes.get(number))
+            if number in inodes and inodes[number].xattrs:
+                with suppress(Unreadable, Damaged):  # `Changes.is_whole` tells if that matters
+                    for key, value in (await _xattrs(source, number)).items():
+                        await self._head.set_xattr(folder, key, value)
         return folder
 
     async def _file(
@@ -216,7 +227,7 @@ class _Rescue:
             made, Change(inode.mode, inode.uid, inode.gid, None, inode.atime, inode.mtime)
         )
         self._incomplete += not whole
-        name = name if whole else lost_found.with_suffix(name, _INCOMPLETE)
+        name = name if whole else lost_found.with_suffix(name, _INCOMPLETE % number)
         await head.rename(workplace, draft, folder, name)
         head.volume.settings.observer.new_name(folder, name)
         return made if whole else None

@@ -12,7 +12,10 @@ from keylessfs.volume.tree.btree import Tree
 
 
 def end_of(commit_id: ObjectId, commit: Commit) -> Epoch:
-    return Epoch(commit_id.number, commit.tail.pack, commit.usage.next_inode, commit.time)
+    began = commit.lineage.began if commit.lineage else 0
+    return Epoch(
+        commit_id.number, commit.tail.pack, commit.usage.next_inode, commit.time, began=began
+    )
 
 
 def lineage_of(commit_id: ObjectId, commit: Commit) -> Lineage:

@@ -9,6 +9,8 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from keylessfs.store import scrub
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
@@ -21,6 +23,12 @@ from keylessfs.volume.lease import last_commit_under
 from keylessfs.volume.records import Epoch, pack_key, parse_pack
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.view import View
+
+_UNREADABLE = (
+    "commit {} was stored by another writer, and its changes are not in the volume. It can't be "
+    "read here: what it builds on is missing, or the volume was reshaped. It is kept for a week. "
+    "If that writer's machine still shows its files, copy them from there."
+)
 
 
 @dataclass(repr=False)
@@ -70,6 +78,8 @@ class Outsiders:
     """Those that can't be read even with the absent backends back, unless more arrives."""
     held: set[int] = field(default_factory=set)
     """The epochs of the others: of forks, and of what may yet turn out to be one."""
+    notes: list[str] = field(default_factory=list)
+    """On debris that a write quorum holds, and that may therefore have been acknowledged."""
 
     @property
     def epochs(self) -> set[int]:
@@ -96,6 +106,9 @@ async def find_outsiders(
             doubts = [reader.doubt(each, list(layouts)[-1]) for each in ids]
             if reader.heard_all and all(doubt is None or doubt.hopeless for doubt in doubts):
                 found.debris.update(ids)
+                in_use = list(layouts)[-1:]
+                if stored := [x for x in ids if store.roster.quorate(in_use, listing.objects[x])]:
+                    found.notes.append(_UNREADABLE.format(stored[0].number))
             else:
                 found.held.add(epoch)
             continue
@@ -128,13 +141,19 @@ async def _weigh_evidence(
 
 
 async def parting(fork: Fork, ancestry: Ancestry) -> Epoch:
-    """The last commit that both have. If that can't be told, all of the fork counts as changed."""
+    """The last commit that both have. If that can't be told, all of the fork counts as changed.
+
+    Its time is put back to before any change of the fork's, whatever its writers' clocks said.
+    """
+    began: list[int] = []
     with suppress(Unreadable, Damaged):
         async for epoch, theirs in fork.ancestry.epochs():
-            if await ancestry.includes(epoch, theirs.commit):
-                return theirs
-            if (ours := await ancestry.epoch(epoch)).commit:
-                return ours
+            if theirs.absorbed:
+                continue  # its numbers and its time say nothing of the fork's own tree
+            shared = await ancestry.includes(epoch, theirs.commit)
+            if (last := theirs if shared else await ancestry.epoch(epoch)).commit:
+                return replace(last, time=min([last.time, *began]))
+            began.append(theirs.began)
     return Epoch()
 
 

@@ -11,7 +11,6 @@ from keylessfs.store.records import DATA, Layout
 from keylessfs.volume import catalog
 from keylessfs.volume.census import Census
 from keylessfs.volume.history.commits import CommitReader, Doubt, History, read_history
-from keylessfs.volume.history.forks import Fork
 from keylessfs.volume.view import View
 
 
@@ -37,12 +36,12 @@ async def find_head(
     return best
 
 
-async def soundest_side(store: Store, head: History, forks: Sequence[Fork]) -> History:
+async def soundest_side(store: Store, head: History, sides: Sequence[History]) -> History:
     """gc on one side of a fork may have deleted what the other side still builds on.
 
     If that other side is the head, the side that is whole takes its place.
     """
-    best, sides = head, [fork.history for fork in forks if fork.acknowledged]
+    best = head
     fewest = await _count_lost(store, head) if sides and not head.doubts else 0
     for side in sides:
         if fewest and (lost := await _count_lost(store, side)) < fewest:

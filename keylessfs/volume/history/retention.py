@@ -69,6 +69,7 @@ class Retention:
         lineage = lineage_of(history.head, self._last)
         self._origin, self._strays = lineage.origin, dict(lineage.strays)
         self._acknowledged = set(lineage.forks)
+        self._began = view.store.host.now()
         self._learn(outsiders)
         self.whole = self._whole_at_opening(history)
         """As `Commit.whole`."""
@@ -86,7 +87,9 @@ class Retention:
 
     @property
     def lineage(self) -> Lineage:
-        return Lineage(self._origin, dict(self._strays), tuple(sorted(self._acknowledged)))
+        return Lineage(
+            self._origin, dict(self._strays), tuple(sorted(self._acknowledged)), self._began
+        )
 
     @property
     def ancestry(self) -> Ancestry:
@@ -144,7 +147,7 @@ class Retention:
             async for epoch, record in fork.ancestry.epochs():
                 if not await self.ancestry.includes(epoch, record.commit):
                     closed = (await self.ancestry.epoch(epoch)).closed
-                    news.append((epoch, replace(record, closed=closed)))
+                    news.append((epoch, replace(record, closed=closed, absorbed=True)))
         except (Unreadable, Damaged) as error:
             log.warning("the fork's older commits stay apart from the volume's history: %s", error)
         for epoch, record in news:

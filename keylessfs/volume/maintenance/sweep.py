@@ -126,7 +126,7 @@ async def sweep(
     conns = [conn for conn in volume.roster.usable() if conn in pruned or conn.full]
     swept = await delete_dead(volume, conns, verdicts, progress, dry_run=False, verify=verify)
     volume.room.expire()
-    swept.notes = notes + [fork.describe() for fork in outsiders.forks]
+    swept.notes = notes + [fork.describe() for fork in outsiders.forks] + outsiders.notes
     if verdicts.strays:
         swept.notes += [] if _FORCED in notes else [_FORCED if force else _UNPLACED]
         if not force and sum(map(retention.meet_stray, sorted(verdicts.strays))):

@@ -193,7 +193,7 @@ class Writer:
             if self.packer.failure:
                 await self.packer.drain(self.packer.number)  # rather than pile more on them
             began = self.store.host.now()
-            commit, version = await (self._fold() if checkpoint else self._journal())
+            commit, version = await (self._fold(began) if checkpoint else self._journal(began))
             await self._store(commit)
         except Error as error:
             self.failure = error
@@ -204,7 +204,7 @@ class Writer:
         if checkpoint:
             self.checkpointed.set()
 
-    async def _journal(self) -> tuple[Commit, Version]:
+    async def _journal(self, now: int) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer
         if packer.unjournalled > self.sizes.inline:
             packer.seal()
@@ -213,10 +213,10 @@ class Writer:
         files, catalog = view.files.take_journal(), view.catalog.take_journal()
         # Packs first: a commit that outran its data would survive a crash and point at nothing.
         await packer.drain(tail.pack)
-        base, now, owed = self.chain[0].number, self.store.host.now(), self.debts.recorded()
+        base, owed = self.chain[0].number, self.debts.recorded()
         return Commit(base, now, self.shape, usage, owed, tail, None, files, catalog), version
 
-    async def _fold(self) -> tuple[Commit, Version]:
+    async def _fold(self, now: int) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer
         version, usage = self._version(), msgspec.structs.replace(view.usage)
         view.files.begin_fold()
@@ -227,7 +227,7 @@ class Writer:
         catalog = await view.catalog.finish_fold(self._save_catalog_node, self.sizes.node)
         await packer.drain(tail.pack)
         roots = files.stored(compress=False), catalog.stored(compress=False)
-        now, owed = self.store.host.now(), self.debts.recorded()
+        owed = self.debts.recorded()
         return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
 
     async def _save_file_node(self, node: Node) -> tuple[bytes, bytes]:

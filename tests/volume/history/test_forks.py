@@ -3,13 +3,17 @@
 import copy
 import random
 import stat
+import time
 
 import pytest
 import trio
 
+from keylessfs import schemes
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.host import Host
 from keylessfs.upkeep import snapshots, status
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck import fork_rescue
@@ -239,6 +243,56 @@ async def test_a_reader_does_not_follow_onto_another_history(rig, autojump_clock
         assert await get(reader, b"seen") == b"data"
 
 
+async def test_a_rescued_fork_that_goes_on_and_wins_costs_the_other_side_nothing(
+    rig, autojump_clock
+):
+    other = replica(rig)
+    await overtake(rig)
+    async with other.open() as fs:
+        for count in range(5):
+            await put(fs, b"new%d" % count, LARGE)
+    deliver(other, rig)
+    await repair(rig)
+    for count in range(5):
+        async with other.open() as fs:
+            await put(fs, b"later%d" % count, b"data")
+    deliver(other, rig)
+    (result,), found = await repair(rig)
+    assert result.resolved and {"winner", "winner again"} <= found.keys()
+
+
+async def test_what_was_changed_during_the_last_shared_commit_is_copied(rig, autojump_clock):
+    async with rig.open() as fs:
+        number = await put(fs, b"file", b"before")
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(fs.volume._state.writer.checkpoint)
+            while not fs.volume._state.writer.lock.locked():
+                await trio.lowlevel.checkpoint()
+            for _ in range(2):
+                await trio.lowlevel.checkpoint()
+            await fs.write(number, 0, b"during")
+        other = replica(rig)
+    await overtake(other, steal=True)
+    async with other.open(write=False) as fs:
+        assert await get(fs, b"file") == b"before"
+    deliver(rig, other)
+    assert (await repair(other))[1] == {"file": b"during"}
+
+
+async def test_a_fork_that_arrives_after_a_reshape_is_mentioned(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await put(fs, b"new", LARGE)
+    await overtake(rig)
+    async with rig.open() as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 4, {}), UserKeys())
+    deliver(other, rig)
+    async with rig.open() as fs:
+        results = await status.status(fs.volume), await fsck.check(fs.volume), await gc.collect(fs)
+    for result in results:
+        assert any("stored by another writer" in note for note in result.notes)
+
+
 async def test_a_side_whose_old_data_the_other_has_collected_is_not_the_one_to_go_on(
     rig, autojump_clock
 ):
@@ -256,3 +310,17 @@ async def test_a_side_whose_old_data_the_other_has_collected_is_not_the_one_to_g
         assert not fs.volume.writable and await get(fs, b"folder0/1") == rig.files["/folder0/1"]
     (result,), found = await repair(rig, accept_rollback=True)
     assert result.resolved and found == {"folder0/3": b"changed" + rig.files["/folder0/3"][7:]}
+
+
+async def test_changes_are_found_though_the_forks_clock_is_behind(rig, autojump_clock):
+    other = replica(rig)
+    behind = Host(threads=None, now=lambda: time.time_ns() - 3600 * 10**9)
+    async with other.open(host=behind) as fs:
+        await fs.change((await fs.resolve(b"folder0/2"))[0], Change(size=7))
+        await fs.set_xattr((await fs.resolve(b"folder0"))[0], b"user.new", b"yes")
+    await overtake(rig)
+    deliver(other, rig)
+    assert (await repair(rig))[1] == {"folder0/2": rig.files["/folder0/2"][:7]}
+    async with rig.open() as fs:
+        folder = next(x for x in await tree(fs) if x.startswith("/lost")).rpartition("/")[0]
+        assert await fs.get_xattr((await fs.resolve(folder.encode()))[0], b"user.new") == b"yes"
