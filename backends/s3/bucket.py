@@ -2,20 +2,25 @@
 
 import base64
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, TypeVarTuple
 from xml.sax.saxutils import escape
 
 import trio
 
-from keylessfs.backends.base import BackendError, Bytes, Location, Missing
+from keylessfs.backends.base import BackendError, Bytes, Location, Missing, Traffic
 from keylessfs.backends.locations import bucket_and_prefix
 from keylessfs.backends.names import PAGE, check_folder, split
 from keylessfs.backends.paged import Page, PagedBackend
 from keylessfs.backends.s3 import replies
 from keylessfs.backends.s3.client import Client
 from keylessfs.backends.s3.refusals import Refusal, clean_code
+from keylessfs.backends.s3.transfer import Transfer
 from keylessfs.backends.s3.wire import CONNECTIONS, Request
 from keylessfs.backends.threads import Threads
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 # No object is this long, and some servers refuse a range that ends beyond their integers.
 _ENDLESS = 1 << 31
@@ -25,10 +30,13 @@ _NO_BATCH_DELETE = (400, 405, 501)
 class S3Backend(PagedBackend):
     """Makes one attempt at each request. `Retrying` adds the others."""
 
+    traffic: Traffic
+
     def __init__(self, location: Location) -> None:
         self.location = location
         _, self._prefix = bucket_and_prefix(location)
-        self._client = Client(location)
+        self.traffic = Traffic()
+        self._client = Client(location, self.traffic)
         self._threads = Threads(f"backend {location.name}", CONNECTIONS)
         self._deletes_batches = True
 
@@ -37,19 +45,19 @@ class S3Backend(PagedBackend):
         for folder in folders:
             check_folder(folder)
         query = {"list-type": "2", "prefix": self._prefix, "max-keys": "1", "encoding-type": "url"}
-        await self._threads.run(self._client.require, Request("GET", query=query))
+        await self._run(self._client.require, Request("GET", query=query))
 
     async def put(self, name: str, data: Bytes) -> None:
-        await self._threads.run(self._write, Request("PUT", self._key(name), body=data))
+        await self._run(self._write, Request("PUT", self._key(name), body=data))
 
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         # HTTP has no empty range.
-        data, _ = await self._threads.run(self._read, self._key(name), offset, max(length, 1))
+        data, _ = await self._run(self._read, self._key(name), offset, max(length, 1))
         return data[:length]
 
     async def size(self, name: str) -> int:
         # The reply to a HEAD has no body to tell a missing object from a missing bucket.
-        _, size = await self._threads.run(self._read, self._key(name), 0, 1)
+        _, size = await self._run(self._read, self._key(name), 0, 1)
         return size
 
     async def delete(self, names: Sequence[str]) -> None:
@@ -57,15 +65,15 @@ class S3Backend(PagedBackend):
         for start in range(0, len(keys), PAGE):
             batch = keys[start : start + PAGE]
             batched = len(batch) > 1 and self._deletes_batches
-            if not (batched and await self._threads.run(self._delete_batch, batch)):
+            if not (batched and await self._run(self._delete_batch, batch)):
                 await self._delete_each(batch)
 
     async def page(self, folder: str, token: str | None) -> Page:
         check_folder(folder)
-        return await self._threads.run(self._list, folder, token)
+        return await self._run(self._list, folder, token)
 
     async def cautions(self) -> Sequence[str]:
-        return await self._threads.run(lambda: tuple(self._cautions()))
+        return await self._run(lambda transfer: tuple(self._cautions(transfer)))
 
     async def account(self) -> str | None:
         return await self._threads.run(lambda: self._client.open()[0].label())
@@ -73,27 +81,37 @@ class S3Backend(PagedBackend):
     def close(self) -> None:
         self._client.close()
 
+    async def _run(self, call: Callable[[Transfer, *Arguments], T], *given: *Arguments) -> T:
+        transfer = Transfer(self.traffic)
+        try:
+            return await self._threads.run(call, transfer, *given)
+        finally:
+            # An abandoned thread would go on filling the line.
+            transfer.cancel()
+
     def _key(self, name: str) -> str:
         split(name)
         return self._prefix + name
 
-    def _write(self, request: Request) -> None:
+    def _write(self, transfer: Transfer, request: Request) -> None:
         # A captive portal or a web server at the wrong endpoint says 200 too.
-        if "ETag" not in self._client.require(request).headers:
+        if "ETag" not in self._client.require(transfer, request).headers:
             raise BackendError("the reply to a put is not S3's; check the endpoint")
 
-    def _read(self, key: str, offset: int, length: int) -> tuple[bytes, int]:
+    def _read(self, transfer: Transfer, key: str, offset: int, length: int) -> tuple[bytes, int]:
         """A range of an object, and the object's size or, if it ends before that, the offset."""
         last = offset + length - 1 if length < _ENDLESS else ""
         headers = {"Range": f"bytes={offset}-{last}"}
-        answer = self._client.ask(Request("GET", key, headers=headers, limit=offset + length))
+        answer = self._client.ask(
+            transfer, Request("GET", key, headers=headers, limit=offset + length)
+        )
         if not isinstance(answer, Refusal):
             return replies.content(answer, offset, length)
         if answer.status == 416:
             return b"", offset
         raise self._client.explain(answer)
 
-    def _list(self, folder: str, token: str | None) -> Page:
+    def _list(self, transfer: Transfer, folder: str, token: str | None) -> Page:
         query = {
             "list-type": "2",
             "prefix": f"{self._prefix}{folder}/",
@@ -103,16 +121,16 @@ class S3Backend(PagedBackend):
         }
         if token is not None:
             query["continuation-token"] = token
-        reply = self._client.require(Request("GET", query=query))
+        reply = self._client.require(transfer, Request("GET", query=query))
         return replies.listing(reply, self._prefix, folder, token)
 
-    def _delete_batch(self, keys: Sequence[str]) -> bool:
+    def _delete_batch(self, transfer: Transfer, keys: Sequence[str]) -> bool:
         """False if this store has no such request."""
         objects = "".join(f"<Object><Key>{escape(key)}</Key></Object>" for key in keys)
         body = f"<Delete><Quiet>true</Quiet>{objects}</Delete>".encode()
         digest = base64.b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()
         headers = {"Content-MD5": digest, "Content-Type": "application/xml"}
-        answer = self._client.ask(Request("POST", "", {"delete": ""}, headers, body))
+        answer = self._client.ask(transfer, Request("POST", "", {"delete": ""}, headers, body))
         if isinstance(answer, Refusal):
             error = self._client.explain(answer)
             if answer.status not in _NO_BATCH_DELETE or type(error) is not BackendError:
@@ -132,7 +150,7 @@ class S3Backend(PagedBackend):
         async def work() -> None:
             for key in remaining:
                 try:
-                    await self._threads.run(self._client.require, Request("DELETE", key))
+                    await self._run(self._client.require, Request("DELETE", key))
                 except Missing:
                     continue
                 except BackendError as error:
@@ -147,11 +165,11 @@ class S3Backend(PagedBackend):
         if failures:
             raise failures[0]
 
-    def _cautions(self) -> Iterator[str]:
+    def _cautions(self, transfer: Transfer) -> Iterator[str]:
         _, wire = self._client.open()
         if wire.address.is_exposed:
             yield "the endpoint has no TLS, so anyone on the way can read its shares; use https"
-        answer = self._client.ask(Request("GET", query={"versioning": ""}))
+        answer = self._client.ask(transfer, Request("GET", query={"versioning": ""}))
         if not isinstance(answer, Refusal):
             if replies.document(answer, "VersioningConfiguration").findtext("Status") == "Enabled":
                 yield (

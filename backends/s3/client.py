@@ -2,15 +2,17 @@
 
 import threading
 
-from keylessfs.backends.base import BackendError, Location
+from keylessfs.backends.base import BackendError, Location, Traffic
 from keylessfs.backends.s3.address import resolve
 from keylessfs.backends.s3.credentials import Keys
 from keylessfs.backends.s3.refusals import Refusal, refusal
+from keylessfs.backends.s3.transfer import Transfer
 from keylessfs.backends.s3.wire import Reply, Request, Wire
 
 
 class Client:
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, traffic: Traffic) -> None:
+        self._traffic = traffic
         self._location = location
         self._lock = threading.Lock()
         self._ready: tuple[Keys, Wire] | None = None
@@ -18,13 +20,13 @@ class Client:
     def open(self) -> tuple[Keys, Wire]:
         with self._lock:
             if self._ready is None:
-                keys = Keys(self._location)
+                keys = Keys(self._location, self._traffic)
                 self._ready = keys, Wire(self._location, resolve(self._location, keys.profile))
             return self._ready
 
-    def ask(self, request: Request) -> Reply | Refusal:
+    def ask(self, transfer: Transfer, request: Request) -> Reply | Refusal:
         keys, wire = self.open()
-        answer = _judge(wire.send(request, keys.current()))
+        answer = _judge(wire.send(request, keys.current(), transfer))
         if isinstance(answer, Refusal) and answer.region and not self._location.region:
             # A config with nothing but the url must open the volume, so take the server's word.
             address = resolve(self._location, keys.profile, answer.region)
@@ -33,15 +35,15 @@ class Client:
                     if self._ready is None or self._ready[1].address != address:
                         self._ready = keys, Wire(self._location, address)
                     _, wire = self._ready
-                return _judge(wire.send(request, keys.current()))
+                return _judge(wire.send(request, keys.current(), transfer))
         return answer
 
     def explain(self, refused: Refusal) -> BackendError:
         keys, wire = self.open()
         return refused.explain(self._location.url, wire.address.region, keys.source)
 
-    def require(self, request: Request) -> Reply:
-        answer = self.ask(request)
+    def require(self, transfer: Transfer, request: Request) -> Reply:
+        answer = self.ask(transfer, request)
         if isinstance(answer, Refusal):
             raise self.explain(answer)
         return answer

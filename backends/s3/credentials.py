@@ -4,14 +4,16 @@ import hashlib
 import logging
 import os
 import re
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from botocore.credentials import Credentials, ReadOnlyCredentials
+from botocore.credentials import Credentials, ReadOnlyCredentials, RefreshableCredentials
 from botocore.exceptions import ClientError, ConfigParseError, ProfileNotFound
 from botocore.session import Session
 
-from keylessfs.backends.base import BackendError, Location
+from keylessfs.backends.base import BackendError, Location, Traffic
 
 T = TypeVar("T")
 
@@ -27,18 +29,26 @@ if (_log := logging.getLogger("botocore")).level == logging.NOTSET:
 class Keys:
     """Named variables if the location has them, else its profile, else the standard chain."""
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, traffic: Traffic) -> None:
+        self._traffic = traffic
+        self._lock = threading.Lock()
         self.source = _describe(location)
         session = Session(profile=location.profile)
         self.profile: Mapping[str, Any] = self._guarded(session.get_scoped_config)
+        self._may_prompt = any(
+            "credential_process" in each for each in _sources(session, self.profile)
+        )
         if location.access_key_env or location.secret_key_env:
             self._credentials = _from_variables(location)
         else:
-            self._credentials = self._guarded(lambda: self._from_chain(session, location))
+            with self._prompting(True):
+                self._credentials = self._guarded(lambda: self._from_chain(session, location))
 
     def current(self) -> ReadOnlyCredentials:
         """Temporary credentials are renewed here as they near their end."""
-        keys = self._guarded(self._credentials.get_frozen_credentials)
+        held = self._credentials
+        with self._prompting(isinstance(held, RefreshableCredentials) and held.refresh_needed()):
+            keys = self._guarded(held.get_frozen_credentials)
         # The HTTP library would refuse it too, but would quote it.
         if not _is_header_text(f"{keys.access_key}{keys.token or ''}"):
             raise BackendError(f"the access key has a character that no key has ({self.source})")
@@ -49,6 +59,17 @@ class Keys:
         # Temporary keys differ each time that one source is asked for them.
         identity = self.source if keys.token else str(keys.access_key)
         return f"key {hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+
+    @contextmanager
+    def _prompting(self, fetching: bool) -> Iterator[None]:
+        count = int(fetching and self._may_prompt)
+        with self._lock:
+            self._traffic.prompts += count
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._traffic.prompts -= count
 
     def _from_chain(self, session: Session, location: Location) -> Credentials:
         if not location.instance_metadata:
@@ -67,15 +88,12 @@ class Keys:
         for provider in _METADATA_PROVIDERS:
             session.get_component("credential_provider").remove(provider)
         # A role can also name the service as its source, at the end of a chain of profiles.
-        profiles = dict(session.full_config["profiles"])
-        profile = self.profile
-        while profile:
+        for profile in _sources(session, self.profile):
             if profile.get("credential_source", "").lower() in _METADATA_SOURCES:
                 raise BackendError(
                     f"the credentials come from instance metadata ({self.source}); "
                     "set instance_metadata = true to allow that"
                 )
-            profile = profiles.pop(profile.get("source_profile"), {})
 
     def _guarded(self, call: Callable[[], T]) -> T:
         try:
@@ -94,6 +112,14 @@ class Keys:
             cause = f"cannot get credentials ({self.source}): {type(error).__name__}"
         # Raised out here so that no traceback shows the original either.
         raise BackendError(cause)
+
+
+def _sources(session: Session, profile: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """A profile, and those that it takes its credentials from."""
+    profiles = dict(session.full_config["profiles"])
+    while profile:
+        yield profile
+        profile = profiles.pop(profile.get("source_profile"), {})
 
 
 def _describe(location: Location) -> str:

@@ -2,28 +2,33 @@
 
 import errno
 import hashlib
+import logging
 import socket
 import ssl
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from urllib.parse import quote, unquote, urlsplit
-from urllib.request import getproxies, proxy_bypass
+from http.client import HTTPException
+from urllib.parse import quote
 
-import urllib3
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import ReadOnlyCredentials
-from urllib3.exceptions import ClosedPoolError, HTTPError
+from urllib3.connection import HTTPConnection
+from urllib3.exceptions import HTTPError
 
 from keylessfs.backends.base import BackendError, Bytes, Location, Transient
 from keylessfs.backends.s3.address import Address
+from keylessfs.backends.s3.pool import Pool
+from keylessfs.backends.s3.transfer import Transfer
+from keylessfs.backends.wrappers.retry import Stalled
 
 CONNECTIONS = 32
 
+log = logging.getLogger(__name__)
+
 _LONGEST_DOCUMENT = 8 << 20
 _ALWAYS_HASHED = 64 << 10
-_READ_AT_ONCE = 16 << 20
-_SEND_AT_ONCE = 256 << 10
+_BROKEN = (HTTPError, HTTPException, OSError, ValueError, OverflowError)
 _NOBODY_THERE = (errno.ECONNREFUSED, errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
@@ -55,9 +60,9 @@ class Wire:
         self.address = address
         self._timeout = location.timeout
         self._exposed = address.is_exposed
-        self._pool = _pool(location, address)
+        self._pool = Pool(location, address)
 
-    def send(self, request: Request, keys: ReadOnlyCredentials) -> Reply:
+    def send(self, request: Request, keys: ReadOnlyCredentials, transfer: Transfer) -> Reply:
         path = f"{self.address.path}/{quote(request.key)}" if request.key else self.address.path
         query = "&".join(f"{k}={quote(v, safe='')}" for k, v in sorted(request.query.items()))
         target = (path or "/") + (query and f"?{query}")
@@ -65,26 +70,44 @@ class Wire:
         headers = self._sign(request, target, body, keys)
         if request.method in ("PUT", "POST"):
             headers["Content-Length"] = str(len(body))
+        transfer.check()
         try:
-            response = self._pool.urlopen(
-                request.method,
-                target,
-                body=_pieces(body) if body else None,  # type: ignore[arg-type]
-                headers=headers,
-                retries=False,
-                redirect=False,
-                preload_content=False,
-                decode_content=False,
-            )
-            limit = request.limit if response.status < 300 else _LONGEST_DOCUMENT
-            return Reply(response.status, response.headers, _receive(response, limit))
-        except (HTTPError, OSError, ValueError, OverflowError) as error:
+            connection = self._pool.take() or self._pool.new()
+            return self._exchange(connection, request, target, headers, transfer)
+        except _BROKEN as error:
             failure = self._explain(error)
         # Raised out here, since the original may quote whatever the server sent.
         raise failure
 
     def close(self) -> None:
         self._pool.close()
+
+    def _exchange(
+        self,
+        connection: HTTPConnection,
+        request: Request,
+        target: str,
+        headers: Mapping[str, str],
+        transfer: Transfer,
+    ) -> Reply:
+        try:
+            if connection.sock is None:
+                connection.connect()
+            with transfer.over(connection.sock.fileno()):
+                connection.request(request.method, target, headers=headers, preload_content=False)
+                body = memoryview(request.body).cast("B")
+                transfer.send(connection.sock.send, body, self._timeout)
+                with connection.getresponse() as response:
+                    limit = request.limit if response.status < 300 else _LONGEST_DOCUMENT
+                    content = transfer.receive(response, limit)
+                    if not response.isclosed():
+                        connection.close()
+        except BaseException:
+            connection.close()
+            raise
+        self._pool.give_back(connection)
+        log.debug("%s %s%s: %d", request.method, self.address.host, target, response.status)
+        return Reply(response.status, response.headers, content)
 
     def _sign(
         self, request: Request, target: str, body: memoryview, keys: ReadOnlyCredentials
@@ -101,8 +124,6 @@ class Wire:
     def _explain(self, error: BaseException) -> BackendError:
         host = self.address.host
         for cause in _causes(error):
-            if isinstance(cause, ClosedPoolError):
-                return Transient(f"the connections to {host} were closed")
             if isinstance(cause, ssl.SSLCertVerificationError):
                 return BackendError(
                     f"the TLS certificate of {host} is not trusted ({cause.verify_message}); "
@@ -115,61 +136,11 @@ class Wire:
                 kind = Transient if cause.errno == socket.EAI_AGAIN else BackendError
                 return kind(f"cannot find the host {host}")
             if isinstance(cause, TimeoutError):
-                return Transient(f"no answer from {host} in {self._timeout:g} s")
+                return Stalled(f"no answer from {host} in {self._timeout:g} s")
             if isinstance(cause, OSError) and cause.errno in _NOBODY_THERE:
                 # Not worth a retry: the other backends can serve while this one is away.
                 return BackendError(f"cannot reach {host}: {str(cause.strerror).lower()}")
         return Transient(f"the connection to {host} broke ({type(error).__name__})")
-
-
-def _pool(location: Location, address: Address) -> urllib3.HTTPConnectionPool:
-    url = f"{address.scheme}://{address.host}"
-    timeout = urllib3.Timeout(connect=location.timeout, read=location.timeout)
-    if address.scheme == "http":
-        return urllib3.connection_from_url(url, maxsize=CONNECTIONS, timeout=timeout)
-    try:
-        context = ssl.create_default_context(cafile=location.ca_file)
-    except OSError as error:
-        raise BackendError(f"cannot load ca_file {location.ca_file}: {error.strerror}") from error
-    proxy = getproxies().get("https")
-    if not proxy or address.is_loopback or proxy_bypass(address.host):
-        return urllib3.connection_from_url(
-            url, maxsize=CONNECTIONS, timeout=timeout, ssl_context=context
-        )
-    try:
-        parts = urlsplit(proxy if "://" in proxy else f"http://{proxy}")
-        login, _, host = parts.netloc.rpartition("@")
-        return urllib3.ProxyManager(
-            f"{parts.scheme}://{host}",
-            proxy_headers=urllib3.make_headers(proxy_basic_auth=unquote(login) or None),
-            maxsize=CONNECTIONS,
-            timeout=timeout,
-            ssl_context=context,
-        ).connection_from_url(url)
-    except ValueError:
-        raise BackendError("HTTPS_PROXY must be http://host:port or https://host:port") from None
-
-
-def _pieces(body: memoryview) -> Iterator[memoryview]:
-    """The timeout then applies to each piece, so a slow upload that moves is not cut off."""
-    for start in range(0, len(body), _SEND_AT_ONCE):
-        yield body[start : start + _SEND_AT_ONCE]
-
-
-def _receive(response: urllib3.BaseHTTPResponse, limit: int) -> bytes:
-    parts = []
-    # One byte over, since only a read that meets the end frees the connection for reuse.
-    wanted = limit + 1
-    # Given a chunk of negative size, `read` would take in all that the server cares to send.
-    read = response.read1 if response.chunked else response.read
-    try:
-        while wanted > 0 and (part := read(min(wanted, _READ_AT_ONCE), False)):
-            parts.append(part)
-            wanted -= len(part)
-    finally:
-        response.close()
-        response.release_conn()
-    return b"".join(parts)[:limit]
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

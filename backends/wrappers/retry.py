@@ -17,8 +17,15 @@ Arguments = TypeVarTuple("Arguments")
 _PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
 
 
+class Stalled(Transient):
+    """Nothing moved for the location's whole timeout, which leaves no time for another attempt."""
+
+
 class Retrying(PagedBackend):
-    """Makes at most eight attempts, and starts none once the location's timeout has passed."""
+    """Makes at most eight attempts, with pauses that add up to less than the location's timeout.
+
+    The attempts' own time does not count: on a slow line one may move for minutes and then break.
+    """
 
     def __init__(self, backend: PagedBackend, jitter: random.Random | None = None) -> None:
         self.backend = backend
@@ -67,13 +74,16 @@ class Retrying(PagedBackend):
         self.backend.close()
 
     async def _persist(self, call: Callable[[*Arguments], Awaitable[T]], *given: *Arguments) -> T:
-        deadline = trio.current_time() + self.location.timeout
+        paused = 0.0
         for longest in _PAUSES:
             try:
                 return await call(*given)
+            except Stalled:
+                raise
             except Transient:
                 pause = self._jitter.uniform(longest / 2, longest)
-                if trio.current_time() + pause >= deadline:
+                paused += pause
+                if paused >= self.location.timeout:
                     raise
             await trio.sleep(pause)
         return await call(*given)
