@@ -130,6 +130,7 @@ setup(
         "msgspec>=0.19",
         "numpy>=2",
         "outcome>=1.3",
+        "pathspec>=0.12",
         "pyfuse3>=3.4; sys_platform == 'linux'",
         "sortedcontainers>=2.4",
         "tomlkit>=0.13",

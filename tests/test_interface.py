@@ -34,8 +34,10 @@ COMMANDS = {
     "keylessfs reshape": "CONFIG --add= --remove= --threshold= --scheme= --option= --allow-weak",
     "keylessfs refresh": "CONFIG",
     "keylessfs ls": "CONFIG [PATH] -l|--long -R|--recursive --snapshot=",
-    "keylessfs get": "CONFIG PATH LOCAL --snapshot=",
-    "keylessfs put": "CONFIG LOCAL PATH --no-wait",
+    "keylessfs get": "CONFIG PATH LOCAL --snapshot= --update --delete --exclude= "
+    "--exclude-from= --dry-run",
+    "keylessfs put": "CONFIG LOCAL PATH --update --delete --exclude= --exclude-from= "
+    "--dry-run --no-wait",
     "keylessfs plan": "--backends= --scheme= --threshold= --option= --risk= --nines= "
     "--vector= --key-risk= --uptime= --draw-region= --draw-nines= "
     "--json",

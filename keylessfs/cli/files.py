@@ -4,18 +4,20 @@ import logging
 import os
 import stat
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
 from keylessfs.cli.running import run
-from keylessfs.cli.terminal import CONFIG, NO_WAIT, printable, progress_bar, say
+from keylessfs.cli.terminal import CONFIG, NO_WAIT, printable, progress_bar, say, size
 from keylessfs.errors import UsageError
 
 if TYPE_CHECKING:
     from keylessfs.files.folder import Entry
+    from keylessfs.files.options import Options, Summary
 
 log = logging.getLogger("keylessfs")
 
@@ -34,10 +36,65 @@ _PUT = """\b
 Examples:
   keylessfs put vault.toml ~/photos /
   keylessfs put vault.toml ~/photos/. photos
+  keylessfs put vault.toml ~/photos ~/mail / --update --delete --exclude '*.tmp'
   pg_dump | keylessfs put vault.toml - dump.sql
 """
 _SNAPSHOT = click.option("--snapshot", metavar="NAME", help="Read from a snapshot.")
-_LOCAL = click.argument("local", type=click.Path(allow_dash=True, readable=False))
+_LOCAL = click.Path(allow_dash=True, readable=False)
+_COPY_OPTIONS = (
+    click.option("--update", is_flag=True, help="Skip files whose size and mtime match."),
+    click.option(
+        "--delete", is_flag=True, help="Then remove from copied directories what the source lacks."
+    ),
+    click.option(
+        "--exclude", metavar="PATTERN", multiple=True, help="Leave out, as .gitignore would."
+    ),
+    click.option(
+        "--exclude-from",
+        metavar="FILE",
+        type=click.File("rb"),
+        multiple=True,
+        help="Read patterns from a file, one a line.",
+    ),
+    click.option("--dry-run", is_flag=True, help="List what would change, and change nothing."),
+)
+
+
+def _with_copy_options(command: Callable[..., int]) -> Callable[..., int]:
+    for option in reversed(_COPY_OPTIONS):
+        command = option(command)
+    return command
+
+
+def _options(
+    update: bool,
+    delete: bool,
+    exclude: tuple[str, ...],
+    exclude_from: tuple[BinaryIO, ...],
+    dry_run: bool,
+) -> "Options":
+    from keylessfs.files.exclusion import Exclusion
+    from keylessfs.files.options import Options
+
+    def announce(action: str, path: bytes) -> None:
+        if dry_run:
+            say(f"{action:<6} {printable(os.fsdecode(path))}")
+
+    texts = [file.read().removeprefix(b"\xef\xbb\xbf") for file in exclude_from]
+    patterns = [*(os.fsdecode(line) for text in texts for line in text.splitlines()), *exclude]
+    return Options(update, delete, Exclusion(patterns) if patterns else None, dry_run, announce)
+
+
+def _summarize(summary: "Summary", options: "Options") -> None:
+    files = f"{summary.copied:,} file{'s' * (summary.copied != 1)} ({size(summary.bytes)})"
+    counts = (
+        (summary.unchanged, "skipped as unchanged", options.update),
+        (summary.updated, "with new attributes", summary.updated),
+        (summary.excluded, "excluded", options.exclude),
+        (summary.deleted, "deleted", options.delete),
+    )
+    rest = "".join(f", {count:,} {what}" for count, what, wanted in counts if wanted)
+    say(f"{'A dry run, so nothing was changed: ' * options.dry_run}{files} copied{rest}.")
 
 
 class _Complaints:
@@ -93,9 +150,10 @@ def ls(config: Path, path: str, long: bool, recursive: bool, snapshot: str | Non
 @click.command(epilog=_GET)
 @CONFIG
 @click.argument("path")
-@_LOCAL
+@click.argument("local", type=_LOCAL)
 @_SNAPSHOT
-def get(config: Path, path: str, local: str, snapshot: str | None) -> int:
+@_with_copy_options
+def get(config: Path, path: str, local: str, snapshot: str | None, **flags: Any) -> int:
     """Copy a file or tree out of a volume, as cp -a would.
 
     LOCAL may be - for stdout. From a damaged volume, all that can be read is copied and the rest
@@ -105,19 +163,24 @@ def get(config: Path, path: str, local: str, snapshot: str | None) -> int:
     from keylessfs.files.commands import get_put
 
     source, target = _encoded(PATH=path, LOCAL=local)
-    loaded, complaints = load(config), _Complaints()
+    loaded, complaints, options = load(config), _Complaints(), _options(**flags)
     with progress_bar("B") as progress:
-        run(lambda: get_put.get(loaded, source, target, snapshot, complaints, progress))
+        summary = run(
+            lambda: get_put.get(loaded, source, target, snapshot, complaints, progress, options)
+        )
+    if summary:
+        _summarize(summary, options)
     return complaints.exit_code("copied")
 
 
 @click.command(epilog=_PUT)
 @CONFIG
-@_LOCAL
+@click.argument("local", type=_LOCAL, nargs=-1, required=True)
 @click.argument("path")
+@_with_copy_options
 @NO_WAIT
-def put(config: Path, local: str, path: str, no_wait: bool) -> int:
-    """Copy a file or tree into a volume, as cp -a would.
+def put(config: Path, local: tuple[str, ...], path: str, no_wait: bool, **flags: Any) -> int:
+    """Copy files or trees into a volume, as cp -a would.
 
     LOCAL may be - for stdin. A file is replaced only by a whole one. With only the public key,
     the copy waits in the inbox for the next mount. It returns once every backend has the copy,
@@ -127,11 +190,14 @@ def put(config: Path, local: str, path: str, no_wait: bool) -> int:
     from keylessfs.files.commands import get_put
     from keylessfs.volume.volume import Wait
 
-    source, target = _encoded(LOCAL=local, PATH=path)
-    loaded, complaints = load(config), _Complaints()
+    sources, (target,) = [_encoded(LOCAL=each)[0] for each in local], _encoded(PATH=path)
+    loaded, complaints, options = load(config), _Complaints(), _options(**flags)
     with progress_bar("B") as progress:
         wait = Wait(wanted=not no_wait, progress=partial(progress, unit=""))
-        in_inbox = run(lambda: get_put.put(loaded, source, target, complaints, progress, wait))
-    if in_inbox and not complaints.count:
+        summary = run(
+            lambda: get_put.put(loaded, sources, target, complaints, progress, wait, options)
+        )
+    _summarize(summary, options)
+    if summary.in_inbox and not complaints.count:
         say("It is in the inbox, and will appear at the next mount with the private key.")
     return complaints.exit_code("copied")

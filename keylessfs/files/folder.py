@@ -13,6 +13,10 @@ from keylessfs.backends import Bytes
 
 CHUNK = 1 << 20
 
+Identity = tuple[int, int]
+"""A device, and an inode number."""
+Route = tuple[bytes, ...]
+"""The names that lead from one directory down to another."""
 Piece = tuple[int, Bytes]
 """An offset, and the bytes there. Gaps are holes, and the last piece ends where the file does."""
 
@@ -26,10 +30,11 @@ class Entry:
     mtime: int
     size: int = 0
     links: int = 1
-    identity: tuple[int, int] = (0, 0)
+    identity: Identity = (0, 0)
     device: int = 0
     target: bytes = b""
     xattrs: dict[bytes, bytes] = field(default_factory=dict)
+    ctime: int = 0
 
     @property
     def is_folder(self) -> bool:
@@ -90,6 +95,25 @@ class Folder(Sink, Protocol):
     async def rename(self, name: bytes, to: Self, new: bytes) -> None: ...
 
     async def touch(self, name: bytes) -> None: ...
+
+    async def count(self) -> int:
+        """How many names it has."""
+
+    async def describe(self, name: bytes, entry: Entry) -> bool:
+        """Give a file or directory these attributes, and no other extended ones of a user's."""
+
+    async def unlock(self) -> None:
+        """Let its owner change what is in this directory, whatever its mode."""
+
+    async def reset(self, entry: Entry) -> None:
+        """Put back the mode and times that this directory had."""
+
+    async def is_mount_point(self, name: bytes) -> bool: ...
+
+
+def is_users_xattr(key: bytes) -> bool:
+    """The others, such as security labels, are given by the system that holds the file."""
+    return key.startswith((b"user.", b"system.posix_acl_"))
 
 
 def draft_names(name: bytes) -> Iterator[bytes]:

@@ -16,7 +16,7 @@ from typing import Self
 import trio
 
 from keylessfs.backends import Bytes
-from keylessfs.files.folder import CHUNK, Entry, Piece, draft_names, spare_name
+from keylessfs.files.folder import CHUNK, Entry, Piece, draft_names, is_users_xattr, spare_name
 from keylessfs.fs.records import refusal
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
@@ -53,6 +53,7 @@ class LocalFolder:
             identity=(found.st_dev, found.st_ino),
             device=found.st_rdev,
             target=os.readlink(name, dir_fd=self.descriptor) if is_symlink else b"",
+            ctime=found.st_ctime_ns,
         )
 
     async def enter(self, name: bytes) -> Self:
@@ -161,6 +162,10 @@ class LocalFolder:
             self._replacing(name, lambda new: os.symlink(entry.target, new, dir_fd=here))
         else:
             self._replacing(name, lambda new: os.mknod(new, kind, entry.device, dir_fd=here))
+        return self._describe_by_name(name, entry)
+
+    def _describe_by_name(self, name: bytes, entry: Entry) -> bool:
+        here = self.descriptor
         mode = _own(lambda u, g: os.chown(name, u, g, dir_fd=here, follow_symlinks=False), entry)
         kept = _set_xattrs(self._path(name), entry)
         if not entry.is_symlink:
@@ -183,6 +188,47 @@ class LocalFolder:
 
     async def touch(self, name: bytes) -> None:
         os.utime(name, dir_fd=self.descriptor, follow_symlinks=False)
+
+    async def count(self) -> int:
+        with os.scandir(self.descriptor) as listing:
+            return sum(1 for _ in listing)
+
+    async def describe(self, name: bytes, entry: Entry) -> bool:
+        if not entry.is_symlink:
+            # Only one who may write to a file may change its extended attributes.
+            mode = stat.S_IMODE(entry.mode) & 0o777 | 0o600
+            _allowed(lambda: os.chmod(name, mode, dir_fd=self.descriptor, follow_symlinks=False))
+        for key in filter(is_users_xattr, (await self.xattrs(name)).keys() - entry.xattrs.keys()):
+            os.removexattr(self._path(name), key, follow_symlinks=False)
+        if name == b".":
+            return await self.finish(entry)
+        return self._describe_by_name(name, entry)
+
+    async def unlock(self) -> None:
+        mode = stat.S_IMODE(os.fstat(self.descriptor).st_mode)
+        if ~mode & stat.S_IRWXU:
+            _allowed(lambda: os.fchmod(self.descriptor, mode | stat.S_IRWXU))
+
+    async def reset(self, entry: Entry) -> None:
+        if os.fstat(self.descriptor).st_mode != entry.mode:
+            _allowed(lambda: os.fchmod(self.descriptor, stat.S_IMODE(entry.mode)))
+        _allowed(lambda: os.utime(self.descriptor, ns=(entry.atime, entry.mtime)))
+
+    async def is_mount_point(self, name: bytes) -> bool:
+        flags = _DIRECTORY | os.O_NOFOLLOW | getattr(os, "O_PATH", 0)
+        inner = os.open(name, flags, dir_fd=self.descriptor)
+        try:
+            return _mount_of(inner) != _mount_of(self.descriptor)
+        finally:
+            os.close(inner)
+
+
+def _mount_of(descriptor: int) -> tuple[int, list[bytes]]:
+    """A bind mount has the device of what it shows, and only its id tells it apart."""
+    ids = []
+    with suppress(FileNotFoundError), open(f"/proc/self/fdinfo/{descriptor}", "rb") as facts:
+        ids = [line for line in facts if line.startswith(b"mnt_id:")]
+    return os.fstat(descriptor).st_dev, ids
 
 
 class _Draft:

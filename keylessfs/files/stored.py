@@ -10,7 +10,7 @@ from typing import Self
 
 from keylessfs.backends import Bytes
 from keylessfs.files import damaged_reads
-from keylessfs.files.folder import Entry, Piece, draft_names, spare_name, umask
+from keylessfs.files.folder import Entry, Piece, draft_names, is_users_xattr, spare_name, umask
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.directories import NOREPLACE
 from keylessfs.fs.filesystem import Filesystem
@@ -76,6 +76,7 @@ class StoredFolder:
             identity=(self._opened.device, number),
             device=inode.device,
             target=inode.target,
+            ctime=inode.ctime,
         )
 
     async def enter(self, name: bytes) -> Self:
@@ -164,6 +165,24 @@ class StoredFolder:
     async def touch(self, name: bytes) -> None:
         now, (number, _) = self._filesystem.inodes.now(), await self._existing(name)
         await self._filesystem.change(number, Change(atime=now, mtime=now))
+
+    async def count(self) -> int:
+        return (await self._filesystem.stat(self._number)).size
+
+    async def describe(self, name: bytes, entry: Entry) -> bool:
+        number, _ = await self._existing(name)
+        for key in filter(is_users_xattr, (await self.xattrs(name)).keys() - entry.xattrs.keys()):
+            await self._filesystem.set_xattr(number, key, None)
+        return await self._opened.describe(number, entry)
+
+    async def unlock(self) -> None:
+        """Only a mount checks permissions."""
+
+    async def reset(self, entry: Entry) -> None:
+        await self._filesystem.change(self._number, Change(atime=entry.atime, mtime=entry.mtime))
+
+    async def is_mount_point(self, name: bytes) -> bool:
+        return False
 
 
 class _Draft:

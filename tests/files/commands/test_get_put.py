@@ -10,7 +10,7 @@ import trio
 from keylessfs.config import load
 from keylessfs.errors import Error
 from keylessfs.files import copying
-from keylessfs.files.commands import get_put
+from keylessfs.files.commands import protection
 from keylessfs.files.local import LocalFolder
 from tests.files.trees import HOLE, facts, plant
 from tests.real import COMMAND, LIMIT, wait_for
@@ -209,6 +209,6 @@ def test_a_backend_that_hangs_does_not_keep_the_others_from_being_left_out(volum
     expected = {(x.st_dev, x.st_ino) for x in map(stat, volume.backends[1:])}
     monkeypatch.setattr(os, "stat", hanging)
     try:
-        assert trio.run(get_put.identities_of_backends, config) == expected
+        assert trio.run(protection.identities_of_backends, config) == expected
     finally:
         released.set()
