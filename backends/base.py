@@ -27,6 +27,10 @@ class Transient(BackendError):
     """The same request may well work in a moment."""
 
 
+class Unreachable(BackendError):
+    """Nothing answers there. Asking again at once is no use, but the line may come back."""
+
+
 class Swapped(BackendError):
     """The location leads to other storage than the witness was seen on."""
 
@@ -54,6 +58,7 @@ class Location:
     name: str
     mountpoint: bool = False
     timeout: float = 10.0
+    read_last: bool = False
     endpoint: str | None = None
     region: str | None = None
     profile: str | None = None

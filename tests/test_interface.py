@@ -74,9 +74,11 @@ def test_config_keys():
     assert set(keys.backend(Path())) == {
         *("url", "name", "mountpoint", "timeout", "endpoint", "region", "profile"),
         *("access_key_env", "secret_key_env", "ca_file", "instance_metadata"),
+        "read_last",
     }
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),
+        *("patience", "upload_limit", "download_limit"),
     }
 
 

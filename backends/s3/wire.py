@@ -16,7 +16,7 @@ from botocore.credentials import ReadOnlyCredentials
 from urllib3.connection import HTTPConnection
 from urllib3.exceptions import HTTPError
 
-from keylessfs.backends.base import BackendError, Bytes, Location, Transient
+from keylessfs.backends.base import BackendError, Bytes, Location, Transient, Unreachable
 from keylessfs.backends.s3.address import Address
 from keylessfs.backends.s3.pool import Pool
 from keylessfs.backends.s3.transfer import Transfer
@@ -133,13 +133,13 @@ class Wire:
                 reason = cause.reason.lower().replace("_", " ")
                 return BackendError(f"TLS with {host} failed ({reason}); check the endpoint")
             if isinstance(cause, socket.gaierror):
-                kind = Transient if cause.errno == socket.EAI_AGAIN else BackendError
+                kind = Transient if cause.errno == socket.EAI_AGAIN else Unreachable
                 return kind(f"cannot find the host {host}")
             if isinstance(cause, TimeoutError):
                 return Stalled(f"no answer from {host} in {self._timeout:g} s")
             if isinstance(cause, OSError) and cause.errno in _NOBODY_THERE:
                 # Not worth a retry: the other backends can serve while this one is away.
-                return BackendError(f"cannot reach {host}: {str(cause.strerror).lower()}")
+                return Unreachable(f"cannot reach {host}: {str(cause.strerror).lower()}")
         return Transient(f"the connection to {host} broke ({type(error).__name__})")
 
 

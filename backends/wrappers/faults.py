@@ -17,6 +17,7 @@ class Faulty(Backend):
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self.location = backend.location
+        self.traffic = backend.traffic
         self.down = False
         self.delay = 0.0
         self.full = False

@@ -26,6 +26,9 @@ MOUNT: dict[str, Converter] = {
     "commit_interval": values.seconds,
     "compression": values.boolean,
     "write_quorum": values.backend_count,
+    "patience": values.patience,
+    "upload_limit": values.rate,
+    "download_limit": values.rate,
     "poll_interval": values.seconds,
 }
 _SECRET = re.compile(r"secret|passw|passphrase|token|credential|access_?key|^key$|private_key$")
@@ -58,6 +61,7 @@ def backend(base: Path) -> dict[str, Converter]:
         "name": values.name,
         "mountpoint": values.boolean,
         "timeout": values.seconds,
+        "read_last": values.boolean,
         "endpoint": values.endpoint,
         "region": values.text,
         "profile": values.text,

@@ -21,6 +21,10 @@ class MountConfig:
     commit_interval: float = 5.0
     compression: bool = True
     write_quorum: int | None = None
+    patience: float = 300.0
+    upload_limit: int | None = None
+    """In bytes a second."""
+    download_limit: int | None = None
     poll_interval: float = 5.0
 
 

@@ -80,6 +80,22 @@ def seconds(value: object) -> float:
     return amount
 
 
+def patience(value: object) -> float:
+    amount = _quantity(value, _SECONDS.get, 'a time, such as "5 min", or 0 for none')
+    if amount > 86400:
+        raise ConfigError("must be at most 24 h")
+    return amount
+
+
+def rate(value: object) -> int | None:
+    """Bytes a second, or None for 0, which means no limit."""
+    written = re.sub(r"\s*/\s*s(ec)?$", "", str(value).strip().lower())
+    amount = _quantity(written, _BYTES.get, 'the bytes for each second, such as "1 MB"')
+    if 0 < amount < 10_000:
+        raise ConfigError('must be at least 10 kB, or 0 for none; give the unit, as in "1 MB"')
+    return int(amount) or None
+
+
 def _quantity(value: object, unit: Callable[[str], float | None], expected: str) -> float:
     match = re.fullmatch(r"\+?([0-9]{0,18}\.?[0-9]{1,18})\s*([a-z]*)", str(value).strip().lower())
     if not match or (scale := unit(match[2])) is None:

@@ -2,22 +2,45 @@
 
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import trio
 
 from keylessfs.backends import Backend, BackendError, Bytes, Full, Missing, Witness
+from keylessfs.backends.base import Transient, Unreachable
+from keylessfs.backends.wrappers.retry import Stalled
 from keylessfs.store.anchor import Anchor
-from keylessfs.store.records import ANCHORS
+from keylessfs.store.line import Line, Route, Stall
+from keylessfs.store.priority import Priority, Urgency, current_urgency
+from keylessfs.store.records import ANCHORS, DATA, INBOX
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_SLOWEST_TRANSFER = 64 << 10  # bytes a second that a large request is allowed on top of the timeout
+_SLOWEST_TRANSFER = 64 << 10  # bytes a second that a disk is allowed on top of its timeout
 _MAX_BACKLOG_BYTES = 12 << 20
 _MAX_BACKLOG_CALLS = 32
 _MOST_PAGES = 2000
 _COST_OF_A_STRANGE_PAGE = 20
+_LEAST_BULK = 16 << 10
+_LAST_CHANCE = 1.0
+
+
+def is_outage(error: BackendError) -> bool:
+    """Whether waiting may help, as it won't with a refused key or a bucket that has gone."""
+    return isinstance(error, Transient | Unreachable)
+
+
+def is_bulk(name: str, size: int) -> bool:
+    """Whether the put of a share queues for the line."""
+    return size > _LEAST_BULK and name.startswith((DATA, INBOX))
+
+
+class _Way(NamedTuple):
+    """How a request's bytes cross the line."""
+
+    upload: bool
+    urgency: Urgency
 
 
 class Connection:
@@ -26,6 +49,9 @@ class Connection:
         self.name = backend.location.name
         self.url = backend.location.url
         self.timeout = backend.location.timeout
+        self.read_last = backend.location.read_last
+        self.route = Route(Line(), backend.traffic) if backend.traffic else None
+        self.remote = self.route is not None
 
         self.member: int | None = None
         self.anchors: dict[bytes, Anchor] = {}
@@ -36,6 +62,9 @@ class Connection:
         """What its storage was last known by."""
         self.fault: str | None = None
         """Why it is set aside, until a probe finds it well."""
+        self._outage = False
+        self.hurried = False
+        """Whether the user has given up waiting, so that it gets only a moment if it is away."""
         self.doubt: str | None = "no answer yet"
         """Why it may not be written to, though it answers."""
         self.foreign = False
@@ -46,9 +75,21 @@ class Connection:
         self.distance = 0.0
         """About the least that a request takes: its latency without size and load."""
         self.requests = self.sent = self.received = 0
-        self._calls: dict[trio.CancelScope, None] = {}
+        self._calls: dict[trio.CancelScope, bool] = {}
+        """Each with whether it is a bulk upload over the line."""
         self._overdue: set[trio.CancelScope] = set()
         self._backlog = 0
+
+    def share(self, line: Line) -> None:
+        """Use the same line as the volume's other remote backends."""
+        if self.backend.traffic:
+            self.route = Route(line, self.backend.traffic)
+            self.route.set_round_trip(self.distance)
+
+    @property
+    def away(self) -> bool:
+        """Whether it is remote, and set aside for a cause that may pass by itself."""
+        return self.fault is not None and self._outage
 
     @property
     def usable(self) -> bool:
@@ -75,31 +116,56 @@ class Connection:
 
     def lag(self) -> None:
         """Stop waiting for this backend until it has finished what it is doing."""
-        self._overdue.update(self._calls)
+        # Packs that only wait for the line are not late, though a small request among them is.
+        queued = self.route is not None and self.route.waits_to_send
+        self._overdue.update(x for x, bulk in self._calls.items() if not (bulk and queued))
 
-    def set_aside(self, cause: str) -> None:
+    def set_aside(self, cause: str | BackendError) -> None:
+        self._outage = self.remote and isinstance(cause, BackendError) and is_outage(cause)
         if self.fault is None:
             log.warning("backend %s is set aside: %s", self.name, cause)
-        self.fault = cause
+        self.fault = str(cause)
         self.suspected.set()
 
     async def call(self, request: Callable[[], Awaitable[T]], size: int = 0) -> T:
+        """For a request that moves little, but may take as long as moving `size` bytes would."""
+        return await self._call(request, size)
+
+    def _timeout(self) -> float:
+        return min(self.timeout, _LAST_CHANCE) if self.hurried and self.away else self.timeout
+
+    async def _carry(
+        self, route: Route, request: Callable[[], Awaitable[T]], size: int, way: _Way | None
+    ) -> T:
+        extra = 0 if way else size / _SLOWEST_TRANSFER
+        upload, urgency = way or (False, Urgency(Priority.AWAITED))
+        return await route.carry(
+            request, size if way else 0, urgency, lambda: self._timeout() + extra, upload=upload
+        )
+
+    async def _call(
+        self, request: Callable[[], Awaitable[T]], size: int, way: _Way | None = None
+    ) -> T:
         self.requests += 1
         self._backlog += size
-        allowed = self.timeout + (self._backlog / _SLOWEST_TRANSFER if size else 0)
-        scope = trio.move_on_after(allowed)
-        self._calls[scope] = None
+        if route := self.route:
+            scope = trio.CancelScope()
+        else:
+            allowed = self.timeout + (self._backlog / _SLOWEST_TRANSFER if size else 0)
+            scope = trio.move_on_after(allowed)
+        self._calls[scope] = bool(way and way.upload and way.urgency.priority)
         try:
             with scope:
-                return await request()
-            # Whatever else is under way there would only run into its own, longer deadline.
-            for other in self._calls:
-                other.cancel()
-            raise BackendError(f"no answer in {self.timeout:g} s")
+                return await (self._carry(route, request, size, way) if route else request())
+            raise Stall(self.fault if route and self.fault else f"no answer in {self.timeout:g} s")
         except (Missing, Full):
             raise
         except BackendError as error:
-            self.set_aside(str(error))
+            if isinstance(error, Stall | Stalled) and not (route and scope.cancel_called):
+                # Whatever else is under way there would only run into its own, later deadline.
+                for other in self._calls:
+                    other.cancel()
+            self.set_aside(error)
             raise
         except StopAsyncIteration:
             raise
@@ -115,14 +181,26 @@ class Connection:
 
     async def _timed(self, request: Callable[[], Awaitable[T]], size: int = 0) -> T:
         start = trio.current_time()
-        result = await self.call(request, size)
+
+        async def in_its_turn() -> T:
+            nonlocal start
+            start = trio.current_time()
+            return await request()
+
+        if self.route:
+            way = _Way(False, current_urgency()) if size else None
+            result = await self._call(in_its_turn, size, way)
+        else:
+            result = await self._call(request, size)
         took = trio.current_time() - start
         self.latency += (took - self.latency) * (0.2 if self.latency else 1)
         self.distance = min(took, self.distance * 1.02) if self.distance else took
+        if self.route:
+            self.route.set_round_trip(self.distance)
         return result
 
     async def put(self, name: str, data: Bytes) -> None:
-        await self._storing(lambda: self.backend.put(name, data), len(data))
+        await self._storing(lambda: self.backend.put(name, data), name, len(data))
 
     def _witness_of(self, member: int) -> Witness:
         if self.member != member:
@@ -132,7 +210,7 @@ class Connection:
     async def put_share(self, member: int, name: str, data: Bytes) -> None:
         """A put that ends well only if it landed on that member's storage."""
         witness = self._witness_of(member)
-        await self._storing(lambda: self.backend.put_beside(witness, name, data), len(data))
+        await self._storing(lambda: self.backend.put_beside(witness, name, data), name, len(data))
 
     async def put_verified(self, member: int, name: str, data: Bytes) -> None:
         await self.put_share(member, name, data)
@@ -155,11 +233,14 @@ class Connection:
             return names
 
         self.requests += 1
-        return await self._storing(both, len(data))
+        return await self._storing(both, name, len(data))
 
-    async def _storing(self, request: Callable[[], Awaitable[T]], size: int) -> T:
+    async def _storing(self, request: Callable[[], Awaitable[T]], name: str, size: int) -> T:
+        way = None
+        if self.route:
+            way = _Way(True, Urgency(Priority.BULK if is_bulk(name, size) else Priority.AWAITED))
         try:
-            result = await self.call(request, size)
+            result = await self._call(request, size, way)
         except Full:
             self.full = True
             raise

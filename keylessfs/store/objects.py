@@ -7,7 +7,7 @@ import trio
 from keylessfs.backends import Bytes, Missing
 from keylessfs.schemes.base import DecodeError, Rows
 from keylessfs.store.codec import TAG_SIZE, Checked, Codec, UserKeys
-from keylessfs.store.connection import Connection
+from keylessfs.store.connection import Connection, is_bulk
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.fanout import Fanout
 from keylessfs.store.host import Host
@@ -21,6 +21,11 @@ FEW = 2
 """Chunks that are cheaper to read one by one than as stripes."""
 _MOST_DAMAGED = 1024
 _DECODING_COST = 0.005  # seconds by which a parity share must be nearer to be worth using
+
+
+def _is_as_good(conn: Connection, other: Connection) -> bool:
+    near = conn.distance <= 2 * other.distance + _DECODING_COST
+    return near and conn.read_last <= other.read_last
 
 
 class Damage:
@@ -99,7 +104,8 @@ class Store:
             await put(conn, member, names[index], shares[index])
             stored.add(member)
 
-        await self.roster.ask_quorum([codec.layout], put_share)
+        bulk = is_bulk(names[0], len(shares[0]))
+        await self.roster.ask_quorum([codec.layout], put_share, bulk=bulk)
         return set(members) - stored
 
     async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
@@ -107,9 +113,11 @@ class Store:
         codec = self.codec_of(ref)
         if not 0 <= start < end <= codec.payload_size(ref.size):
             raise Damaged(f"a pointer reaches outside {ref}")
-        if (direct := await self._read_chunks(ref, start, end)) is not None:
-            return direct
-        return await self._read_stripes(ref, start, end)
+        data: Bytes | None = await self._read_chunks(ref, start, end)
+        if data is None:
+            data = await self._read_stripes(ref, start, end)
+        self.roster.patience.succeeded("reading")
+        return data
 
     async def _read_chunks(self, ref: ObjectRef, start: int, end: int) -> bytes | None:
         """The cheapest way: each chunk from the one backend that holds it, if that is well."""
@@ -119,7 +127,11 @@ class Store:
         holders, names = self.holders(codec, ref.id), codec.names(ref.id)
         width = codec.row_size(ref.size)
         stripes = {index: stripe for stripe, index, _, _ in spans}
-        best = self._ranked(codec, holders)[: codec.threshold]
+        ranked = self._ranked(codec, holders)
+        best = ranked[: codec.threshold]
+        if best and best[-1].remote:
+            # Whole stripes would take m times the bytes, over the same line.
+            best += [x for x in ranked[codec.threshold :] if _is_as_good(x, best[-1])]
         conns = [x for x in best if holders[x] in stripes and not x.slow and x.fault is None]
         if len(conns) < len(spans):
             return None
@@ -127,7 +139,8 @@ class Store:
             self.roster.nursery,
             lambda x: x.get(names[holders[x]], stripes[holders[x]] * width, width - TAG_SIZE),
         )
-        if not await calls.hedge(conns, len(spans), patient=False):
+        costly = any(conn.remote for conn in ranked[: codec.threshold + 1])
+        if not await calls.hedge(conns, len(spans), patient=False, costly=costly):
             return None
         chunks = {holders[conn]: chunk for conn, chunk in calls.answers.items()}
         if any(len(chunk) != width - TAG_SIZE for chunk in chunks.values()):
@@ -141,11 +154,12 @@ class Store:
             return None  # the full read finds out who is to blame
 
     def _ranked(self, codec: Codec, holders: dict[Connection, int]) -> list[Connection]:
-        def cost(conn: Connection) -> tuple[bool, bool, float]:
+        def cost(conn: Connection) -> tuple[bool, bool, bool, bool, float]:
             parity = codec.traits.systematic and holders[conn] >= codec.threshold
             latency = conn.distance + conn.latency / 4
             latency = 2 * latency + _DECODING_COST if parity else latency
-            return conn.fault is not None, conn.slow or not conn.anchors, latency
+            doubtful = conn.slow or not conn.anchors
+            return conn.fault is not None, conn.read_last, doubtful, conn.remote, latency
 
         return sorted(holders, key=cost)
 
@@ -178,8 +192,20 @@ class Store:
                 checked[index] = codec.check(ref, index, rows[index], first)
             return codec.decode(ref, checked, first) if codec.margin(checked) >= 0 else None
 
+        async def fetched(wanted: int) -> bool:
+            if await calls.hedge(spare, wanted):
+                return True
+            retries = self.roster.patience.retries(
+                "reading", lambda conns: len(holders.keys() & {*conns, *calls.answers}) >= wanted
+            )
+            while await retries.wait(calls.failures):
+                spare[:] = [x for x in self._ranked(codec, holders) if x not in calls.answers]
+                if await calls.hedge(spare, wanted):
+                    return True
+            return False
+
         wanted, payload = codec.threshold, None
-        while payload is None and await calls.hedge(spare, wanted):
+        while payload is None and await fetched(wanted):
             rows = {holders[conn]: answer for conn, answer in calls.answers.items()}
             wanted = len(rows) + 1
             try:

@@ -62,10 +62,10 @@ def _may_be_its_own(conn: Connection, object_id: ObjectId, index: int) -> bool:
 
 async def list_folder(roster: Roster, folder: str, needed: int) -> Listing:
     """List wherever shares may be, and wait for `needed` proven backends at least."""
-    conns = [conn for conn in roster.conns if conn.fault is None and not conn.foreign]
-    calls = await roster.ask(
-        conns,
+    calls = await roster.ask_enough(
+        [conn for conn in roster.conns if not conn.foreign],
         lambda conn: conn.list(folder, roster.secret.parse),
+        roster.threshold,
         lambda answers: sum(conn.usable for conn in answers) >= needed,
     )
     return Listing.of(roster.secret, calls.answers)
@@ -187,7 +187,10 @@ async def get_parcel(
         survey = None if thorough else so_far(answers).survey
         return survey is not None and survey.margin >= 0
 
-    calls = await store.roster.ask(holders, fetch, readable)
+    roster = store.roster
+    calls = await roster.ask(holders, fetch, readable)
+    if len(calls.answers) < roster.threshold and any(conn.away for conn in holders):
+        calls = await roster.ask_enough(holders, fetch, roster.threshold, readable)
     parcel = so_far(calls.answers)
     for conn in listing.answered:
         if conn not in holders or isinstance(calls.failures.get(conn), Missing):

@@ -1,7 +1,7 @@
 """The volume's backends: which are well, when they come back, and whether they make a quorum."""
 
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence, Set
 from typing import TypeVar
 
 import trio
@@ -13,7 +13,9 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import find_anchors, record, table
 from keylessfs.store.errors import NoRoom, TooNew, Unavailable
 from keylessfs.store.fanout import Fanout
+from keylessfs.store.line import Line
 from keylessfs.store.membership import Membership
+from keylessfs.store.patience import Patience
 from keylessfs.store.records import FOLDERS, Layout
 from keylessfs.store.secret import Secret
 
@@ -21,16 +23,24 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _FIRST_PROBE, _LAST_PROBE = 0.25, 15.0
+_PROBE_WHILE_WAITING = 1.0
 
 
 class Roster:
     def __init__(
-        self, nursery: trio.Nursery, secret: Secret, conns: Iterable[Connection], quorum: int | None
+        self,
+        nursery: trio.Nursery,
+        secret: Secret,
+        conns: Iterable[Connection],
+        quorum: int | None,
+        line: Line | None = None,
     ) -> None:
         self.nursery = nursery
         self.secret = secret
         self.conns: list[Connection] = []
         self.membership = Membership(self.conns)
+        self.line = line or Line()
+        self.patience = Patience(self.conns)
         self.writing = False
         self.patient = False
         """Whether a write waits for every backend that is well, and not just for a quorum."""
@@ -56,6 +66,7 @@ class Roster:
 
     def _start_watching(self, conn: Connection) -> None:
         self.conns.append(conn)
+        conn.share(self.line)
         self._watches[conn] = scope = trio.CancelScope()
         self.nursery.start_soon(self._watch, conn, scope)
 
@@ -66,6 +77,9 @@ class Roster:
     def release(self, conn: Connection) -> None:
         """As `remove`, but closing the backend is left to the caller."""
         self.conns.remove(conn)
+        if conn.route:
+            conn.route.close()
+        conn.share(Line())
         self._watches.pop(conn).cancel()
         self.membership.forget(conn)
         self._assign()
@@ -133,6 +147,28 @@ class Roster:
         await calls.gather(conns, lambda: enough(calls.answers))
         return calls
 
+    async def ask_enough(
+        self,
+        conns: Collection[Connection],
+        request: Callable[[Connection], Awaitable[T]],
+        fewest: int,
+        enough: Callable[[Mapping[Connection, T]], bool] = lambda _: False,
+    ) -> Fanout[T]:
+        """Ask those that are not set aside, and wait out an outage that leaves under `fewest`."""
+        calls = await self.ask([x for x in conns if x.fault is None], request, enough)
+        retries = self.patience.retries("reading", lambda able: len({*able} & {*conns}) >= fewest)
+        while len(calls.answers) < fewest and not calls.pending:
+            if not await retries.wait(calls.failures):
+                break
+            calls = await self.ask([x for x in conns if x.fault is None], request, enough)
+        return calls
+
+    @property
+    def threshold(self) -> int:
+        """The most backends that reading takes, going by their anchors."""
+        anchors = (anchor for conn in self.conns for anchor in conn.anchors.values())
+        return max((anchor.layout.threshold for anchor in anchors), default=0)
+
     async def run(
         self, conns: Iterable[Connection], work: Callable[[Connection], Awaitable[None]]
     ) -> list[Connection]:
@@ -153,7 +189,11 @@ class Roster:
         return done
 
     async def ask_quorum(
-        self, layouts: Sequence[Layout], request: Callable[[Connection], Awaitable[T]]
+        self,
+        layouts: Sequence[Layout],
+        request: Callable[[Connection], Awaitable[T]],
+        *,
+        bulk: bool = False,
     ) -> dict[Connection, T]:
         """Ask every member of these layouts, and fail unless a write quorum of each answers."""
         members = sorted({member for layout in layouts for member in layout.members})
@@ -173,13 +213,27 @@ class Roster:
         def done() -> bool:
             return not self.patient and self.is_quorum(layouts, answered.keys())
 
-        await calls.gather([x for x in self.usable(members) if self.patient or not x.swamped], done)
+        def suffices(conns: Collection[Connection]) -> bool:
+            able = {conn.member for conn in conns if conn.doubt is None}
+            return self.is_quorum(layouts, able | answered.keys())
+
+        async def ask_the_rest() -> None:
+            rest = [x for x in self.usable(members) if x.member not in answered]
+            await calls.gather(rest, done, bulk=bulk)
+
+        prompt = [x for x in self.usable(members) if self.patient or not x.swamped]
+        await calls.gather(prompt, done, bulk=bulk)
         if not self.is_quorum(layouts, answered.keys()):
-            await self.revive()
-            await calls.gather([x for x in self.usable(members) if x.member not in answered], done)
+            retries = self.patience.retries("writing", suffices)
+            if not await retries.wait(calls.failures):
+                await self.revive()
+            await ask_the_rest()
+            while not suffices(()) and await retries.wait(calls.failures):
+                await ask_the_rest()
         for layout in layouts:
             if not self.is_quorum([layout], answered.keys()):
                 raise self.shortfall(layout, calls.answers, calls.failures)
+        self.patience.succeeded("writing")
         return dict(calls.answers)
 
     def shortfall(
@@ -231,6 +285,7 @@ class Roster:
         # Two disks that have traded places count again only once both have been seen.
         if any(each not in before for each in self.usable()):
             log.info("backend %s is back", conn.name)
+            self.patience.backend_returned()
             self.returned.set()
             self.returned = trio.Event()
 
@@ -244,9 +299,11 @@ class Roster:
                     await conn.suspected.wait()
                     if trio.current_time() - since > _LAST_PROBE:
                         delay = _FIRST_PROBE  # one that fails again at once keeps its backoff
-                await trio.sleep(delay)
+                waiting = conn.away and self.patience.waiting
+                with trio.move_on_after(min(delay, _PROBE_WHILE_WAITING) if waiting else delay):
+                    await self.patience.needed.wait()
                 delay = min(2 * delay, _LAST_PROBE)
                 try:
                     await self.probe(conn)
                 except BackendError as error:
-                    conn.set_aside(str(error))
+                    conn.set_aside(error)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from keylessfs.backends import BackendError, Bytes, Missing
+from keylessfs.backends.base import Unreachable
+from keylessfs.backends.wrappers.retry import Stalled
 from keylessfs.schemes.base import DecodeError
 from keylessfs.store.codec import Checked, Codec
 from keylessfs.store.connection import Connection
@@ -62,12 +64,14 @@ async def fetch_all(
                 return Verdict.GOOD if await length(conn) == size else Verdict.CORRUPT
             except Missing:
                 return Verdict.MISSING
-            except BackendError:
+            except BackendError as error:
+                if conn.remote and isinstance(error, Unreachable | Stalled):
+                    raise  # that is the line's doing, and says nothing of the share
                 await store.roster.probe(conn)
         return Verdict.CORRUPT  # the backend is well, and this one share can't be read
 
-    conns = [conn for conn, index in holders.items() if index in indices and conn.fault is None]
-    calls = await store.roster.ask(conns, judge)
+    conns = [conn for conn, index in holders.items() if index in indices]
+    calls = await store.roster.ask_enough(conns, judge, codec.threshold)
     verdicts = dict.fromkeys(indices, Verdict.AWAY)
     verdicts.update((holders[conn], verdict) for conn, verdict in calls.answers.items())
     return verdicts, data
@@ -111,6 +115,8 @@ async def rebuild_cheaply(store: Store, ref: ObjectRef, wanted: Sequence[int]) -
     codec = store.codec_of(ref)
     holders = store.holders(codec, ref.id)
     others = [i for conn, i in holders.items() if i not in wanted and conn.fault is None]
+    cheap = [i for conn, i in holders.items() if i in others and not conn.read_last]
+    others = cheap if len(cheap) >= codec.threshold else others
     try:
         sources = codec.scheme.repair_sources(wanted, others)
         return await rebuild(store, await examine(store, ref, only=sources), wanted)

@@ -12,6 +12,7 @@ from keylessfs.store.anchor import Anchor
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import discover
 from keylessfs.store.errors import Damaged, TooNew, Unavailable, Unreadable
+from keylessfs.store.line import Line
 from keylessfs.store.membership import named_by_most, named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
@@ -44,7 +45,8 @@ async def open_store(conns: list[Connection], settings: Settings) -> AsyncIterat
             if settings.config:
                 urls, named = [conn.url for conn in conns], settings.volume_id is not None
                 bind(settings.notes, settings.config, urls, secret.volume_id, named=named)
-            roster = Roster(nursery, secret, conns, settings.write_quorum)
+            line = Line(settings.upload_limit, settings.download_limit)
+            roster = Roster(nursery, secret, conns, settings.write_quorum, line)
             conns = roster.conns
             yield Store(roster, settings.host, settings.keys)
     finally:
@@ -65,7 +67,9 @@ async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
 
     Leaving the block commits, even on an error. Only cancellation, like a crash, does not.
     """
+    store.roster.patience.seconds = 0
     state = await _Opening(store, settings).volume()
+    store.roster.patience.seconds = settings.patience
     if (scheduler := state.scheduler) is None:
         yield Volume(state)
         return

@@ -62,6 +62,10 @@ class Settings:
     poll_interval: float = 5.0
     compression: bool = True
     write_quorum: int | None = None
+    patience: float = 300.0
+    upload_limit: int | None = None
+    """In bytes a second, over all remote backends."""
+    download_limit: int | None = None
     notes: Path | None = None
     """The folder for this machine's notes."""
     config: Path | None = None

@@ -16,6 +16,7 @@ from keylessfs.store.codec import Codec
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import list_folder
+from keylessfs.store.patience import impatiently
 from keylessfs.store.records import COMMITS, ObjectId
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.capacity import Capacity
@@ -201,7 +202,8 @@ class State:
         if self.fresh_for <= 0 and self._follows:
             async with self._polling:
                 if self.fresh_for <= 0:
-                    await self._poll()
+                    with impatiently():  # the view that it has may still serve
+                        await self._poll()
         if self._snapshot_gone:
             raise Stale(f"snapshot {self.settings.snapshot!r} has been deleted")
 

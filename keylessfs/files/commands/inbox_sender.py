@@ -188,6 +188,7 @@ async def sending(
     vet_anchored_layout(store, settings)
     parcels = Parcels(store, compress=settings.compression)
     await roster.ask_quorum([anchored_layout(roster)], roster.prepare)
+    roster.patience.seconds = settings.patience
     await parcels.add(address)
     yield InboxFolder(parcels)
     await parcels.finish()

@@ -127,6 +127,16 @@ class _CatchUp:
         return True
 
     async def _deliver(self) -> None:
+        roster = self._roster
+        retries = roster.patience.retries(
+            "writing", lambda conns: roster.quorate(self._writer.layouts, conns)
+        )
+        await self._deliver_once()
+        while not roster.quorate(self._writer.layouts, roster.usable()) and await retries.wait({}):
+            self._failures.clear()
+            await self._deliver_once()
+
+    async def _deliver_once(self) -> None:
         self._served.clear()
         owed = self._debts.all()
         someone_is_away = any(not self._roster.usable([member]) for member in owed)
@@ -240,4 +250,5 @@ async def _detect_hangs(roster: Roster) -> None:
 
     async with trio.open_nursery() as nursery:
         for conn in roster.conns:
-            nursery.start_soon(watch, conn)
+            if not conn.remote:  # whose own progress is watched
+                nursery.start_soon(watch, conn)

@@ -13,6 +13,7 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Parcel, get_parcel, list_folder
+from keylessfs.store.priority import Priority, Urgency
 from keylessfs.store.records import COMMITS, Kind, ObjectRef
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.records import Debt, pack_key, parse_pack
@@ -112,7 +113,8 @@ async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:
         # What a commit under way has run up shows in the catalog and the chain only at its end.
         async with writer.lock:
             owed = inventory.objects(volume, volume.view.catalog.frozen(), first)
-        await for_each(owed, pay_one, inventory.width(volume))
+        with Urgency(Priority.BULK).applied():
+            await for_each(owed, pay_one, inventory.width(volume))
         await supply_commits(volume, member, conn)
         if unpaid:
             raise unpaid[0]

@@ -15,7 +15,8 @@ from keylessfs.store.records import Kind, ObjectId, ObjectRef, encode
 from keylessfs.volume.records import Pack, Tail, pack_key
 from keylessfs.volume.tree.btree import Tree
 
-_IN_FLIGHT = 4
+_IN_FLIGHT, _IN_FLIGHT_SLOWLY = 4, 2
+_SECONDS_IN_FLIGHT = 2.0
 _LONG_COPY = 256 << 10  # numpy makes these, since it lets the coding thread run meanwhile
 _SLACK = 256 << 10  # so that the last stripe can be padded in place
 
@@ -83,7 +84,12 @@ class Packer:
 
     @property
     def crowded(self) -> bool:
-        return len(self.sealed) >= _IN_FLIGHT
+        count = len(self.sealed)
+        if count < _IN_FLIGHT_SLOWLY or count >= _IN_FLIGHT:
+            return count >= _IN_FLIGHT
+        # A commit waits for every pack before it, which on a slow line would take minutes.
+        up = self._store.roster.line.up
+        return up.pending > up.speed * _SECONDS_IN_FLIGHT
 
     def append(self, data: Bytes) -> tuple[int, int]:
         """Put the bytes in one pack, and give its number and their offset."""
