@@ -23,6 +23,7 @@ class System:
         self.path = folder / "mount"
         self.path.mkdir(parents=True)
         self.environment = {**os.environ, "XDG_STATE_HOME": str(folder / "state")}
+        self.environment["XDG_CACHE_HOME"] = str(folder / "cache")
         self.daemon: subprocess.Popen[bytes] | None = None
         self.seconds_to_mount = 0.0
 

@@ -15,3 +15,12 @@ def scratch(tmp_path):
 def volume(scratch):
     """A real 3-of-5 volume on directories."""
     return scratch.init()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _away_from_home(tmp_path_factory):
+    """What runs in this process, or inherits from it, keeps its notes and cache out of the home."""
+    with pytest.MonkeyPatch.context() as patch:
+        for variable in ("XDG_STATE_HOME", "XDG_CACHE_HOME"):
+            patch.setenv(variable, str(tmp_path_factory.mktemp("xdg")))
+        yield

@@ -75,6 +75,7 @@ def test_config_keys():
     }
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),
+        "disk_cache",
     }
 
 

@@ -23,6 +23,7 @@ OPTIONS: dict[str, Converter] = {
 }
 MOUNT: dict[str, Converter] = {
     "cache_size": values.size,
+    "disk_cache": values.size_or_none,
     "commit_interval": values.seconds,
     "compression": values.boolean,
     "write_quorum": values.backend_count,

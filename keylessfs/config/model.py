@@ -18,6 +18,8 @@ class ConfigError(Error):
 class MountConfig:
     cache_size: int = 128 * 2**20
     """In bytes."""
+    disk_cache: int = 2**30
+    """In bytes, or 0 for none."""
     commit_interval: float = 5.0
     compression: bool = True
     write_quorum: int | None = None

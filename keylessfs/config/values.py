@@ -73,6 +73,14 @@ def size(value: object) -> int:
     return int(amount)
 
 
+def size_or_none(value: object) -> int:
+    """0 for none, however that is put."""
+    if str(value).strip().lower() in ("false", "no", "off", "none"):
+        return 0
+    amount = _quantity(value, _BYTES.get, 'a size, such as "1 GiB", or 0 for none')
+    return size(value) if amount else 0
+
+
 def seconds(value: object) -> float:
     amount = _quantity(value, _SECONDS.get, 'a number of seconds, such as 2.5 or "500 ms"')
     if not 0.001 <= amount <= 86400:

@@ -11,6 +11,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.extents import Extents
 from keylessfs.fs.inodes import Inodes
 from keylessfs.fs.records import FRAME, Extent, refusal
+from keylessfs.fs.series import Series
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import ObjectRef
 from keylessfs.volume import compression
@@ -20,6 +21,8 @@ _STEP = 1 << 20
 _IN_ORDER = 4 << 20  # the kernel sends its own readahead slightly out of order
 _LEAST_WINDOW = 8 << 20
 _BYTES_A_SECOND = 1 << 30
+_LEAST_REMOTE_WINDOW = 4 << 20
+_JITTER = 0.25
 _AT_ONCE = 32
 _WAITS_TO_WARM = 3
 _WARM = 512 << 20
@@ -32,6 +35,8 @@ class OpenFile:
     position: int = 0
     run: int = 0
     """How many bytes were just read in order."""
+    began: float = 0.0
+    """When the first of those was."""
     ahead: int = 0
     looking_ahead: bool = False
     waits: int = 0
@@ -51,6 +56,7 @@ class Reading:
         self._extents = extents
         self._volume = inodes.volume
         self._blocks = inodes.volume.blocks
+        self._series = Series(inodes.volume)
 
     def _plan(self, file: OpenFile, start: int, end: int) -> tuple[list[_Piece], int, int]:
         """The pieces of a range, up to where they are complete, and the file's size."""
@@ -83,7 +89,8 @@ class Reading:
                     parts, at = [], start
                     continue
             moves, end = volume.moves, min(start + length, size)
-            self._look_ahead(file, at, stop, size)
+            remote = self._blocks.has_remote and self._note_remote(file, pieces, at, stop, size)
+            self._look_ahead(file, at, stop, size, remote=remote)
             try:
                 if missing := [piece for piece in pieces if not self._at_hand(piece)]:
                     self._look_around(file, at)
@@ -131,17 +138,40 @@ class Reading:
         if errors:
             raise errors[0]
 
-    def _look_ahead(self, file: OpenFile, start: int, end: int, size: int) -> None:
+    def _note_remote(
+        self, file: OpenFile, pieces: list[_Piece], start: int, end: int, size: int
+    ) -> bool:
+        """Whether these pieces take a remote backend. If so, the next files may be read ahead."""
+        places = [piece.source for piece in pieces if isinstance(piece.source, Range)]
+        try:
+            if not places or not self._blocks.is_remote(places[0].ref):
+                return False
+        except Unreadable:
+            return False  # the read meets this too, and looks whether gc has overtaken it
+        self._series.note(file.number, start, end, size, sum(x.end - x.start for x in places))
+        return True
+
+    def _window(self, file: OpenFile, *, remote: bool) -> int:
+        """It must cover what could have been read while one request is on its way."""
+        if not remote:
+            return _LEAST_WINDOW + int(self._blocks.latency * _BYTES_A_SECOND)
+        # By the reader's own pace, since all beyond the place where it stops is downloaded in vain.
+        delay = _JITTER + 4 * self._blocks.distance
+        pace = file.run / max(trio.current_time() - file.began, _JITTER)
+        return max(_LEAST_REMOTE_WINDOW, int(pace * delay))
+
+    def _look_ahead(self, file: OpenFile, start: int, end: int, size: int, *, remote: bool) -> None:
         if abs(start - file.position) > min(_IN_ORDER, 4 * (end - start) + file.run):
             file.run = file.ahead = 0
+        if remote and not file.run:
+            file.began = trio.current_time()
         file.run += end - start
         file.position = end
         if file.run < FRAME or file.looking_ahead or max(end, file.ahead) >= size:
             return
         if file.ahead - end > min(16 * file.run, self._blocks.widest):
             return
-        # The window must cover what could have been read while one request is on its way.
-        window = _LEAST_WINDOW + int(self._blocks.latency * _BYTES_A_SECOND)
+        window = self._window(file, remote=remote)
         goal = min(end + min(window, 16 * file.run, self._blocks.widest), size)
         if goal - file.ahead >= _STEP or goal == size:
             file.looking_ahead = True
@@ -168,16 +198,18 @@ class Reading:
         with contextlib.suppress(Error, OSError):
             pieces, end, _ = await self._volume.run(self._plan, file, start, end)
         file.ahead, file.looking_ahead = end, False
+        places = [piece.source for piece in pieces if isinstance(piece.source, Range)]
+        if self._blocks.has_remote:
+            with contextlib.suppress(Error):
+                self._blocks.prefetch_remote(places)
         wanted: dict[ObjectRef, tuple[int, int, int]] = {}
-        for piece in pieces:
-            if isinstance(piece.source, Range):
-                ref, first, last = piece.source
-                low, high, total = wanted.get(ref, (first, last, 0))
-                wanted[ref] = min(low, first), max(high, last), total + last - first
+        for ref, first, last in places:
+            low, high, total = wanted.get(ref, (first, last, 0))
+            wanted[ref] = min(low, first), max(high, last), total + last - first
         for ref, (low, high, total) in wanted.items():
             if total >= FRAME // 4 and total * 8 >= high - low:
                 with contextlib.suppress(Error):
-                    self._blocks.prefetch(ref, low, high)
+                    self._blocks.prefetch_local(ref, low, high)
 
 
 def _content(piece: _Piece) -> Bytes:

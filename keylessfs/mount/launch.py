@@ -9,6 +9,7 @@ import resource
 import socket
 import syslog
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from pathlib import Path
 
 from keylessfs.backends import is_bucket
@@ -59,7 +60,9 @@ def mount(
 
     async def run() -> None:
         await _require_nothing_hidden(config, settings, path)
-        await Daemon(config, settings, path, options).run(ready)
+        # Directories use no cache, but a remote backend may join them while they are mounted.
+        own = replace(settings, disk_cache=0) if _hides_cache(settings, path) else settings
+        await Daemon(config, own, path, options).run(ready)
 
     run_loop(run)
     return 0
@@ -81,12 +84,25 @@ def _mountpoint(directory: str) -> str:
     return path
 
 
+def _hides_cache(settings: Settings, path: str) -> bool:
+    if not (settings.caches and settings.disk_cache):
+        return False
+    real = Path(os.path.realpath(settings.caches))
+    return any(x.is_relative_to(path) for x in (settings.caches, real)) or Path(path).parent == real
+
+
 async def _require_nothing_hidden(config: Config, settings: Settings, path: str) -> None:
     """The daemon's own files must not end up under its mount."""
     if settings.notes and Path(os.path.realpath(settings.notes)).is_relative_to(path):
         raise UsageError(
             f"a mount writes to {settings.notes}, which lies inside {path}. "
             "Set XDG_STATE_HOME to a directory outside it, or mount somewhere else."
+        )
+    if _hides_cache(settings, path) and any(not x.url.startswith("/") for x in config.backends):
+        raise UsageError(
+            f"a mount on {path} would cover the disk cache in {settings.caches}. Set "
+            "XDG_CACHE_HOME to a directory outside it, set `disk_cache = 0` under [mount], or "
+            "mount somewhere else."
         )
     real = {each: each.url for each in config.backends if not is_bucket(each)}
     real |= await look_at_each(config, os.path.realpath)

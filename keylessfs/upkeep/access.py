@@ -22,20 +22,27 @@ def keys_of(config: Config) -> UserKeys:
     return UserKeys()
 
 
+def _own_folder(variable: str, default: str) -> Path | None:
+    """Under one of the XDG base directories. None if there is no home."""
+    base = os.environ.get(variable, "")
+    if not os.path.isabs(base):
+        base = os.path.expanduser(default)
+    return Path(base, "keylessfs") if os.path.isabs(base) else None
+
+
 def settings_of(config: Config) -> Settings:
     """For reading. Callers replace what they need otherwise."""
-    state = os.environ.get("XDG_STATE_HOME", "")
-    if not os.path.isabs(state):
-        state = os.path.expanduser("~/.local/state")
     return Settings(
         volume_id=bytes.fromhex(config.id) if config.id else None,
         keys=keys_of(config),
         cache_size=config.mount.cache_size,
+        disk_cache=config.mount.disk_cache,
+        caches=_own_folder("XDG_CACHE_HOME", "~/.cache"),
         commit_interval=config.mount.commit_interval,
         poll_interval=config.mount.poll_interval,
         compression=config.mount.compression,
         write_quorum=config.mount.write_quorum,
-        notes=Path(state, "keylessfs") if os.path.isabs(state) else None,
+        notes=_own_folder("XDG_STATE_HOME", "~/.local/state"),
         config=config.path,
         declared=Declared(config.scheme, config.threshold, config.options),
     )

@@ -68,6 +68,10 @@ class Check(Request, frozen=True):
         return "read"
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> "Checked":
+        with filesystem.volume.bypassing_disk_cache():
+            return await self._check(filesystem, progress)
+
+    async def _check(self, filesystem: Filesystem, progress: Progress) -> "Checked":
         volume = filesystem.volume
         report = await fsck.check(volume, repair=self.repair, quick=self.quick, progress=progress)
         if volume.writable:

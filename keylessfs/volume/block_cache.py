@@ -1,7 +1,11 @@
-"""Reads of objects, through a cache of large blocks where those pay."""
+"""Reads of objects, through a cache of large blocks where those pay.
+
+What must come from remote backends goes through a `RangeCache` instead, which spares the line.
+"""
 
 import logging
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -9,9 +13,12 @@ import trio
 
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
+from keylessfs.store.connection import Connection
 from keylessfs.store.nonblocking_reads import NonblockingReads
 from keylessfs.store.objects import Store
 from keylessfs.store.records import ObjectRef
+from keylessfs.volume.disk_cache import DiskCache
+from keylessfs.volume.range_cache import RangeCache
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +26,7 @@ _NEAR = 96 << 10
 _READS_A_BLOCK = 24  # small reads from a near backend that cost as much as one block
 _FAR = 0.005
 _MOST_WATCHED = 1024
+_GAP = 32 << 10  # costs less to download than to go round
 
 _distance = attrgetter("distance")
 _Key = tuple[bytes, int]
@@ -39,8 +47,14 @@ class _Misses:
     end: int = -2 * _NEAR
 
 
+def _is_remote(conn: Connection) -> bool:
+    return conn.backend.traffic is not None or not conn.url.startswith(("/", "memory:", "sim"))
+
+
 class BlockCache:
-    def __init__(self, store: Store, capacity: int, block_size: int) -> None:
+    def __init__(
+        self, store: Store, capacity: int, block_size: int, disk: DiskCache | None = None
+    ) -> None:
         self._store = store
         self._peeking = NonblockingReads(store)
         self.warm = self._peeking.warm
@@ -54,6 +68,22 @@ class BlockCache:
         self._misses: OrderedDict[_Key, _Misses] = OrderedDict()
         self._loading = 0
         self._sizes: dict[tuple[int, int], int] = {}
+        self.ranges = RangeCache(store, self._capacity, block_size, disk)
+        self.has_remote = any(map(_is_remote, store.roster.conns))
+
+    def is_remote(self, ref: ObjectRef) -> bool:
+        """Whether the local backends are too few to read this object."""
+        if not self.has_remote:
+            return False
+        codec, holders = self._store.codec_of(ref), self._store.roster.holders
+        conns = filter(None, map(holders.get, codec.layout.members))
+        return sum(x.fault is None and not _is_remote(x) for x in conns) < codec.threshold
+
+    @property
+    def distance(self) -> float:
+        """About the least time that a request to most backends takes."""
+        conns = sorted(map(_distance, self._store.roster.usable()))
+        return float(conns[len(conns) // 2]) if conns else 0.0
 
     @property
     def latency(self) -> float:
@@ -71,6 +101,8 @@ class BlockCache:
 
     def peek(self, ref: ObjectRef, start: int, end: int) -> Bytes | None:
         """The range, if it can be had without waiting."""
+        if self.has_remote and self.is_remote(ref):
+            return self.ranges.peek(ref, start, end)
         size = self._size(ref)
         number, offset = divmod(start, size)
         key = ref.id.nonce, number
@@ -108,7 +140,10 @@ class BlockCache:
     def _far(self) -> bool:
         return min(map(_distance, self._store.roster.holders.values()), default=0) > _FAR
 
-    async def read(self, ref: ObjectRef, start: int, end: int) -> Bytes:
+    async def read(self, ref: ObjectRef, start: int, end: int, *, metadata: bool = False) -> Bytes:
+        self.has_remote = any(map(_is_remote, self._store.roster.conns))  # backends come and go
+        if self.is_remote(ref):
+            return await self.ranges.read(ref, start, end, metadata=metadata)
         size = self._size(ref)
         numbers = range(start // size, (end - 1) // size + 1)
         if not any((ref.id.nonce, number) in self._cache for number in numbers):
@@ -124,10 +159,27 @@ class BlockCache:
                 parts.append(memoryview(await self._store.read(ref, low, high)))
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
-    def prefetch(self, ref: ObjectRef, start: int, end: int) -> None:
+    def prefetch_local(self, ref: ObjectRef, start: int, end: int) -> None:
+        """Begin to load the blocks of a range, unless it is remote."""
+        if self.is_remote(ref):
+            return
         size = self._size(ref)
         for number in range(start // size, (end - 1) // size + 1):
             self._load(ref, number, streaming=False)
+
+    def prefetch_remote(self, places: Iterable[tuple[ObjectRef, int, int]]) -> None:
+        """Begin to fetch those of these ranges that are remote, and hardly anything between."""
+        spans: dict[ObjectRef, list[tuple[int, int]]] = defaultdict(list)
+        for ref, start, end in places:
+            spans[ref].append((start, end))
+        for ref in filter(self.is_remote, spans):
+            (low, high), *rest = sorted(spans[ref])
+            for start, end in rest:
+                if start - high > _GAP:
+                    self.ranges.prefetch(ref, low, high)
+                    low = start
+                high = max(high, end)
+            self.ranges.prefetch(ref, low, high)
 
     def _load(self, ref: ObjectRef, number: int, *, streaming: bool) -> bool:
         key, size = (ref.id.nonce, number), self._size(ref)

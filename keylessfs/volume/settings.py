@@ -58,6 +58,9 @@ class Settings:
     snapshot: str | None = None
     keys: UserKeys = field(default_factory=UserKeys)
     cache_size: int = 128 << 20
+    disk_cache: int = 1 << 30
+    caches: Path | None = None
+    """The folder in which each volume has its disk cache."""
     commit_interval: float = 5.0
     poll_interval: float = 5.0
     compression: bool = True

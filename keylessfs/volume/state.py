@@ -6,7 +6,8 @@ Only this package sees them. The layers above get a `Volume`.
 import dataclasses
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar, TypeVarTuple
 
 import trio
@@ -19,6 +20,7 @@ from keylessfs.store.parcels import list_folder
 from keylessfs.store.records import COMMITS, ObjectId
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.capacity import Capacity
+from keylessfs.volume.disk_cache import DiskCache
 from keylessfs.volume.errors import NoSnapshot, ReadOnly, Stale
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import History
@@ -50,7 +52,10 @@ class State:
         self.roster = store.roster
         self.settings = settings
         self.note = note
-        self.blocks = BlockCache(store, settings.cache_size // 2, settings.sizes.block)
+        disk = None
+        if settings.caches and settings.disk_cache:
+            disk = DiskCache(settings.caches / store.secret.volume_id.hex(), settings.disk_cache)
+        self.blocks = BlockCache(store, settings.cache_size // 2, settings.sizes.block, disk)
         self.room = Capacity(self.roster)
         self.writer: Writer | None = None
         self.scheduler: Scheduler | None = None
@@ -78,10 +83,21 @@ class State:
 
     def at(self, fork: Fork) -> "State":
         """The volume as a fork has it, for reading."""
-        settings = dataclasses.replace(self.settings, write=False, cache_size=_FORK_CACHE)
+        settings = dataclasses.replace(
+            self.settings, write=False, cache_size=_FORK_CACHE, disk_cache=0
+        )
         other = State(self.store.apart(), fork.history, LocalState(None, b""), settings)
         other._follows = False
         return other
+
+    @contextmanager
+    def bypassing_disk_cache(self) -> Iterator[None]:
+        """Within the block no read is answered by the disk cache, nor by what came from it."""
+        with self.blocks.ranges.bypassing_disk():
+            if self.blocks.ranges.disk_has_answered:
+                self.view.files.nodes.clear()
+                self.view.catalog.nodes.clear()
+            yield
 
     async def outsiders_now(self) -> Outsiders:
         if self.writer is None:

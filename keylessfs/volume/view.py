@@ -1,16 +1,20 @@
 """The volume's contents at one commit, and any changes since: two trees, and the packs."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
 from keylessfs.backends import Bytes
+from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged
 from keylessfs.store.objects import Store
 from keylessfs.store.records import ObjectRef, decode
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.errors import NoSnapshot
 from keylessfs.volume.history.commits import History
+from keylessfs.volume.node_readahead import NodeReadahead
 from keylessfs.volume.records import (
     NODE_POINTER,
     Snapshot,
@@ -19,7 +23,7 @@ from keylessfs.volume.records import (
     parse_pack,
     snapshot_key,
 )
-from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.blocked import Blocked, when_unblocked
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.tree.node import Node
 from keylessfs.volume.tree.node_cache import NodeCache
@@ -58,7 +62,9 @@ class View:
         roots = history.commits[0].roots
         if roots is None:
             raise Damaged("a journal builds on no checkpoint")
-        self.files = Tree(Node.parse(roots[0]), NodeCache(self._read_node, node_cache * 7 // 8))
+        self._readahead = NodeReadahead()
+        nodes = NodeCache(self._read_node, node_cache * 7 // 8, self._read_ahead)
+        self.files = Tree(Node.parse(roots[0]), nodes)
         self.catalog = Tree(Node.parse(roots[1]), NodeCache(self._read_catalog, node_cache // 8))
         for commit in history.commits:
             self.files.replay(commit.files)
@@ -72,7 +78,7 @@ class View:
 
     async def _read_catalog(self, pointer: bytes) -> Bytes:
         ref = decode(pointer, ObjectRef)
-        payload = await self.store.read(ref, 0, ref.size)
+        payload = await self.blocks.read(ref, 0, ref.size, metadata=True)
         return payload[4 : 4 + int.from_bytes(payload[:4])]
 
     async def _read_node(self, pointer: bytes) -> Bytes:
@@ -81,7 +87,18 @@ class View:
         place = await when_unblocked(self.locate, *NODE_POINTER.unpack(pointer))
         if not isinstance(place, Range):
             return place
-        return self.blocks.peek(*place) or await self.blocks.read(*place)
+        return self.blocks.peek(*place) or await self.blocks.read(*place, metadata=True)
+
+    def _read_ahead(self, pointer: bytes, siblings: Sequence[bytes]) -> None:
+        if not self.blocks.has_remote:
+            return
+        # Only a guess: whoever needs one of these nodes meets the same error, and reports it.
+        with suppress(Blocked, Error):
+            wanted = self._readahead.along_with(pointer, siblings)
+            places = [
+                self.locate(*NODE_POINTER.unpack(x)) for x in wanted if len(x) == NODE_POINTER.size
+            ]
+            self.blocks.prefetch_remote(x for x in places if isinstance(x, Range))
 
     def locate(self, pack: int, offset: int, length: int) -> Range | bytes:
         """Where a range of a pack is stored, or its bytes if it is only in memory."""

@@ -53,7 +53,9 @@ class Tree:
             return value
         node = self.root
         while node.level:
-            node = self.nodes.cached(node.values[(bisect_right(node.keys, key) or 1) - 1])
+            node = self.nodes.cached(
+                node.values[(bisect_right(node.keys, key) or 1) - 1], node.values
+            )
         at = bisect_right(node.keys, key) - 1
         return node.values[at] if at >= 0 and node.keys[at] == key else None
 
@@ -64,7 +66,7 @@ class Tree:
             at = bisect_right(node.keys, key) or 1
             if at < len(node.keys) and node.keys[at] < high:
                 high = node.keys[at]
-            node = self.nodes.cached(node.values[at - 1])
+            node = self.nodes.cached(node.values[at - 1], node.values)
         return node, high
 
     def page(self, low: bytes, high: bytes, limit: int) -> tuple[list[tuple[bytes, bytes]], bytes]:
@@ -166,5 +168,5 @@ async def walk(node: Node, nodes: NodeCache, enter: Callable[[bytes], bool]) -> 
         return
     for pointer in node.values:
         if enter(pointer):
-            async for leaf in walk(await nodes.load(pointer), nodes, enter):
+            async for leaf in walk(await nodes.load(pointer, node.values), nodes, enter):
                 yield leaf

@@ -31,6 +31,7 @@ from keylessfs.volume.write.version import Version
 log = logging.getLogger(__name__)
 
 _MOST_FORMER = 16
+_NODES_A_RUN = 32
 
 
 class Writer:
@@ -69,7 +70,7 @@ class Writer:
         self._compression = settings.compression
         self._number = history.head.number
         self._must_checkpoint = True  # so that a journal never spans epochs
-        self._touched = self._serial = 0
+        self._touched = self._serial = self._nodes_saved = 0
         self.committed = self._version()
         self.saved_until = self.store.host.now()
         """Every change made before this time is stored."""
@@ -220,6 +221,7 @@ class Writer:
         view, packer = self.view, self.packer
         version, usage = self._version(), msgspec.structs.replace(view.usage)
         view.files.begin_fold()
+        self._nodes_saved = 0
         files = await view.files.finish_fold(self._save_file_node, self.sizes.node)
         packer.seal()
         version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
@@ -231,7 +233,10 @@ class Writer:
         return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
 
     async def _save_file_node(self, node: Node) -> tuple[bytes, bytes]:
-        await trio.lowlevel.checkpoint()
+        # Other tasks append file data whenever they get to run, and nodes are read in runs.
+        if self._nodes_saved % _NODES_A_RUN == 0:
+            await trio.lowlevel.checkpoint()
+        self._nodes_saved += 1
         await self.packer.make_way()
         data = node.stored(compress=self.compresses)
         self.view.usage.garbage += len(data)  # most nodes replace one of their own size
