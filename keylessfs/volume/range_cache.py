@@ -15,6 +15,7 @@ import trio
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.store.objects import FEW, Store
+from keylessfs.store.priority import Priority, Urgency, current_urgency
 from keylessfs.store.records import ObjectRef
 from keylessfs.volume.disk_cache import DiskCache
 
@@ -33,6 +34,7 @@ class _Fetch:
     unit: int
     units: range
     ready: trio.Event = field(default_factory=trio.Event)
+    urgency: Urgency = field(default_factory=lambda: Urgency(Priority.READAHEAD))
     data: memoryview | None = None
     downloaded: bool = False
 
@@ -88,11 +90,15 @@ class RangeCache:
         unit, _, count = self._grain(ref)
         if not 0 <= start < end <= unit * count:
             return await self._store.read(ref, start, end)  # which says what is wrong
-        started = self._plan(ref, start, end)
+        started, priority = self._plan(ref, start, end), current_urgency().priority
         for fetch in started:
+            fetch.urgency.priority = priority
             self._start(fetch)
         wanted = range(start // unit, (end - 1) // unit + 1)
         needed = dict.fromkeys(self._units[ref.id.nonce, number] for number in wanted)
+        if priority is Priority.AWAITED:
+            for fetch in needed:
+                fetch.urgency.promote()
         self._trim()
         if started and not metadata:
             self._note_miss(ref, start)
@@ -174,7 +180,8 @@ class RangeCache:
                 return
             low, high = lacking[0], lacking[-1] + 1
             units, fetch.downloaded = units[low:high], True
-            fresh = await self._store.read(ref, units.start * unit, units.stop * unit)
+            with fetch.urgency.applied():
+                fresh = await self._store.read(ref, units.start * unit, units.stop * unit)
             parts = [part for part in (*held[:low], fresh, *held[high:]) if part]
             fetch.data = memoryview(b"".join(parts) if len(parts) > 1 else fresh)
         except Error as error:
