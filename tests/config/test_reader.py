@@ -108,6 +108,13 @@ def test_other_spellings_mean_the_same(read, clean, typed):
 
 
 @pytest.mark.parametrize(
+    ("typed", "size"), [("0", 0), ('"0 GiB"', 0), ("false", 0), ('"off"', 0), ('"2 GB"', 2 * 10**9)]
+)
+def test_the_disk_cache_takes_a_size_or_none(read, typed, size):
+    assert read(CLEAN.replace("[mount]", f"[mount]\ndisk_cache = {typed}")).mount.disk_cache == size
+
+
+@pytest.mark.parametrize(
     ("clean", "typed", "message"),
     [
         ("threshold", "treshold", "line 4: unknown key 'treshold'; did you mean threshold"),
