@@ -79,6 +79,7 @@ def test_config_keys():
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),
         *("patience", "upload_limit", "download_limit"),
+        "disk_cache",
     }
 
 
