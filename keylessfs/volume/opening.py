@@ -95,7 +95,7 @@ def vet_anchored_layout(store: Store, settings: Settings) -> None:
         [anchored_layout(store.roster)],
         LocalState(settings.notes, store.secret.volume_id),
     )
-    require_no_downgrade(store, layouts, note, settings.declared)
+    require_no_downgrade(store, layouts, (), note, settings.declared)
     note.use(layouts)
 
 
@@ -185,11 +185,15 @@ class _Opening:
                 raise Forked(note.seen[1])
         if history.layouts[-1] not in note.layouts:
             with suppress(Downgrade):  # only writing is refused
-                require_no_downgrade(self.store, history.layouts, note, settings.declared)
+                self._require_no_downgrade(history)
                 note.use(history.commits[-1].shape.layouts)
         for fork in volume.outsiders.forks:
             if fork.acknowledged and fork.tip < history.head and not settings.accept_fork:
                 log.warning("%s", fork.describe())
+
+    def _require_no_downgrade(self, history: History) -> None:
+        codings, declared = history.commits[-1].shape.codings, self.settings.declared
+        require_no_downgrade(self.store, history.layouts, codings, self.note, declared)
 
     async def _for_writing(self) -> State | None:
         self.roster.writing = True
@@ -204,7 +208,7 @@ class _Opening:
                 volume = await self._open(await self._fence(lease, leases))
                 history = volume.history
                 _require_known_features(history)
-                require_no_downgrade(self.store, history.layouts, self.note, self.settings.declared)
+                self._require_no_downgrade(history)
                 after = max(each.epoch for each in history.listing.objects)
                 if history.doubts and not self.settings.accept_rollback:
                     await lease.withdraw()
@@ -291,6 +295,8 @@ class _Opening:
         absent = set(writer.shape.places) - present
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
         if not self.tidy:
+            if not behind:
+                writer.retention.may_be_whole()  # it may have healed the others just before it died
             # For the packs that were in flight.
             volume.view.usage.garbage += self.settings.sizes.garbage // 2
         # A checkpoint of our own settles the head: it may be on less than a quorum, or have rivals.

@@ -28,6 +28,8 @@ class Coding(msgspec.Struct, frozen=True, array_like=True):
     generation: bytes
     """Of the anchors that its members hold."""
     shared_key: bytes = b""
+    consent: bytes = b""
+    """For a layout that drops a key file: proof that the key's holder chose it."""
 
     def __repr__(self) -> str:
         return f"<layout {self.layout.id}>"

@@ -95,8 +95,11 @@ class Machine:
         return self.superseded or outdated or self.world.budget.excuses(need, since)
 
     def _rightly_wary(self, error, since):
-        """With a disk out, a stray later lease of a dead writer can't be told from a rival's."""
-        if not (isinstance(error, Fenced) and self.world.budget.excuses("all", since)):
+        """A later lease that a dying writer left can't always be told from a rival's.
+
+        That is so with a disk out, and if the lease landed on most disks after its writer died.
+        """
+        if not isinstance(error, Fenced):
             return False
         parse = self.world.secret.parse
         held = [
@@ -108,7 +111,13 @@ class Machine:
             for place in self.config
         ]
         latest = max(set().union(*held))
-        return 2 * sum(latest in epochs for epochs in held) <= len(held)
+        if 2 * sum(latest in epochs for epochs in held) <= len(held):
+            return self.world.budget.excuses("all", since)
+        own = [epoch for epoch, writer in self.world.writer_of.items() if writer is self]
+        rival = self.world.writer_of.get(latest)
+        return (not rival or (rival.dead and not rival.last_commit)) and all(
+            epoch < latest for epoch in own
+        )
 
     def may_have_noted_a_fork(self):
         """A reader may see a commit on a quorum that its writer was too late to have counted."""

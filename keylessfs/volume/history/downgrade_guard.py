@@ -1,29 +1,62 @@
 """Refuse to write under a layout that is weaker than the user has reason to expect."""
 
 from collections.abc import Sequence
+from hmac import compare_digest
+
+from blake3 import blake3
 
 from keylessfs import schemes
 from keylessfs.errors import UsageError
 from keylessfs.schemes.base import Scheme
+from keylessfs.store.codec import UserKeys
 from keylessfs.store.membership import named_layouts
 from keylessfs.store.objects import Store
-from keylessfs.store.records import Layout
+from keylessfs.store.records import Layout, encode
+from keylessfs.store.secret import derive
 from keylessfs.volume.errors import Downgrade
 from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.records import Coding
 from keylessfs.volume.settings import Declared
+
+_PROOF = 16
+
+
+def consent(store: Store, layout: Layout, salt: bytes) -> bytes:
+    """Only the key's holder can make this. `salt` is the one that the key was used with."""
+    master = UserKeys(store.user.key, salt=salt).master
+    if master is None:
+        return b""
+    message = store.secret.volume_id + encode(layout)
+    return blake3(message, key=derive("key consent", master)).digest(_PROOF) + salt
+
+
+def _may_drop_key(
+    store: Store, layout: Layout, codings: Sequence[Coding], declared: Declared
+) -> bool:
+    for proof in (coding.consent for coding in codings if coding.layout == layout):
+        if proof and compare_digest(proof, consent(store, layout, proof[_PROOF:])):
+            return True
+    return _is_declared(layout, declared) and not _scheme(layout).traits.master_key
 
 
 def require_no_downgrade(
-    store: Store, layouts: Sequence[Layout], note: LocalState, declared: Declared
+    store: Store,
+    layouts: Sequence[Layout],
+    codings: Sequence[Coding],
+    note: LocalState,
+    declared: Declared,
 ) -> None:
+    """`layouts` are those that would be written in, and `codings` those of the head."""
     for layout in layouts:
         if layout in note.layouts:
             continue
-        if (store.user.key or store.user.public_key) and not layout.key_check:
+        drops_key = (store.user.key or store.user.public_key) and not layout.key_check
+        if drops_key and not _may_drop_key(store, layout, codings, declared):
             raise Downgrade(
                 "the config names a key file, but the backends show a volume that they alone can "
-                "open. If you reshaped it so, remove `key_file` and `public_key_file` from the "
-                "config. If not, a backend is lying: keep the key file, and replace that backend."
+                "open. If you reshaped it so, state its new scheme and threshold in the config, or "
+                "remove `key_file` and `public_key_file`. If not, a backend is lying: keep the key "
+                "file, and replace that backend."
             )
         if note.layouts and _is_weaker(layout, note.layouts[-1]):
             cause = (

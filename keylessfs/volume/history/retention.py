@@ -26,6 +26,7 @@ from keylessfs.volume.view import View
 log = logging.getLogger(__name__)
 
 WEEK = 7 * 86400 * 10**9
+_MOST_UNCERTAIN = 3
 _EVERY_NUMBER = (1 << 63) - 1
 
 
@@ -112,6 +113,11 @@ class Retention:
 
     def nothing_is_owed(self) -> None:
         self.whole = self._newest or self.whole
+
+    def may_be_whole(self) -> None:
+        """Keep the newest commit too: a backend may hold it whole, and have failed to say so."""
+        if self.whole and (newest := Span.of(self._chain)) not in self.whole:
+            self.whole = (self.whole[0], *self.whole[1:][-_MOST_UNCERTAIN:], newest)
 
     def let_go(self) -> None:
         """Keep no commit for lagging members until the next one that all hold whole."""

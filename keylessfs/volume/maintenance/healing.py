@@ -68,6 +68,16 @@ async def supply_commits(volume: State, member: int, conn: Connection) -> None:
     volume.history.lacking.discard(conn)
 
 
+async def deliver_commits(volume: State) -> None:
+    """Give the newest commits to each backend that is only slow, so that it can be pruned."""
+    debts = volume.writing().debts
+    for member in debts.all():
+        await debts.wait_for_uploads(member)
+        for conn in volume.roster.usable([member]) if member in debts.all() else ():
+            with suppress(Error):  # it stays unswept, and the caller says so
+                await supply_commits(volume, member, conn)
+
+
 async def supply_parcel(store: Store, parcel: Parcel, member: int, conn: Connection) -> None:
     found = parcel.survey
     if found is None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from msgspec.structs import replace
+
 from keylessfs.progress import Progress, for_each
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
@@ -11,6 +13,7 @@ from keylessfs.store.records import ObjectId
 from keylessfs.volume import capacity
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.creation import new_coding
+from keylessfs.volume.history.downgrade_guard import consent
 from keylessfs.volume.maintenance import inventory, resharing
 from keylessfs.volume.maintenance.healing import pay
 from keylessfs.volume.maintenance.repack import move
@@ -39,7 +42,10 @@ async def begin(
 
 def _coding(volume: State, scheme: Scheme, members: list[int], keys: UserKeys) -> Coding:
     layout_id, generation = volume.codec.layout.id + 1, resharing.next_generation(volume)
-    return new_coding(scheme, layout_id, members, generation, keys, volume.settings.host)
+    coding = new_coding(scheme, layout_id, members, generation, keys, volume.settings.host)
+    if keyed := [x for x in volume.shape.layouts if x.key_check and not coding.layout.key_check]:
+        return replace(coding, consent=consent(volume.store, coding.layout, keyed[-1].key_salt))
+    return coding
 
 
 async def _check_room(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:

@@ -17,6 +17,7 @@ from keylessfs.volume.errors import Fenced
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.forks import Outsiders
 from keylessfs.volume.history.retention import spare, spare_kept
+from keylessfs.volume.maintenance.healing import deliver_commits
 from keylessfs.volume.records import Span
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
@@ -114,6 +115,7 @@ async def sweep(
         notes += news
     # The commit before the newest is kept to fall back on, so it must not need the dead either.
     await writer.checkpoint()
+    await deliver_commits(volume)
     pruned = await writer.prune(everywhere=True)
     outsiders = await retention.survey(await list_commits(volume))
     if writer.lease.lost:

@@ -262,6 +262,7 @@ class Writer:
         async def store(put: Put) -> None:
             await self.put(codec, commit_id, shares, put)
 
+        only_this_is_missing = not self.debts.all()
         await self.lease.store_and_check(self.layouts, store)
         self.commit_codec, self.last = self.packer.codec, commit
         if commit.roots:
@@ -271,6 +272,8 @@ class Writer:
         self.chain.append(commit_id)
         self.lease.last_commit = commit_id.number
         self.retention.committed(self.chain, commit)
+        if only_this_is_missing:
+            self.retention.may_be_whole()
         self._check_whole()
 
     def _check_whole(self) -> None:

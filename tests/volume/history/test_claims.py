@@ -78,9 +78,20 @@ async def test_a_forged_commit_does_not_strip_a_volume_of_its_key_file(autojump_
     await rig.create("sec", key=keys.key)
     await forge(rig, (0, 1, 2, 3, 4), with_anchors=True)
     before = [within(objects, "commits") for objects in everything(rig)]
-    async with rig.open(declared=Declared("compact", 1)) as fs:
+    async with rig.open(declared=Declared("sec", 3)) as fs:
         assert fs.volume._state.writer is None and "key file" in fs.volume.why_read_only
     assert [within(objects, "commits") for objects in everything(rig)] == before
+
+
+async def test_the_keys_holder_can_drop_it_for_every_machine(autojump_clock):
+    rig, keys = Rig(), UserKeys(bytes(range(32)))
+    rig.settings = dataclasses.replace(rig.settings, keys=keys)
+    await rig.create("sec", key=keys.key)
+    async with rig.open() as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 3), UserKeys())
+    for key, writable in (keys, True), (UserKeys(bytes(32)), False):
+        async with rig.open(keys=key) as fs:
+            assert fs.volume.writable == writable
 
 
 async def test_a_weaker_layout_is_written_to_only_at_the_users_word(autojump_clock, tmp_path):
