@@ -1,13 +1,14 @@
 """A volume in memory whose backends count as remote, and what reading it downloads."""
 
 import dataclasses
+import math
 import random
 import stat
 
-from keylessfs.backends.base import Traffic
 from keylessfs.fs.records import ROOT
 from keylessfs.volume.settings import Sizes
 from tests.memory import OWNER, Rig, get, put
+from tests.shared_line import Remote, SharedLine
 
 
 class RemoteRig(Rig):
@@ -16,8 +17,10 @@ class RemoteRig(Rig):
     def __init__(self, caches=None, local=0):
         super().__init__(sizes=Sizes())
         self.settings = dataclasses.replace(self.settings, caches=caches)
+        line = SharedLine(math.inf, math.inf, round_trip=0, slice_size=math.inf)
         for backend in self.backends[local:]:
-            backend.traffic = Traffic()
+            backend.backend = Remote(backend.backend, line)
+            backend.traffic = backend.backend.traffic
 
     async def store(self, files, folder=b"folder"):
         async with self.open() as fs:

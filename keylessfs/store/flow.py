@@ -21,9 +21,9 @@ _MOST_STREAMS = 32
 _LEAST_IN_FLIGHT = 32 << 10
 _WINDOW, _FULL_WINDOW = 1.0, 256 << 10  # a rate is measured over so many seconds, or bytes
 _DECAY = 0.9  # of the capacity, for each second in which the line does not reach it
-_GROWN, _UNDERUSED = 1.2, 0.6
+_GROWN, _UNDERUSED = 1.15, 0.6
 _BETWEEN_PROBES = 60.0
-_LEAST_LAG = 0.5
+_LEAST_LAG, _MOST_LAG = 0.5, 5.0
 _ALL_SILENT = 2.0
 
 
@@ -64,7 +64,9 @@ class Lane:
         return moved
 
     def judge(self, least_rate: float, now: float) -> None:
-        if self._watched >= _LEAST_LAG + 4 * self.round_trip:
+        # Connections take the line in bursts, so on a slow one a short silence means nothing.
+        between_bursts = _BURST / least_rate if least_rate else _WINDOW
+        if self._watched >= max(_LEAST_LAG + 4 * self.round_trip, min(between_bursts, _MOST_LAG)):
             self.behind = self._moved <= least_rate * self._watched
             self.well_at = self.well_at if self.behind else now
             self._watched, self._moved = 0.0, 0
@@ -90,6 +92,8 @@ class Flow:
         self._sampled = self._probed = -math.inf
         self._seconds, self._bytes = 0.0, 0
         self._one_more = False
+        self._peak, self._width = 0.0, 0
+        """The highest rate since the line was last idle, and the streams that were worth having."""
 
     @property
     def pending(self) -> int:
@@ -149,6 +153,8 @@ class Flow:
         seconds, self._sampled = min(now - self._sampled, 2 * TICK), now
         moved = sum(lane.count(seconds) for lane in self.lanes)
         if not any(lane.running for lane in self.lanes):
+            if seconds > TICK:
+                self._peak, self._width = 0.0, 0
             return
         self._seconds += seconds
         self._bytes += moved
@@ -166,6 +172,9 @@ class Flow:
         self._seconds, self._bytes = 0.0, 0
         # The limit may lie at each backend and not in the line. Only a further stream shows that.
         self._one_more = not _UNDERUSED * before <= self.rate <= _GROWN * before
+        if self.rate > _GROWN * self._peak:
+            self._width = sum(len(lane.running) for lane in self.lanes if not lane.behind)
+        self._peak = max(self._peak, self.rate)
         if self._queue and now - self._probed > _BETWEEN_PROBES:
             self._one_more, self._probed = True, now
 
@@ -202,7 +211,7 @@ class Flow:
         streams = sum(len(lane.running) for lane in lanes)
         if streams >= _MOST_STREAMS:
             return False
-        if streams < int(1 + self.capacity * _QUEUEING / _BURST):
+        if streams < max(self._width, int(1 + self.capacity * _QUEUEING / _BURST)):
             return True
         # The next must be on its way before these end, or the line would stand idle between.
         lead = TICK + 2 * max(lane.round_trip for lane in lanes)

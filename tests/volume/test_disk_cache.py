@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 from collections import namedtuple
+from contextlib import suppress
 
 import pytest
 import trio
@@ -23,7 +24,12 @@ def held(folder):
 
 
 def size(folder):
-    return sum(max(x.stat().st_size, x.stat().st_blocks * 512) for x in held(folder))
+    total = 0
+    for path in held(folder):
+        with suppress(FileNotFoundError):  # another reader has just dropped it
+            found = path.stat()
+            total += max(found.st_size, found.st_blocks * 512)
+    return total
 
 
 async def warmed(folder, files=FILES, scheme="compact", local=0, **options):

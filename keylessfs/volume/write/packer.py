@@ -88,8 +88,10 @@ class Packer:
         if count < _IN_FLIGHT_SLOWLY or count >= _IN_FLIGHT:
             return count >= _IN_FLIGHT
         # A commit waits for every pack before it, which on a slow line would take minutes.
-        up = self._store.roster.line.up
-        return up.pending > up.speed * _SECONDS_IN_FLIGHT
+        roster = self._store.roster
+        up = roster.line.up
+        mostly_remote = 2 * len(up.lanes) > len(roster.conns)
+        return (self.held if mostly_remote else up.pending) > up.speed * _SECONDS_IN_FLIGHT
 
     def append(self, data: Bytes) -> tuple[int, int]:
         """Put the bytes in one pack, and give its number and their offset."""
