@@ -61,6 +61,8 @@ class Location:
     secret_key_env: str | None = None
     ca_file: str | None = None
     instance_metadata: bool = False
+    addressing: str | None = None
+    """`path` or `virtual`: whether a bucket is named in the path or in the host name."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,6 +20,7 @@ _S3_ONLY = (
     "secret_key_env",
     "ca_file",
     "instance_metadata",
+    "addressing",
 )
 _FORMS = "use a path, file:///path or s3://bucket/prefix"
 

@@ -40,6 +40,12 @@ def word(value: object) -> str:
     return text(value).lower()
 
 
+def addressing(value: object) -> str:
+    if (style := word(value)) not in ("path", "virtual"):
+        raise ConfigError('must be "path" or "virtual"')
+    return style
+
+
 def boolean(value: object) -> bool:
     truth = _TRUTH.get(str(value).strip().lower())
     if truth is None:
