@@ -86,6 +86,21 @@ class Traffic:
     """How many requests are waiting for the user, as for a passphrase. That is no timeout."""
 
 
+@dataclass(frozen=True, slots=True)
+class Version:
+    """Content that a backend keeps of an object that was deleted."""
+
+    name: str
+    id: str
+
+
+@dataclass(frozen=True, slots=True)
+class VersionPage:
+    versions: Sequence[Version] = ()
+    following: tuple[str, str] | None = None
+    """What to ask for next, or None on the last page. It may lapse if this page is deleted."""
+
+
 class Backend(ABC):
     """Objects are called `folder/name`, both of lower-case letters and digits.
 
@@ -187,6 +202,17 @@ class Backend(ABC):
     async def cautions(self) -> Sequence[str]:
         """What a user should hear before trusting this backend with a volume."""
         return ()
+
+    async def old_versions(self, folder: str, after: tuple[str, str] | None) -> VersionPage:
+        """A page of what is kept of a folder's deleted objects, where that can be listed."""
+        return VersionPage()
+
+    async def delete_versions(self, versions: Sequence[Version]) -> None:  # noqa: B027
+        """Destroy what `old_versions` listed."""
+
+    async def keeps_deleted(self) -> Sequence[str]:
+        """Why deleted objects may last even after `delete_versions`."""
+        return await self.cautions()
 
     async def account(self) -> str | None:
         """A label, and no secret, that is equal for backends reached with the same credentials."""
