@@ -3,18 +3,26 @@
 import base64
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar, TypeVarTuple
+from typing import NamedTuple, TypeVar, TypeVarTuple
 from xml.sax.saxutils import escape
 
 import trio
 
-from keylessfs.backends.base import BackendError, Bytes, Location, Missing, Traffic
+from keylessfs.backends.base import (
+    BackendError,
+    Bytes,
+    Location,
+    Missing,
+    Traffic,
+    Version,
+    VersionPage,
+)
 from keylessfs.backends.locations import bucket_and_prefix
 from keylessfs.backends.names import PAGE, check_folder, split
 from keylessfs.backends.paged import Page, PagedBackend
-from keylessfs.backends.s3 import replies
+from keylessfs.backends.s3 import replies, versioning
 from keylessfs.backends.s3.client import Client
-from keylessfs.backends.s3.refusals import Refusal, clean_code
+from keylessfs.backends.s3.refusals import ABSENT, Denied, Refusal, clean_code
 from keylessfs.backends.s3.transfer import Transfer
 from keylessfs.backends.s3.wire import CONNECTIONS, Request
 from keylessfs.backends.threads import Threads
@@ -25,6 +33,19 @@ Arguments = TypeVarTuple("Arguments")
 # No object is this long, and some servers refuse a range that ends beyond their integers.
 _ENDLESS = 1 << 31
 _NO_BATCH_DELETE = (400, 405, 501)
+
+
+class _Target(NamedTuple):
+    key: str
+    version: str | None = None
+
+    def element(self) -> str:
+        version = "" if self.version is None else f"<VersionId>{escape(self.version)}</VersionId>"
+        return f"<Object><Key>{escape(self.key)}</Key>{version}</Object>"
+
+    def request(self) -> Request:
+        query = {} if self.version is None else {"versionId": self.version}
+        return Request("DELETE", self.key, query)
 
 
 class S3Backend(PagedBackend):
@@ -61,12 +82,7 @@ class S3Backend(PagedBackend):
         return size
 
     async def delete(self, names: Sequence[str]) -> None:
-        keys = [self._key(name) for name in names]
-        for start in range(0, len(keys), PAGE):
-            batch = keys[start : start + PAGE]
-            batched = len(batch) > 1 and self._deletes_batches
-            if not (batched and await self._run(self._delete_batch, batch)):
-                await self._delete_each(batch)
+        await self._delete([_Target(self._key(name)) for name in names])
 
     async def page(self, folder: str, token: str | None) -> Page:
         check_folder(folder)
@@ -74,6 +90,19 @@ class S3Backend(PagedBackend):
 
     async def cautions(self) -> Sequence[str]:
         return await self._run(lambda transfer: tuple(self._cautions(transfer)))
+
+    async def old_versions(self, folder: str, after: tuple[str, str] | None) -> VersionPage:
+        check_folder(folder)
+        return await self._run(versioning.old_versions, self._client, self._prefix, folder, after)
+
+    async def delete_versions(self, versions: Sequence[Version]) -> None:
+        try:
+            await self._delete([_Target(self._key(each.name), each.id) for each in versions])
+        except Denied as error:
+            raise Denied(f"{error}; allow s3:DeleteObjectVersion, and lift any lock") from None
+
+    async def keeps_deleted(self) -> Sequence[str]:
+        return ()
 
     async def account(self) -> str | None:
         return await self._threads.run(lambda: self._client.open()[0].label())
@@ -124,9 +153,16 @@ class S3Backend(PagedBackend):
         reply = self._client.require(transfer, Request("GET", query=query))
         return replies.listing(reply, self._prefix, folder, token)
 
-    def _delete_batch(self, transfer: Transfer, keys: Sequence[str]) -> bool:
+    async def _delete(self, targets: Sequence[_Target]) -> None:
+        for start in range(0, len(targets), PAGE):
+            batch = targets[start : start + PAGE]
+            batched = len(batch) > 1 and self._deletes_batches
+            if not (batched and await self._run(self._delete_batch, batch)):
+                await self._delete_each(batch)
+
+    def _delete_batch(self, transfer: Transfer, targets: Sequence[_Target]) -> bool:
         """False if this store has no such request."""
-        objects = "".join(f"<Object><Key>{escape(key)}</Key></Object>" for key in keys)
+        objects = "".join(target.element() for target in targets)
         body = f"<Delete><Quiet>true</Quiet>{objects}</Delete>".encode()
         digest = base64.b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()
         headers = {"Content-MD5": digest, "Content-Type": "application/xml"}
@@ -139,18 +175,18 @@ class S3Backend(PagedBackend):
             return False
         for failure in replies.document(answer, "DeleteResult").iterfind("Error"):
             code = clean_code(failure.findtext("Code", ""))
-            if code != "NoSuchKey":
+            if code not in ABSENT:
                 raise self._client.explain(Refusal(answer.status, code))
         return True
 
-    async def _delete_each(self, keys: Sequence[str]) -> None:
-        remaining = iter(keys)
+    async def _delete_each(self, targets: Sequence[_Target]) -> None:
+        remaining = iter(targets)
         failures: list[BackendError] = []
 
         async def work() -> None:
-            for key in remaining:
+            for target in remaining:
                 try:
-                    await self._run(self._client.require, Request("DELETE", key))
+                    await self._run(self._client.require, target.request())
                 except Missing:
                     continue
                 except BackendError as error:
@@ -160,7 +196,7 @@ class S3Backend(PagedBackend):
 
         async with trio.open_nursery() as nursery:
             # Half of the connections stay free for reads.
-            for _ in keys[: CONNECTIONS // 2]:
+            for _ in targets[: CONNECTIONS // 2]:
                 nursery.start_soon(work)
         if failures:
             raise failures[0]
@@ -169,15 +205,5 @@ class S3Backend(PagedBackend):
         _, wire = self._client.open()
         if wire.address.is_exposed:
             yield "the endpoint has no TLS, so anyone on the way can read its shares; use https"
-        answer = self._client.ask(transfer, Request("GET", query={"versioning": ""}))
-        if not isinstance(answer, Refusal):
-            if replies.document(answer, "VersioningConfiguration").findtext("Status") == "Enabled":
-                yield (
-                    "the bucket is versioned, so deleted shares stay readable and are billed; "
-                    "suspend versioning, or add a lifecycle rule that expires old versions"
-                )
-        elif answer.code == "AccessDenied":
-            yield "cannot tell whether the bucket is versioned; allow s3:GetBucketVersioning"
-        # A store that does not know the request keeps no versions.
-        elif answer.status not in (405, 501):
-            raise self._client.explain(answer)
+        if caution := versioning.CAUTIONS.get(versioning.state(transfer, self._client)):
+            yield caution

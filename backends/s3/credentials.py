@@ -5,54 +5,70 @@ import logging
 import os
 import re
 import threading
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from botocore.credentials import Credentials, ReadOnlyCredentials, RefreshableCredentials
-from botocore.exceptions import ClientError, ConfigParseError, ProfileNotFound
-from botocore.session import Session
 
 from keylessfs.backends.base import BackendError, Location, Traffic
+from keylessfs.backends.s3.profile import Profile, guarded
 
 T = TypeVar("T")
 
 _METADATA_PROVIDERS = ("iam-role", "container-role")
 _METADATA_SOURCES = ("ec2instancemetadata", "ecscontainer")
+_SECONDS_BEFORE_EXPIRY = 60
+_SECONDS_BETWEEN_FETCHES = 300
 _is_header_text = re.compile(r"[ -~]*").fullmatch
 
-# At DEBUG botocore logs session tokens, so it must not inherit that level from the root logger.
+# botocore logs session tokens at DEBUG, and what a credential process printed at WARNING.
 if (_log := logging.getLogger("botocore")).level == logging.NOTSET:
-    _log.setLevel(logging.WARNING)
+    _log.setLevel(logging.ERROR)
 
 
 class Keys:
     """Named variables if the location has them, else its profile, else the standard chain."""
 
-    def __init__(self, location: Location, traffic: Traffic) -> None:
-        self._traffic = traffic
-        self._lock = threading.Lock()
+    def __init__(self, location: Location, profile: Profile, traffic: Traffic) -> None:
         self.source = _describe(location)
-        session = Session(profile=location.profile)
-        self.profile: Mapping[str, Any] = self._guarded(session.get_scoped_config)
-        self._may_prompt = any(
-            "credential_process" in each for each in _sources(session, self.profile)
-        )
-        if location.access_key_env or location.secret_key_env:
-            self._credentials = _from_variables(location)
-        else:
-            with self._prompting(True):
-                self._credentials = self._guarded(lambda: self._from_chain(session, location))
+        self.profile = profile
+        """As it was at first: editing it must not move a running mount to other storage."""
+        self.accepted: ReadOnlyCredentials | None = None
+        """The keys that the server last took."""
+        self._location = location
+        self._traffic = traffic
+        self._counting = threading.Lock()
+        self._fetching = threading.Lock()
+        self._latest = profile
+        self._credentials: Credentials | None = None
+        self._loaded_at = 0.0
+        self._failure = (0.0, "")
 
     def current(self) -> ReadOnlyCredentials:
         """Temporary credentials are renewed here as they near their end."""
         held = self._credentials
-        with self._prompting(isinstance(held, RefreshableCredentials) and held.refresh_needed()):
-            keys = self._guarded(held.get_frozen_credentials)
-        # The HTTP library would refuse it too, but would quote it.
-        if not _is_header_text(f"{keys.access_key}{keys.token or ''}"):
-            raise BackendError(f"the access key has a character that no key has ({self.source})")
-        return keys
+        expiring = isinstance(held, RefreshableCredentials) and held.refresh_needed()
+        if held is None or (expiring and self._latest.may_prompt):
+            return self._fetch(held if self._latest.has_changed() else None)
+        try:
+            return self._freeze(held)
+        except BackendError:
+            # A role is renewed with keys from the file, which may have expired in their turn.
+            if not self._latest.has_changed():
+                raise
+        return self._fetch(held)
+
+    def renew(self, refused: ReadOnlyCredentials, blamed: bool) -> bool:
+        """After a denial, whether there are other keys to try. `blamed` if it named the key."""
+        held = self._credentials
+        # Keys that never worked would only be fetched again, with a prompt for every request.
+        aged = time.monotonic() - self._loaded_at > _SECONDS_BETWEEN_FETCHES
+        outdated = self._latest.has_changed() or (blamed and (refused == self.accepted or aged))
+        if outdated and self.current() == refused:
+            self._fetch(held)
+        return bool(self.current() != refused)
 
     def label(self) -> str:
         keys = self.current()
@@ -60,66 +76,73 @@ class Keys:
         identity = self.source if keys.token else str(keys.access_key)
         return f"key {hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
+    def _fetch(self, stale: Credentials | None) -> ReadOnlyCredentials:
+        """Requests that wait together share one prompt, and its outcome."""
+        asked = time.monotonic()
+        with self._prompting(), self._fetching:
+            failed, cause = self._failure
+            if failed > asked:
+                raise BackendError(cause)
+            try:
+                if self._credentials is None or self._credentials is stale:
+                    profile = Profile(self._location)
+                    self._credentials = self._load(profile)
+                    self._latest, self._loaded_at, self.accepted = profile, time.monotonic(), None
+                return self._freeze(self._credentials)
+            except BackendError as error:
+                self._failure = time.monotonic(), str(error)
+                raise
+
     @contextmanager
-    def _prompting(self, fetching: bool) -> Iterator[None]:
-        count = int(fetching and self._may_prompt)
-        with self._lock:
+    def _prompting(self) -> Iterator[None]:
+        count = int(self._latest.may_prompt)
+        with self._counting:
             self._traffic.prompts += count
         try:
             yield
         finally:
-            with self._lock:
+            with self._counting:
                 self._traffic.prompts -= count
 
-    def _from_chain(self, session: Session, location: Location) -> Credentials:
-        if not location.instance_metadata:
-            self._shun_metadata(session)
-        credentials: Credentials | None = session.get_credentials()
+    def _freeze(self, credentials: Credentials) -> ReadOnlyCredentials:
+        keys = self._guarded(credentials.get_frozen_credentials)
+        # The HTTP library would refuse it too, but would quote it.
+        if not _is_header_text(f"{keys.access_key}{keys.token or ''}"):
+            raise BackendError(f"the access key has a character that no key has ({self.source})")
+        return keys
+
+    def _load(self, profile: Profile) -> Credentials:
+        if self._location.access_key_env or self._location.secret_key_env:
+            return _from_variables(self._location)
+        if not self._location.instance_metadata:
+            self._guarded(lambda: self._shun_metadata(profile))
+        credentials = self._guarded(profile.session.get_credentials)
         if credentials is None:
             raise BackendError(
                 f"no credentials found ({self.source}); set profile, or access_key_env and "
                 "secret_key_env, or instance_metadata = true"
             )
+        if profile.may_prompt and isinstance(credentials, RefreshableCredentials):
+            # botocore renews 15 minutes early, so shorter-lived keys would prompt on every request.
+            credentials._advisory_refresh_timeout = _SECONDS_BEFORE_EXPIRY
+            credentials._mandatory_refresh_timeout = _SECONDS_BEFORE_EXPIRY
         return credentials
 
-    def _shun_metadata(self, session: Session) -> None:
+    def _guarded(self, call: Callable[[], T]) -> T:
+        return guarded(call, f"cannot get credentials ({self.source})")
+
+    def _shun_metadata(self, profile: Profile) -> None:
         # The mode "auto" asks the metadata service for its region.
-        session.set_config_variable("defaults_mode", "legacy")
+        profile.session.set_config_variable("defaults_mode", "legacy")
         for provider in _METADATA_PROVIDERS:
-            session.get_component("credential_provider").remove(provider)
+            profile.session.get_component("credential_provider").remove(provider)
         # A role can also name the service as its source, at the end of a chain of profiles.
-        for profile in _sources(session, self.profile):
-            if profile.get("credential_source", "").lower() in _METADATA_SOURCES:
+        for settings in profile.sources():
+            if settings.get("credential_source", "").lower() in _METADATA_SOURCES:
                 raise BackendError(
                     f"the credentials come from instance metadata ({self.source}); "
                     "set instance_metadata = true to allow that"
                 )
-
-    def _guarded(self, call: Callable[[], T]) -> T:
-        try:
-            return call()
-        except BackendError:
-            raise
-        except ProfileNotFound as error:
-            cause = f'no profile "{error.kwargs["profile"]}" in the AWS config or credentials file'
-        except ConfigParseError as error:
-            cause = f"cannot parse {error.kwargs['path']}"
-        except ClientError as error:
-            code = error.response.get("Error", {}).get("Code")
-            cause = f"cannot get credentials ({self.source}): {code}"
-        except Exception as error:
-            # Its text may quote a credential file, or what a credential process printed.
-            cause = f"cannot get credentials ({self.source}): {type(error).__name__}"
-        # Raised out here so that no traceback shows the original either.
-        raise BackendError(cause)
-
-
-def _sources(session: Session, profile: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
-    """A profile, and those that it takes its credentials from."""
-    profiles = dict(session.full_config["profiles"])
-    while profile:
-        yield profile
-        profile = profiles.pop(profile.get("source_profile"), {})
 
 
 def _describe(location: Location) -> str:

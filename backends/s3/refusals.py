@@ -10,7 +10,14 @@ from keylessfs.backends.s3.address import is_region
 from keylessfs.backends.s3.replies import parse
 from keylessfs.backends.s3.wire import Reply
 
+ABSENT = {"NoSuchKey", "NoSuchVersion"}
+
 _FULL = {"QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded"}
+# Garage and Backblaze report a full bucket as a denial, and only their words tell the two apart.
+_says_full = re.compile(
+    r"quota (is |has been |was )?(reached|exceeded)|exceed\w* [\w ]{0,30}quota|storage cap exceeded"
+).search
+_VIRTUAL_ONLY = {"PathStyleDomainForbidden", "SecondLevelDomainForbidden"}
 _PASSING = {
     "BadDigest",
     "IncompleteBody",
@@ -34,8 +41,13 @@ _WRONG_KEY = {
     "InvalidSecurity": "the credentials are not valid",
     "InvalidToken": "the session token is not valid",
     "SignatureDoesNotMatch": "wrong secret key",
+    "TokenRefreshRequired": "the credentials have expired",
 }
 _SKEW_ALLOWED = 15 * 60
+
+
+class Denied(BackendError):
+    """The key is known, but may not do this."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,16 +57,31 @@ class Refusal:
     region: str | None = None
     """Where the server says that the bucket is."""
     skew: float = 0.0
-    over_cap: bool = False
+    says_full: bool = False
+
+    @property
+    def blames_key(self) -> bool:
+        return self.code in _WRONG_KEY or self.status == 401
+
+    @property
+    def is_denial(self) -> bool:
+        """Whether other credentials might fare better."""
+        return self.blames_key or self.status == 403
 
     def explain(self, url: str, region: str, source: str) -> BackendError:
         """`region` is the one that was used, and `source` says where the credentials are from."""
         code, status = self.code, self.status
-        if status == 404 and code == "NoSuchKey":
+        if status == 404 and code in ABSENT:
             return Missing(f"{url}: no such object")
         if code == "NoSuchBucket":
-            return BackendError(f"{url}: no such bucket; create it, or check the endpoint")
-        if code in _FULL or status == 507 or self.over_cap:
+            return BackendError(
+                f"{url}: no such bucket; create it, or check endpoint and addressing"
+            )
+        if code in _VIRTUAL_ONLY:
+            return BackendError(
+                f'{url}: the provider wants the bucket in the host name; set addressing = "virtual"'
+            )
+        if code in _FULL or status == 507 or self.says_full:
             return Full(f"{url}: no space left in the bucket or its quota")
         if code in _PASSING or status in (408, 429) or (status >= 500 and status != 501):
             return Transient(f"{url}: the server is busy or failing ({self._summary()})")
@@ -69,14 +96,14 @@ class Refusal:
         if code == "InvalidObjectState":
             return BackendError(f"{url}: an object is archived; restore it at the provider")
         if status in (401, 403) or code == "AccessDenied":
-            return BackendError(f"{url}: access denied ({source})")
+            return Denied(f"{url}: access denied ({source})")
         return BackendError(f"{url}: the server refused ({self._summary()})")
 
     def _summary(self) -> str:
         return f"HTTP {self.status} {self.code}".rstrip()
 
 
-def refusal(reply: Reply) -> Refusal:
+def refusal(reply: Reply, method: str) -> Refusal:
     root = parse(reply.body, "Error")
     fields = {} if root is None else {child.tag: child.text or "" for child in root}
     region = reply.headers.get("x-amz-bucket-region") or fields.get("Region", "")
@@ -85,8 +112,9 @@ def refusal(reply: Reply) -> Refusal:
         clean_code(fields.get("Code", "")),
         region=region if is_region(region) and reply.status in (301, 307, 400) else None,
         skew=_skew(reply.headers.get("Date", "")),
-        # Backblaze reports a full account as a denial.
-        over_cap="storage cap exceeded" in fields.get("Message", "").lower(),
+        # A quota of requests or downloads is worded alike, but has another status or method.
+        says_full=(method, reply.status) == ("PUT", 403)
+        and bool(_says_full(fields.get("Message", "").lower())),
     )
 
 

@@ -37,19 +37,21 @@ def document(reply: Reply, tag: str) -> Element:
 
 def content(reply: Reply, offset: int, length: int) -> tuple[bytes, int]:
     """The bytes of a ranged read, and the size of the whole object."""
-    if reply.status == 206:
+    # `rclone serve s3` sends a range with the status of a whole object.
+    if reply.status == 206 or (reply.status == 200 and "Content-Range" in reply.headers):
         match = _match_range(reply.headers.get("Content-Range", ""))
         if match is None:
             raise BackendError("the server does not say which range it sent")
         first, last, size = map(int, match.groups())
-        if (first, last + 1) != (offset, min(offset + length, size)):
+        if (first, last + 1) == (offset, min(offset + length, size)):
+            if len(reply.body) != last + 1 - first:
+                raise Transient("the reply is cut short")
+            return reply.body, size
+        if (first, last + 1, reply.headers.get("Content-Length")) != (0, size, str(size)):
             raise BackendError("the server sent another range than was asked for")
-        if len(reply.body) != last + 1 - first:
-            raise Transient("the reply is cut short")
-        return reply.body, size
     # HTTP lets a server ignore the range and send everything.
     declared = reply.headers.get("Content-Length", "")
-    if reply.status != 200 or not re.fullmatch(r"[0-9]{1,19}", declared):
+    if reply.status not in (200, 206) or not re.fullmatch(r"[0-9]{1,19}", declared):
         raise BackendError("the server does not say how long the object is")
     return reply.body[offset : offset + length], int(declared)
 
@@ -59,7 +61,7 @@ def listing(reply: Reply, prefix: str, folder: str, token: str | None) -> Page:
     keys = [entry.findtext("Key", "") for entry in root.iterfind("Contents")]
     if len(keys) > PAGE:
         raise BackendError("the server listed more objects than were asked for")
-    leaves = [_leaf(key, f"{prefix}{folder}/") for key in keys]
+    leaves = [leaf_of(key, f"{prefix}{folder}/") for key in keys]
     names = [f"{folder}/{leaf}" for leaf in leaves if is_word(leaf)]
     if root.findtext("IsTruncated", "").lower() == "false":
         return Page(names, None)
@@ -69,7 +71,7 @@ def listing(reply: Reply, prefix: str, folder: str, token: str | None) -> Page:
     return Page(names, following)
 
 
-def _leaf(key: str, start: str) -> str:
+def leaf_of(key: str, start: str) -> str:
     # Stores differ in whether they quote keys when asked to, and in how they quote a space.
     for spelling in (unquote_plus(key), unquote(key), key):
         if spelling.startswith(start):

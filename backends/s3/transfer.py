@@ -18,6 +18,7 @@ from keylessfs.backends.base import BackendError, Traffic
 _SEND_AT_ONCE = 256 << 10
 _READ_AT_ONCE = 1 << 20
 _SAMPLE_MILLISECONDS = 50
+_MOST_EXTRA_TIMEOUTS = 4
 _DISCARD_ON_CLOSE = struct.pack("ii", 1, 0)
 
 _counting = threading.Lock()
@@ -60,17 +61,19 @@ class Transfer:
                     self._socket = None
         self.check()
 
-    def send(self, write: Callable[[memoryview], int], body: memoryview, timeout: float) -> None:
-        """Return once the peer has acknowledged the body, or has hung up.
+    def send(self, write: Callable[[memoryview], int], body: memoryview, timeout: float) -> float:
+        """Once the peer has acknowledged the body or hung up, say how long to await its reply.
 
         The kernel takes megabytes at once, which a slow line needs minutes for. So only what has
-        left its queue counts as sent, and `timeout` runs only while nothing leaves.
+        left its queue counts as sent, and `timeout` runs only while nothing leaves. A proxy on
+        the way may hold more, so the longer a body has been moving, the longer it may pause.
         """
         assert self._socket is not None
         poller = select.poll()
         poller.register(self._socket, select.POLLOUT)
         written = counted = 0
-        moved = time.monotonic()
+        began = moved = time.monotonic()
+        allowed = timeout
         events = 0
         while counted < len(body):
             if written < len(body):
@@ -88,10 +91,12 @@ class Transfer:
             if (acknowledged := written - _queued(self._socket)) > counted:
                 self._count(sent=acknowledged - counted)
                 counted, moved = acknowledged, time.monotonic()
-            elif time.monotonic() - moved > timeout:
+                allowed = timeout + min(moved - began, _MOST_EXTRA_TIMEOUTS * timeout)
+            elif time.monotonic() - moved > allowed:
                 raise TimeoutError
             if events & ~(select.POLLIN | select.POLLOUT):
-                return
+                break
+        return allowed
 
     def receive(self, response: urllib3.BaseHTTPResponse, limit: int) -> bytes:
         """The first `limit` bytes of a reply's body."""

@@ -7,6 +7,7 @@ import socket
 import ssl
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from http.client import HTTPException
 from urllib.parse import quote
 
@@ -50,6 +51,10 @@ class Reply:
     body: bytes = field(repr=False)
 
 
+class _Unanswered(Exception):
+    """A connection failed before any reply began. The cause says how."""
+
+
 class _Signer(S3SigV4Auth):  # type: ignore[misc]
     def payload(self, request: AWSRequest) -> str:
         return str(request.context["digest"])
@@ -70,11 +75,19 @@ class Wire:
         headers = self._sign(request, target, body, keys)
         if request.method in ("PUT", "POST"):
             headers["Content-Length"] = str(len(body))
+        exchange = partial(self._exchange, request, target, headers, transfer)
         transfer.check()
         try:
-            connection = self._pool.take() or self._pool.new()
-            return self._exchange(connection, request, target, headers, transfer)
-        except _BROKEN as error:
+            if (reused := self._pool.take()) is not None:
+                try:
+                    # The other half is for a new connection, before anyone gives the backend up.
+                    return exchange(reused, self._timeout / 2)
+                except _Unanswered:
+                    transfer.check()
+                    # Whatever ended this one in silence has most likely ended the others too.
+                    self._pool.drop_idle()
+            return exchange(self._pool.new(), self._timeout)
+        except (_Unanswered, *_BROKEN) as error:
             failure = self._explain(error)
         # Raised out here, since the original may quote whatever the server sent.
         raise failure
@@ -84,20 +97,29 @@ class Wire:
 
     def _exchange(
         self,
-        connection: HTTPConnection,
         request: Request,
         target: str,
         headers: Mapping[str, str],
         transfer: Transfer,
+        connection: HTTPConnection,
+        timeout: float,
     ) -> Reply:
+        """`timeout` applies until the reply begins."""
+        body = memoryview(request.body).cast("B")
         try:
             if connection.sock is None:
                 connection.connect()
-            with transfer.over(connection.sock.fileno()):
-                connection.request(request.method, target, headers=headers, preload_content=False)
-                body = memoryview(request.body).cast("B")
-                transfer.send(connection.sock.send, body, self._timeout)
-                with connection.getresponse() as response:
+            stream = connection.sock
+            with transfer.over(stream.fileno()):
+                try:
+                    connection.timeout = timeout
+                    connection.request(request.method, target, None, headers, preload_content=False)
+                    connection.timeout = transfer.send(stream.send, body, timeout)
+                    response = connection.getresponse()
+                except _BROKEN as error:
+                    raise _Unanswered from error
+                with response:
+                    stream.settimeout(self._timeout)
                     limit = request.limit if response.status < 300 else _LONGEST_DOCUMENT
                     content = transfer.receive(response, limit)
                     if not response.isclosed():
@@ -134,13 +156,14 @@ class Wire:
                 return BackendError(f"TLS with {host} failed ({reason}); check the endpoint")
             if isinstance(cause, socket.gaierror):
                 kind = Transient if cause.errno == socket.EAI_AGAIN else BackendError
-                return kind(f"cannot find the host {host}")
+                keys = "endpoint" if self.address.path else "endpoint and addressing"
+                return kind(f"cannot find the host {host}; check the network, and {keys}")
             if isinstance(cause, TimeoutError):
                 return Stalled(f"no answer from {host} in {self._timeout:g} s")
             if isinstance(cause, OSError) and cause.errno in _NOBODY_THERE:
                 # Not worth a retry: the other backends can serve while this one is away.
                 return BackendError(f"cannot reach {host}: {str(cause.strerror).lower()}")
-        return Transient(f"the connection to {host} broke ({type(error).__name__})")
+        return Transient(f"the connection to {host} broke ({type(cause).__name__})")
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -6,7 +6,7 @@ from typing import TypeVar, TypeVarTuple
 
 import trio
 
-from keylessfs.backends.base import Bytes, Space, Transient
+from keylessfs.backends.base import Bytes, Space, Transient, Version, VersionPage
 from keylessfs.backends.names import PAGE
 from keylessfs.backends.paged import Page, PagedBackend
 
@@ -66,6 +66,15 @@ class Retrying(PagedBackend):
 
     async def cautions(self) -> Sequence[str]:
         return await self._persist(self.backend.cautions)
+
+    async def old_versions(self, folder: str, after: tuple[str, str] | None) -> VersionPage:
+        return await self._persist(self.backend.old_versions, folder, after)
+
+    async def delete_versions(self, versions: Sequence[Version]) -> None:
+        await self._persist(self.backend.delete_versions, versions)
+
+    async def keeps_deleted(self) -> Sequence[str]:
+        return await self._persist(self.backend.keeps_deleted)
 
     async def account(self) -> str | None:
         return await self._persist(self.backend.account)

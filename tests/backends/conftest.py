@@ -5,6 +5,7 @@ import pytest
 
 from keylessfs.backends import connect
 from tests.s3.proxy import Proxy
+from tests.s3.rclone import RcloneServer
 from tests.s3.server import ENVIRONMENT, Server
 
 _prefixes = (f"test{number}" for number in itertools.count())
@@ -26,6 +27,17 @@ def environment(monkeypatch, tmp_path_factory):
 def server(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("seaweedfs"), ["vault", "versioned"]) as server:
         yield server
+
+
+@pytest.fixture(scope="package")
+def rclone_server(tmp_path_factory):
+    with RcloneServer(tmp_path_factory.mktemp("rclone")) as server:
+        yield server
+
+
+@pytest.fixture
+def rclone_bucket(rclone_server):
+    return connect(rclone_server.location("vault", next(_prefixes)))
 
 
 @pytest.fixture

@@ -33,6 +33,7 @@ class Proxy:
         self._faults = []
         self._log = []
         self._clients = set()
+        self._forgotten = set()
         self._listener = socket.create_server(("127.0.0.1", 0), backlog=256)
         self.port = self._listener.getsockname()[1]
         self.endpoint = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
@@ -59,6 +60,10 @@ class Proxy:
     def cut(self, times=1, match=""):
         """Forward such requests, but hang up halfway through the reply."""
         self._faults.append({"times": times, "match": match, "reply": None})
+
+    def forget_connections(self):
+        """As a router does: the open ones swallow what is sent and stay silent. New ones work."""
+        self._forgotten.update(self._clients)
 
     def requests(self):
         return list(self._log)
@@ -100,6 +105,8 @@ class Proxy:
         method, target, _ = head.decode().split(" ", 2)
         fault = self._note(Logged(method, target, time.monotonic(), number), head.decode())
         length = int(fields.get(b"content-length", 0))
+        while client.connection in self._forgotten:
+            client.copy(1 << 30, lambda _: None)
         if fault and fault["reply"]:
             client.copy(length, lambda _: None)
             time.sleep(self._delay)
@@ -136,6 +143,7 @@ class Proxy:
 class _Peer:
     def __init__(self, connection):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.connection = connection
         self.send = connection.sendall
         self._reader = connection.makefile("rb")
         self._buffer = memoryview(bytearray(256 << 10))

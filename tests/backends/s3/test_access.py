@@ -1,21 +1,29 @@
 """Credentials, addresses and TLS."""
 
+import base64
 import datetime
 import ipaddress
 import json
 import logging
+import socket
 import ssl
 import traceback
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
+import trio
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from keylessfs.backends import BackendError, Location, Transient, prove
+from keylessfs.backends import BackendError, Location, Transient, connect, prove
 from keylessfs.backends.s3.address import Address, resolve
+from keylessfs.backends.s3.profile import Profile
+from tests.backends.s3.test_traffic import serving
 from tests.s3.proxy import Proxy
+from tests.s3.rclone import RcloneServer
 from tests.s3.server import ACCESS_KEY, SECRET_KEY
 
 CHAIN = {"access_key_env": None, "secret_key_env": None}
@@ -25,6 +33,12 @@ KEYS = f"aws_access_key_id = {ACCESS_KEY}\naws_secret_access_key = {SECRET_KEY}\
 def write_config(text):
     (Path.home() / ".aws").mkdir()
     (Path.home() / ".aws/config").write_text(text)
+
+
+def address_of(url="s3://vault", **settings):
+    """Sends no request."""
+    location = Location(url, "any", **settings)
+    return resolve(location, Profile(location))
 
 
 async def failure(backend):
@@ -63,6 +77,7 @@ async def test_a_wrong_secret_is_named_after_one_request(open_bucket, proxy, mon
         ("", {"endpoint": f"http://me:{SECRET_KEY}@127.0.0.1"}, "no user or password"),
         ("", {"endpoint": "127.0.0.1:9"}, "must be https://host"),
         ("", {"prefix": "../other"}, "the url must be"),
+        ("", {"addressing": "virtual"}, "needs an endpoint with a host name"),
         (f"[default]\n{SECRET_KEY}\n", CHAIN, "cannot parse"),
         (
             f"[default]\ncredential_process = sh -c 'echo {SECRET_KEY} >&2; false'\n",
@@ -116,7 +131,9 @@ def certificate(folder, address):
     key = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")])
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    hosts = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(address))])
+    numeric = address[0].isdigit()
+    host = x509.IPAddress(ipaddress.ip_address(address)) if numeric else x509.DNSName(address)
+    hosts = x509.SubjectAlternativeName([host])
     builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
     signed = builder.add_extension(hosts, critical=False).sign(key, hashes.SHA256())
     pem = serialization.Encoding.PEM
@@ -157,11 +174,113 @@ async def test_tls_is_verified(open_bucket, server, tmp_path):
 )
 def test_the_ambient_region_is_only_for_the_ambient_endpoint(monkeypatch, url, settings, expected):
     monkeypatch.setenv("AWS_REGION", "eu-west-3")
-    assert resolve(Location(url, "any", **settings), {}) == Address("https", *expected)
+    assert address_of(url, **settings) == Address("https", *expected)
 
 
 def test_a_named_profile_brings_its_endpoint_and_region():
-    profile = {"endpoint_url": "http://nas.example:9000", "region": "home"}
-    address = resolve(Location("s3://b", "any", profile="nas"), profile)
+    write_config("[profile nas]\nendpoint_url = http://nas.example:9000\nregion = home\n")
+    address = address_of("s3://b", profile="nas")
     assert address == Address("http", "nas.example:9000", "/b", "home")
     assert address.is_exposed
+
+
+def services(name, endpoint):
+    return f"services = {name}\n[services {name}]\ns3 =\n  endpoint_url = {endpoint}\n"
+
+
+async def test_an_endpoint_under_services_is_used(open_bucket, proxy):
+    write_config(f"[profile nas]\n{KEYS}{services('home', proxy.endpoint)}")
+    # Looked at first, so that a mistake sends nothing to the default endpoint.
+    assert address_of(profile="nas").host == f"127.0.0.1:{proxy.port}"
+    await prove(open_bucket(profile="nas", endpoint=None, **CHAIN))
+    assert proxy.requests()
+
+
+def test_the_key_then_the_named_profile_then_the_variables_give_the_endpoint(monkeypatch):
+    write_config(
+        f"[default]\nendpoint_url = https://unused.example\n{services('a', 'https://default.example')}"
+        f"[profile named]\n{services('b', 'https://named.example')}[profile bare]\n"
+    )
+    assert address_of().host == "default.example"
+    for variable, host in [("", "any.example"), ("_S3", "s3.example")]:
+        monkeypatch.setenv(f"AWS_ENDPOINT_URL{variable}", f"https://{host}")
+        assert address_of().host == address_of(profile="bare").host == host
+    assert address_of(profile="named").host == "named.example"
+    assert address_of(profile="named", endpoint="https://key.example").host == "key.example"
+
+
+@pytest.mark.parametrize("section", ["", "[services home]\ns3 = https://nas.example\n"])
+def test_a_broken_services_section_does_not_lead_to_amazon(section):
+    write_config(f"[profile nas]\nservices = home\n{section}")
+    with pytest.raises(BackendError, match=r"no usable \[services home\]"):
+        address_of(profile="nas")
+
+
+@pytest.mark.parametrize(
+    ("settings", "host", "path"),
+    [
+        ({"endpoint": "https://oss.example"}, "oss.example", "/vault"),
+        ({"endpoint": "https://oss.example", "addressing": "virtual"}, "vault.oss.example", ""),
+        ({"endpoint": "https://oss.example", "profile": "oss"}, "vault.oss.example", ""),
+        (
+            {"endpoint": "https://oss.example", "profile": "oss", "addressing": "path"},
+            "oss.example",
+            "/vault",
+        ),
+        ({"addressing": "path"}, "s3.us-east-1.amazonaws.com", "/vault"),
+        ({"region": "cn-north-1"}, "vault.s3.cn-north-1.amazonaws.com.cn", ""),
+    ],
+)
+def test_addressing_says_where_the_bucket_is_named(settings, host, path):
+    virtual = "s3 =\n  addressing_style = virtual\n"
+    write_config(f"[default]\n{virtual}[profile oss]\n{virtual}")
+    address = address_of(**settings)
+    assert (address.host, address.path) == (host, path)
+
+
+async def test_a_store_that_takes_only_virtual_hosts_works_with_addressing(tmp_path, monkeypatch):
+    look_up = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *rest: look_up("127.0.0.1", *rest))
+    with RcloneServer(tmp_path, virtual=True) as server:
+        place = partial(server.location, "vault", "x", endpoint=f"http://s3.test:{server.port}")
+        with closing(connect(place())) as backend, pytest.raises(BackendError, match="addressing"):
+            await prove(backend)
+        with closing(connect(place(addressing="virtual"))) as backend:
+            await prove(backend)
+            await backend.put("data/a", b"share")
+    assert (tmp_path / "data/vault/x/data/a").read_bytes() == b"share"
+
+
+@pytest.mark.parametrize("code", ["SecondLevelDomainForbidden", "PathStyleDomainForbidden"])
+async def test_a_provider_that_refuses_paths_gets_addressing_named(open_bucket, proxy, code):
+    proxy.fail(403, code)
+    assert 'set addressing = "virtual"' in await failure(open_bucket())
+
+
+async def test_https_goes_through_the_proxy_of_the_environment(
+    open_bucket, server, tmp_path, monkeypatch
+):
+    heads = []
+
+    async def copy(source, sink):
+        with suppress(trio.BrokenResourceError):
+            async for piece in source:
+                await sink.send_all(piece)
+
+    async def tunnel(client):
+        heads.append(await client.receive_some())
+        async with await trio.open_tcp_stream("127.0.0.1", secure.port) as far:
+            await client.send_all(b"HTTP/1.1 200 OK\r\n\r\n")
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(copy, client, far)
+                nursery.start_soon(copy, far, client)
+
+    look_up = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *rest: look_up("127.0.0.1", *rest))
+    with Proxy(server.port, tls=certificate(tmp_path, "s3.test")) as secure:
+        async with serving(tunnel) as endpoint:
+            monkeypatch.setenv("HTTPS_PROXY", endpoint.replace("//", "//me:p%40ss@"))
+            await prove(open_bucket(endpoint="https://s3.test", ca_file=str(tmp_path / "ca")))
+    [head] = heads
+    assert head.startswith(b"CONNECT s3.test:443 ")
+    assert base64.b64encode(b"me:p@ss") in head

@@ -9,6 +9,7 @@ import pytest
 import trio
 
 from keylessfs.backends import BackendError, Full, Missing, Transient, connect, prove
+from keylessfs.backends.s3.refusals import Denied
 from keylessfs.backends.wrappers.retry import Stalled
 from tests.backends.conftest import listed
 from tests.s3.proxy import ProxyProcess
@@ -62,7 +63,7 @@ async def test_a_missing_bucket_is_named_and_is_never_a_missing_object(open_buck
     ("status", "code", "headers", "message", "kind"),
     [
         (404, "", {}, "HTTP 404", BackendError),
-        (403, "AccessDenied", {}, "access denied", BackendError),
+        (403, "AccessDenied", {}, "access denied", Denied),
         (403, "RequestTimeTooSkewed", {}, "clock", BackendError),
         (403, "AccessDenied", {"Date": formatdate(1e9, usegmt=True)}, "clock", BackendError),
         (301, "", {"x-amz-bucket-region": "eu-west-1"}, 'set region = "eu-west-1"', BackendError),
@@ -119,12 +120,63 @@ async def test_a_range_is_checked_and_may_be_ignored_by_the_server(open_bucket, 
         await refused(lambda: backend.get("data/a", 2, 3), "another range")
 
 
+async def test_a_range_that_comes_with_the_status_200_is_read_rightly(open_bucket, proxy):
+    backend = open_bucket()
+    for body, sent in [("234", "2-4"), ("0123456789", "0-9")]:
+        proxy.fail(200, body=body, headers={"Content-Range": f"bytes {sent}/10"})
+        assert await backend.get("data/a", 2, 3) == b"234"
+    proxy.fail(200, body="0", headers={"Content-Range": "bytes 0-0/10"})
+    assert await backend.size("data/a") == 10
+    proxy.fail(200, body="345", headers={"Content-Range": "bytes 3-5/10"})
+    await refused(lambda: backend.get("data/a", 2, 3), "another range")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "Forbidden: Bucket size quota is reached, maximum total size of objects: 1000",
+        "Forbidden: Object quota is reached, maximum objects for this bucket: 10",
+        "Cannot upload files, storage cap exceeded.",
+    ],
+)
+async def test_a_quota_that_is_reported_as_a_denial_means_full(open_bucket, proxy, words):
+    body = f"<Error><Code>AccessDenied</Code><Message>{words}</Message></Error>"
+    proxy.fail(403, body=body, times=2)
+    backend = open_bucket()
+    await refused(lambda: backend.put("data/a", CONTENT), "no space", Full)
+    await refused(lambda: backend.size("data/a"), "access denied", Denied)
+
+
+@pytest.mark.parametrize("which", range(5), ids=["put", "get", "size", "list", "delete"])
+async def test_connections_that_died_in_silence_cost_one_retry(open_bucket, proxy, which):
+    backend = open_bucket(timeout=1)
+    proxy.set_delay(0.1)
+    async with trio.open_nursery() as nursery:
+        for _ in range(5):
+            nursery.start_soon(backend.put, "data/a", CONTENT)
+    proxy.set_delay(0)
+    proxy.forget_connections()
+    proxy.clear()
+    await calls(backend)[which]()
+    assert await backend.get("data/a", 0, len(CONTENT)) == CONTENT
+    dead, *alive = [request.connection for request in proxy.requests()]
+    assert alive == [alive[0]] * 2 != [dead] * 2
+
+
+async def test_no_request_carries_a_checksum_header(open_bucket, proxy):
+    for spelling in ("checksum", "Checksum", "aws-chunked"):
+        proxy.fail(400, "InvalidArgument", match=spelling, times=100)
+    for call in calls(open_bucket()):
+        await call()
+    assert len(proxy.requests()) == 5
+
+
 async def test_a_batch_delete_that_fails_for_one_key_fails(open_bucket, proxy):
     backend = open_bucket()
     result = "<DeleteResult><Error><Key>k</Key><Code>{}</Code></Error></DeleteResult>"
     proxy.fail(200, body=result.format("InternalError"))
     proxy.fail(200, body=result.format("AccessDenied"))
-    await refused(lambda: backend.delete(["data/a", "data/b"]), "access denied")
+    await refused(lambda: backend.delete(["data/a", "data/b"]), "access denied", Denied)
     assert len(proxy.requests()) == 2
 
 
@@ -166,10 +218,10 @@ async def test_requests_run_side_by_side_on_a_bounded_pool(open_bucket, server):
 
 
 async def test_a_versioned_bucket_earns_a_caution(open_bucket, server, proxy):
-    setting = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
-    assert server.request("PUT", "/versioned?versioning=", setting)[0] == 200
-    [caution] = await open_bucket("versioned").cautions()
-    assert "the bucket is versioned, so" in caution
+    for status, words in [("Enabled", "is versioned, so"), ("Suspended", "is suspended, so")]:
+        server.set_versioning("versioned", status)
+        [caution] = await open_bucket("versioned").cautions()
+        assert words in caution
     proxy.fail(403, "AccessDenied")
     [caution] = await open_bucket().cautions()
     assert "cannot tell" in caution

@@ -4,7 +4,10 @@ import socket
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
+import pytest
 import trio
+
+from keylessfs.backends import Full
 
 SLICE = 16 << 10
 STORED = b"HTTP/1.1 200 OK\r\nETag: 1\r\nContent-Length: 0\r\n\r\n"
@@ -50,6 +53,16 @@ async def test_a_slow_download_is_counted_as_it_moves(open_bucket):
     async with serving(drip) as endpoint:
         backend = open_bucket(endpoint=endpoint)
         assert await backend.get("data/a", 0, 1 << 20) == bytes(5 * SLICE)
+
+
+async def test_a_refusal_that_comes_before_the_body_has_gone_is_heard(open_bucket):
+    async def refuse(stream):
+        await stream.receive_some()
+        await stream.send_all(b"HTTP/1.1 507 Full\r\nContent-Length: 0\r\n\r\n")
+
+    async with serving(refuse) as endpoint:
+        with pytest.raises(Full):
+            await open_bucket(endpoint=endpoint).put("data/a", bytes(8 << 20))
 
 
 async def test_a_cancelled_upload_leaves_the_line(open_bucket):

@@ -7,7 +7,7 @@ import trio
 from keylessfs.backends import BackendError, Full, Location, Missing, Transient
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.backends.paged import Page, PagedBackend
-from keylessfs.backends.wrappers.retry import Retrying
+from keylessfs.backends.wrappers.retry import Retrying, Stalled
 from tests.backends.conftest import listed
 
 
@@ -50,12 +50,22 @@ async def test_no_attempt_starts_after_the_timeout(autojump_clock):
     assert times[-1] < 0.5
 
 
-@pytest.mark.parametrize("kind", [BackendError, Missing, Full])
+@pytest.mark.parametrize("kind", [BackendError, Missing, Full, Stalled])
 async def test_a_lasting_failure_is_not_retried(autojump_clock, kind):
     backend = Scripted([kind("no"), Page([], None)])
     with pytest.raises(kind):
         await listed(Retrying(backend), "data")
     assert len(backend.times) == 1
+
+
+async def test_an_attempt_that_breaks_after_a_long_transfer_is_repeated(autojump_clock):
+    class Slow(Scripted):
+        async def page(self, folder, token):
+            await trio.sleep(300)
+            return await super().page(folder, token)
+
+    backend = Slow([Transient(), Transient(), Page(["data/a"], None)])
+    assert await listed(Retrying(backend), "data") == ["data/a"]
 
 
 async def test_a_listing_resumes_at_the_page_that_failed(autojump_clock):
