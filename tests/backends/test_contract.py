@@ -14,13 +14,14 @@ from tests.backends.conftest import listed
 CONTENT = random.Random(1).randbytes(10_000)
 
 
-@pytest.fixture(params=["memory", "faulty", "directory", "s3"])
+@pytest.fixture(params=["memory", "faulty", "directory", "s3", "rclone-serve-s3"])
 def unprepared(request, tmp_path):
     backend = {
         "memory": MemoryBackend,
         "faulty": lambda: Faulty(MemoryBackend()),
         "directory": lambda: connect(Location(str(tmp_path), "disk")),
         "s3": lambda: request.getfixturevalue("open_bucket")(),
+        "rclone-serve-s3": lambda: request.getfixturevalue("rclone_bucket"),
     }[request.param]()
     yield backend
     backend.close()
