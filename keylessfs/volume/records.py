@@ -1,6 +1,7 @@
 """The stored records of a volume: commits, and what the catalog holds."""
 
 import struct
+from datetime import UTC, datetime
 from functools import lru_cache
 
 import msgspec
@@ -12,6 +13,7 @@ ANCESTRY = "ancestry"
 WRITE_FEATURES = frozenset([ANCESTRY])
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
+TAKEN = b"i", b"j"
 PACKS = b"p", b"q"
 EPOCHS = b"q", b"r"
 SNAPSHOTS = b"s", b"t"
@@ -118,6 +120,8 @@ class Lineage(msgspec.Struct, frozen=True, array_like=True):
     """When each epoch was first seen to have objects outside the ancestry."""
     forks: tuple[int, ...] = ()
     """The epochs of forks that are known to have been acknowledged."""
+    began: int = 0
+    """When the commit's writer opened the volume, by its own clock."""
 
 
 class Epoch(msgspec.Struct, frozen=True, array_like=True):
@@ -129,6 +133,9 @@ class Epoch(msgspec.Struct, frozen=True, array_like=True):
     time: int = 0
     closed: bool = False
     """Whether what it stored beyond that commit is known to be of no use."""
+    absorbed: bool = False
+    """Whether that commit was a fork, so that the file tree does not build on it."""
+    began: int = 0
 
 
 class Commit(msgspec.Struct, frozen=True, array_like=True):
@@ -203,3 +210,7 @@ def snapshot_key(name: str) -> bytes:
 @lru_cache(1024)
 def parse_pack(value: bytes) -> Pack:
     return decode(value, Pack)
+
+
+def moment(nanoseconds: int) -> str:
+    return datetime.fromtimestamp(nanoseconds // 10**9, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

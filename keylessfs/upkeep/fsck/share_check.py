@@ -1,7 +1,5 @@
 """fsck's first half: check, and if asked rewrite, every share of every live object."""
 
-from collections.abc import Mapping, Sequence
-
 from keylessfs.backends import BackendError
 from keylessfs.progress import Progress, for_each
 from keylessfs.store import anchor as anchors
@@ -14,10 +12,8 @@ from keylessfs.store.records import ANCHORS, COMMITS, INBOX, Kind, ObjectRef
 from keylessfs.store.scrub import Scrub, Verdict
 from keylessfs.upkeep.fsck.report import BackendReport, Report
 from keylessfs.upkeep.membership import unproven
-from keylessfs.volume.lease.fencing import copy_lease
-from keylessfs.volume.maintenance import inventory
-from keylessfs.volume.records import Coding, pack_key, parse_pack
-from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.records import Coding
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.volume import Volume
 
@@ -84,32 +80,23 @@ class ShareCheck:
         """The newest commits must be whole. Of older ones, which are going, only decay counts."""
         volume = self._volume
         listing = await list_folder(self._roster, COMMITS, len(self._roster.conns))
-        chain, parse = volume.chain, self._store.secret.parse
-        writable = filter(self._may_write, self._roster.conns)
-        names = (await self._roster.ask(writable, lambda x: x.list(COMMITS, parse))).answers
+        chain, layouts = volume.chain, volume.shape.layouts
         for commit_id in sorted({*chain, *(x for x in listing.objects if x < chain[0])}):
-            found = (await get_parcel(self._store, commit_id, listing, thorough=True)).survey
+            found = (
+                await get_parcel(self._store, commit_id, listing, thorough=True, layouts=layouts)
+            ).survey
             if commit_id in chain:
                 if found is None:
                     raise Unreadable("the volume's newest commits went during the check")
                 margin = await self._settle(found)
                 self.report.margin = min(self.report.margin, margin)
-                if self._repair and margin == found.codec.shares - found.codec.threshold:
-                    await self._drop_misplaced(found, names)
             elif found and found.margin >= 0:
                 found.verdicts = {i: x for i, x in found.verdicts.items() if x is Verdict.CORRUPT}
                 await self._settle(found)
 
-    async def _drop_misplaced(self, found: Scrub, held: Mapping[Connection, Sequence[str]]) -> None:
-        """A stray copy of another member's share of a commit makes a backend pass for that one."""
-        names = found.codec.names(found.ref.id)
-        for conn, index in self._store.holders(found.codec, found.ref.id).items():
-            if strays := set(names).intersection(held.get(conn, ())) - {names[index]}:
-                await conn.delete(sorted(strays))
-
     async def objects(self, catalog: Tree) -> None:
         volume = self._volume
-        total, before = await inventory.count(volume, catalog), self.report.objects
+        total, before = sum([1 async for _ in volume.objects(catalog)]), self.report.objects
 
         async def check(ref: ObjectRef) -> None:
             found = await scrub.examine(self._store, ref, quick=self._quick)
@@ -124,7 +111,7 @@ class ShareCheck:
                 self.weak[ref.id.number] = margin
             self._progress("checking shares", self.report.objects - before, total)
 
-        await for_each(inventory.objects(volume, catalog, lost=[]), check, inventory.width(volume))
+        await for_each(volume.objects(catalog), check, volume.objects_at_once)
         if self._repair or not self._quick:
             await self._inbox()
 
@@ -141,16 +128,15 @@ class ShareCheck:
     async def _has_gone(self, ref: ObjectRef) -> bool:
         """Whether a writer on another machine has collected the object meanwhile."""
         volume = self._volume
-        if volume.writer:
+        if volume.writable:
             return False
         await volume.follow()
-        catalog = volume.view.catalog
         if not volume.moves:
             return False
         if ref.id.kind is Kind.NODE:
-            return ref not in [x async for x, _ in inventory.nodes(catalog, tolerant=True)]
-        entry = await when_unblocked(catalog.get, pack_key(ref.id.number))
-        return entry is None or parse_pack(entry).ref != ref
+            return ref not in [x async for x, _ in catalogs.nodes(volume.catalog(), tolerant=True)]
+        pack = await volume.pack(ref.id.number)
+        return pack is None or pack.ref != ref
 
     async def anchors(self) -> None:
         """Last, since a backend with an anchor is believed when it lacks a commit."""
@@ -171,7 +157,7 @@ class ShareCheck:
         present, repaired = conn.doubt != NO_ANCHOR, False
         if anchor and self._may_write(conn):
             try:
-                await copy_lease(self._store, conn, coding.layout, self._volume.chain[-1])
+                await self._volume.maintenance.restore_lease(conn, coding.layout)
                 await roster.put_anchor(conn, anchor)
                 await self._drop_other_anchors(conn, member)
                 await roster.probe(conn)

@@ -9,14 +9,26 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
+from keylessfs.store import scrub
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import LEASES, Layout, ObjectId
+from keylessfs.volume import catalog
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import CommitReader, History
-from keylessfs.volume.lease.fencing import last_commit_under
+from keylessfs.volume.lease import last_commit_under
+from keylessfs.volume.records import Epoch, pack_key, parse_pack
+from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.view import View
+
+_UNREADABLE = (
+    "commit {} was stored by another writer, and its changes are not in the volume. It can't be "
+    "read here: what it builds on is missing, or the volume was reshaped. It is kept for a week. "
+    "If that writer's machine still shows its files, copy them from there."
+)
 
 
 @dataclass(repr=False)
@@ -29,6 +41,10 @@ class Fork:
     @property
     def tip(self) -> ObjectId:
         return self.history.head
+
+    @property
+    def time(self) -> int:
+        return self.history.commits[-1].time
 
     @property
     def ancestry(self) -> Ancestry:
@@ -62,6 +78,8 @@ class Outsiders:
     """Those that can't be read even with the absent backends back, unless more arrives."""
     held: set[int] = field(default_factory=set)
     """The epochs of the others: of forks, and of what may yet turn out to be one."""
+    notes: list[str] = field(default_factory=list)
+    """On debris that a write quorum holds, and that may therefore have been acknowledged."""
 
     @property
     def epochs(self) -> set[int]:
@@ -88,6 +106,9 @@ async def find_outsiders(
             doubts = [reader.doubt(each, list(layouts)[-1]) for each in ids]
             if reader.heard_all and all(doubt is None or doubt.hopeless for doubt in doubts):
                 found.debris.update(ids)
+                in_use = list(layouts)[-1:]
+                if stored := [x for x in ids if store.roster.quorate(in_use, listing.objects[x])]:
+                    found.notes.append(_UNREADABLE.format(stored[0].number))
             else:
                 found.held.add(epoch)
             continue
@@ -117,3 +138,34 @@ async def _weigh_evidence(
             outside = number and not await ancestry.includes(epoch, number)
             if outside and (epoch == fork.tip.epoch or await fork.includes(epoch, number)):
                 fork.acknowledged = True
+
+
+async def parting(fork: Fork, ancestry: Ancestry) -> Epoch:
+    """The last commit that both have. If that can't be told, all of the fork counts as changed.
+
+    Its time is put back to before any change of the fork's, whatever its writers' clocks said.
+    """
+    began: list[int] = []
+    with suppress(Unreadable, Damaged):
+        async for epoch, theirs in fork.ancestry.epochs():
+            if theirs.absorbed:
+                continue  # its numbers and its time say nothing of the fork's own tree
+            shared = await ancestry.includes(epoch, theirs.commit)
+            if (last := theirs if shared else await ancestry.epoch(epoch)).commit:
+                return replace(last, time=min([last.time, *began]))
+            began.append(theirs.began)
+    return Epoch()
+
+
+async def borrow_packs(fork: View, head: View, below: int) -> None:
+    """Let a fork read from the head's copy of each shared pack that gc has stored anew.
+
+    gc spares a fork's objects only once it has seen the fork.
+    """
+    async for pack in catalog.packs(fork.catalog.frozen(), below=below, lost=[]):
+        key = pack_key(pack.ref.id.number)
+        with suppress(Unreadable, Damaged):  # then the fork keeps to its own
+            entry = await when_unblocked(head.catalog.get, key)
+            moved = entry is not None and parse_pack(entry).ref != pack.ref
+            if moved and (await scrub.examine(fork.store, pack.ref, quick=True)).margin < 0:
+                fork.catalog.put(key, entry)
