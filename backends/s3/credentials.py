@@ -124,8 +124,8 @@ class Keys:
             )
         if profile.may_prompt and isinstance(credentials, RefreshableCredentials):
             # botocore renews 15 minutes early, so shorter-lived keys would prompt on every request.
-            credentials._advisory_refresh_timeout = _SECONDS_BEFORE_EXPIRY
-            credentials._mandatory_refresh_timeout = _SECONDS_BEFORE_EXPIRY
+            credentials._advisory_refresh_timeout = _SECONDS_BEFORE_EXPIRY  # noqa: SLF001
+            credentials._mandatory_refresh_timeout = _SECONDS_BEFORE_EXPIRY  # noqa: SLF001
         return credentials
 
     def _guarded(self, call: Callable[[], T]) -> T:
