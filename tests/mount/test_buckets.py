@@ -90,7 +90,6 @@ def test_a_wrong_key_and_a_missing_bucket_fail_by_name_and_no_secret_is_printed(
     configure(scratch, server.config("one", "named", name="locked"), server.config("versioned"))
     warnings = scratch.run("init", scratch.config).stderr
     assert re.search("versioned: .*version", warnings) and "one set" not in warnings
-    assert "may still be kept" in scratch.run("refresh", scratch.config, expect=1).stderr
     scratch.environment[VARIABLES["secret_key_env"]] = "not-the-secret-key"
     status = scratch.run("status", scratch.config, "--json", expect=1)
     said = refusal + warnings + status.stdout + status.stderr + scratch.config.read_text()

@@ -1,11 +1,12 @@
 """Rebuild one member at a new place. Like repair, this needs only a threshold of backends."""
 
+import logging
 from collections.abc import Callable
 from contextlib import AsyncExitStack, nullcontext, suppress
 
 import trio
 
-from keylessfs.backends import Missing
+from keylessfs.backends import BackendError, Missing
 from keylessfs.errors import Error, UsageError
 from keylessfs.progress import Progress, for_each, silent
 from keylessfs.store import anchor as anchors
@@ -13,12 +14,14 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
-from keylessfs.store.records import INBOX, Kind, ObjectId, ObjectRef
+from keylessfs.store.records import ANCHORS, INBOX, Kind, ObjectId, ObjectRef
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.lease import copy_lease
-from keylessfs.volume.maintenance import healing, inventory
+from keylessfs.volume.maintenance import healing, inventory, old_versions
 from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
+
+log = logging.getLogger(__name__)
 
 
 def _require_staying(volume: State, old: Connection, member: int) -> None:
@@ -183,6 +186,10 @@ async def _disown(volume: State, old: Connection) -> None:
     names = [anchor.name for anchor in old.anchors.values()]
     if (await volume.roster.ask([old], lambda conn: conn.delete(names))).answers:
         old.anchors, old.doubt = {}, NO_ANCHOR
+        try:
+            await old_versions.purge(old, [ANCHORS], names.__contains__)
+        except BackendError as error:
+            log.warning("old versions of the anchors on %s may remain: %s", old.name, error)
 
 
 async def _copy_late_parcels(

@@ -10,8 +10,9 @@ from keylessfs.store import anchor as anchors
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import table
 from keylessfs.store.errors import Unavailable
-from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, ObjectId
+from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, INBOX, ObjectId
 from keylessfs.volume.errors import Fenced, ForkInTheWay, StillKept
+from keylessfs.volume.maintenance import old_versions
 from keylessfs.volume.maintenance.healing import supply_commits
 from keylessfs.volume.maintenance.sweep import list_commits
 from keylessfs.volume.records import Coding, Shape
@@ -115,7 +116,7 @@ async def destroy_old(volume: State, first: ObjectId) -> None:
 
 
 async def remains(volume: State) -> list[str]:
-    """After a new sharing, notes on what of the old one may still be on the backends."""
+    """After a new sharing, purge the old one's versions. Gives notes on what may still be there."""
     notes, roster = [], volume.roster
     strays = volume.writing().retention.lineage.strays
     if (await volume.outsiders_now()).epochs or (strays and not volume.codec.traits.cipher):
@@ -123,12 +124,32 @@ async def remains(volume: State) -> list[str]:
             "shares of a commit that never arrived whole are kept for a week in case it does, and "
             "are still of the old sharing. `keylessfs gc --purge --force` deletes them now."
         )
-    calls = await roster.ask(roster.usable(), lambda conn: conn.call(conn.backend.cautions))
+    # Under a cipher, packs are no part of a sharing, unless an earlier layout had none.
+    keys_only = volume.codec.traits.cipher and volume.codec.layout.id == 1
+    folders = (ANCHORS, COMMITS, INBOX) if keys_only else FOLDERS
+    # Healing must not put an object back between its listing as deleted and its purge.
+    async with volume.upkeep:
+        asked = roster.usable()
+        purges = await roster.ask(asked, lambda conn: _purge(volume, conn, folders))
+    for member in volume.codec.layout.members:
+        if roster.holders.get(member) not in asked:
+            notes.append(
+                f"{roster.label(member)} went away, so any old versions on it remain. "
+                "Run `keylessfs refresh` once it is back."
+            )
+    calls = await roster.ask(asked, lambda conn: conn.call(conn.backend.keeps_deleted))
     for conn, error in calls.failures.items():
         notes.append(f"can't tell whether {conn.name} keeps what is deleted from it: {error}")
-    if kept := [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]:
+    kept = [f"{x.name}: old versions may remain: {error}" for x, error in purges.failures.items()]
+    kept += [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]
+    if kept:
         raise StillKept("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
     return notes
+
+
+async def _purge(volume: State, conn: Connection, folders: tuple[str, ...]) -> None:
+    parse = volume.store.secret.parse
+    await old_versions.purge(conn, folders, lambda x: x.startswith(f"{ANCHORS}/") or parse(x))
 
 
 async def wipe(volume: State, conn: Connection) -> bool:
@@ -152,4 +173,5 @@ async def wipe(volume: State, conn: Connection) -> bool:
                 )
         except Missing:
             continue  # a folder that isn't there holds nothing
+    await _purge(volume, conn, FOLDERS)
     return True
