@@ -1,7 +1,6 @@
 """Find out what a versioned bucket keeps of deleted objects. These calls block."""
 
 from enum import Enum, auto
-from urllib.parse import unquote_plus
 from xml.etree.ElementTree import Element
 
 from keylessfs.backends.base import BackendError, Version, VersionPage
@@ -113,9 +112,17 @@ def _present(
 def _following(root: Element, start: str, after: tuple[str, str] | None) -> tuple[str, str] | None:
     if root.findtext("IsTruncated", "").lower() == "false":
         return None
-    if key := root.findtext("NextKeyMarker"):
-        # Stores differ in whether they quote the marker.
-        key = key if key.startswith(start) else unquote_plus(key)
+    if marker := root.findtext("NextKeyMarker"):
+        key = start + replies.leaf_of(marker, start)
+        # Resumed at a version with the id "null", Ceph skips the key's other versions. So list
+        # the last key again from its start, unless that would make no headway.
+        listed = (
+            start + replies.leaf_of(each.text or "", start) for each in root.iterfind("*/Key")
+        )
+        whole = max((each for each in listed if each < key), default="")
+        if whole and (after is None or whole >= after[0]):
+            # Just past that key, since Ceph lists the marker's own key again.
+            return f"{whole}!", ""
         if (following := (key, root.findtext("NextVersionIdMarker", ""))) != after:
             return following
     raise BackendError("the server's listing of versions stops before its end")
