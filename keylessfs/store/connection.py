@@ -63,8 +63,6 @@ class Connection:
         self.fault: str | None = None
         """Why it is set aside, until a probe finds it well."""
         self._outage = False
-        self.hurried = False
-        """Whether the user has given up waiting, so that it gets only a moment if it is away."""
         self.doubt: str | None = "no answer yet"
         """Why it may not be written to, though it answers."""
         self.foreign = False
@@ -132,7 +130,8 @@ class Connection:
         return await self._call(request, size)
 
     def _timeout(self) -> float:
-        return min(self.timeout, _LAST_CHANCE) if self.hurried and self.away else self.timeout
+        given_up = self.route and self.route.hurried and self.away
+        return min(self.timeout, _LAST_CHANCE) if given_up else self.timeout
 
     async def _carry(
         self, route: Route, request: Callable[[], Awaitable[T]], size: int, way: _Way | None

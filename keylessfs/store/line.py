@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _TRICKLE = 1 << 10  # bytes a second; a backend that moves less has as good as stopped
 _UNSIZED = 256 << 10  # what is allowed for, of a request whose size is not known
+_MOST_EXTRA_TIMEOUTS = 4
 
 
 class Stall(Unreachable):
@@ -31,6 +32,8 @@ class Route:
     """One remote backend's way over a line."""
 
     def __init__(self, line: Line, traffic: Traffic) -> None:
+        self.hurried = False
+        """Whether the user has given up waiting, so that a backend gets no benefit of a doubt."""
         self._line = line
         self._traffic = traffic
         self._up, self._down = Lane(lambda: traffic.sent), Lane(lambda: traffic.received)
@@ -78,7 +81,7 @@ class Route:
         """Only bytes in the request's own direction count: listings don't vouch for a put."""
         lane = transfer.lane
         mark = seen = lane.counter()
-        age = still = 0.0
+        age = still = moving = 0.0
         most = transfer.size or _UNSIZED
         while True:
             before = trio.current_time()
@@ -95,10 +98,13 @@ class Route:
             last = moved and mark + moved > seen and transfer.size and not lane.remaining
             seen = mark + moved
             if moved >= _TRICKLE * still or last:
-                mark, still = seen, 0.0
-            if still >= timeout() - TICK / 100:
+                mark, still, moving = seen, 0.0, age
+            # A proxy may have taken a body faster than it passes it on.
+            buffered = flow is self._line.up and transfer.size and not self.hurried
+            extra = min(moving, _MOST_EXTRA_TIMEOUTS * timeout()) if buffered else 0
+            if still >= timeout() + extra - TICK / 100:
                 cause = "only a trickle of data" if moved else "no answer"
-                raise Stall(f"{cause} in {timeout():g} s")
+                raise Stall(f"{cause} in {timeout() + extra:.3g} s")
             # Other requests move the same counter, and an endless reply moves it for ever.
             if age > timeout() + most / _TRICKLE:
                 raise Stall(f"a request did not end in {age:.0f} s")

@@ -50,7 +50,8 @@ class Patience:
         """Let every wait fail now, and begin no other."""
         self.ended = True
         for conn in self.conns:
-            conn.hurried = True
+            if conn.route:
+                conn.route.hurried = True
 
     def retries(self, purpose: Purpose, suffices: Suffices) -> "Retries":
         return Retries(self, purpose, suffices)
