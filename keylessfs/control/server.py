@@ -19,7 +19,7 @@ from keylessfs.progress import Progress
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.status import Status
-from keylessfs.volume.volume import Wait
+from keylessfs.volume.volume import Volume, Wait
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,8 @@ class Control:
         self.mountpoint: str | None = mountpoint
         self.device: str | None = None
         self.filesystem: Filesystem | None = None
+        self.volume: Volume | None = None
+        """Unlike `filesystem`, it stays set while the last changes are being stored."""
         self._directory = mountpoint
         self._stop = stop
         self._working: dict[trio.CancelScope, trio.Event] = {}
@@ -59,6 +61,11 @@ class Control:
         self.mountpoint = None
         if self._hurried:
             self.wait.end()
+
+    def end_patience(self) -> None:
+        """From now on nothing waits for a line that is down."""
+        if self.volume:
+            self.volume.roster.patience.end()
 
     def _report(self, stage: str, done: int, total: int) -> None:
         with suppress(trio.WouldBlock):  # the next report will do as well
@@ -132,6 +139,7 @@ class Control:
         failure, filesystem = None, self.filesystem
         if force:
             self.forcing.add(wire)
+            self.end_patience()
         elif filesystem:
             try:
                 await filesystem.sync()

@@ -60,7 +60,7 @@ class Daemon:
             try:
                 backends = access.backends_of(self._config)
                 async with open_tended(backends, self._settings, self._control.wait) as fs:
-                    volume = fs.volume
+                    volume = self._control.volume = fs.volume
                     await nursery.start(self._watch_signals)
                     await fs.stat(ROOT)
                     _warn(fs.volume, wanted_writing=self._settings.write)
@@ -86,6 +86,7 @@ class Daemon:
                 interrupted = number == signal.SIGINT and self._control.mountpoint is None
                 if interrupted or self._stopping.is_set():
                     self._control.wait.end()
+                    self._control.end_patience()
                 self._stopping.set()
 
     async def _serve(self, filesystem: Filesystem, ready: Callable[[], None]) -> None:

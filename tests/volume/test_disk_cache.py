@@ -40,7 +40,8 @@ async def warmed(folder, files=FILES, scheme="compact", local=0, **options):
 
 
 @pytest.mark.parametrize("scheme", ["compact", "sec"])
-async def test_a_new_process_downloads_nothing_that_was_read_before(tmp_path, scheme):
+async def test_a_new_process_downloads_nothing_that_was_read_before(tmp_path, scheme, mock_clock):
+    """The clock stands still, since how far a reader looks ahead goes by its pace."""
     rig = await warmed(tmp_path, scheme=scheme)
     assert (await rig.restore(FILES)).bytes == 0
 
