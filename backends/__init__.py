@@ -1,4 +1,4 @@
-"""Where shares are kept: a directory, an S3 bucket or memory, behind one interface."""
+"""Where shares are kept: a directory, a bucket, an SFTP server, an rclone remote or memory."""
 
 from keylessfs.backends.base import (
     Backend,
@@ -13,8 +13,8 @@ from keylessfs.backends.base import (
     Witness,
 )
 from keylessfs.backends.directory.backend import DirectoryBackend
-from keylessfs.backends.locations import create, is_bucket, is_mount_point, overlap
-from keylessfs.backends.selftest import prove
+from keylessfs.backends.locations import create, is_bucket, is_mount_point, is_remote, kind, overlap
+from keylessfs.backends.selftest import establish, prove, same_storage
 from keylessfs.backends.wrappers.retry import Retrying
 
 __all__ = [
@@ -30,10 +30,14 @@ __all__ = [
     "Witness",
     "connect",
     "create",
+    "establish",
     "is_bucket",
     "is_mount_point",
+    "is_remote",
+    "kind",
     "overlap",
     "prove",
+    "same_storage",
 ]
 
 
@@ -44,4 +48,12 @@ def connect(location: Location) -> Backend:
         from keylessfs.backends.s3.bucket import S3Backend
 
         return Retrying(S3Backend(location))
+    if kind(location) == "sftp":
+        from keylessfs.backends.sftp.backend import SftpBackend
+
+        return Retrying(SftpBackend(location))
+    if kind(location) == "rclone":
+        from keylessfs.backends.rclone.backend import RcloneBackend
+
+        return Retrying(RcloneBackend(location))
     return DirectoryBackend(location)

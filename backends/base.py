@@ -27,6 +27,10 @@ class Transient(BackendError):
     """The same request may well work in a moment."""
 
 
+class Unreachable(BackendError):
+    """Nothing answers there. Asking again at once is no use, but the line may come back."""
+
+
 class Swapped(BackendError):
     """The location leads to other storage than the witness was seen on."""
 
@@ -50,7 +54,7 @@ class Location:
     """Where a backend is, and how to reach it: one `[[backend]]` of the config."""
 
     url: str
-    """An absolute path, or `s3://bucket/prefix`, in normal form."""
+    """An absolute path, or an `s3://`, `sftp://` or `rclone:` URL, in normal form."""
     name: str
     mountpoint: bool = False
     timeout: float = 10.0
@@ -61,6 +65,7 @@ class Location:
     secret_key_env: str | None = None
     ca_file: str | None = None
     instance_metadata: bool = False
+    ssh_command: str | None = None
     addressing: str | None = None
     """`path` or `virtual`: whether a bucket is named in the path or in the host name."""
 
@@ -111,6 +116,9 @@ class Backend(ABC):
     location: Location
     traffic: Traffic | None = None
     """None where a request shows nothing until it ends."""
+
+    async def create(self) -> None:  # noqa: B027 - a bucket is its owner's to create
+        """Make the backend's root, if it is not there."""
 
     @abstractmethod
     async def prepare(self, folders: Sequence[str]) -> None:

@@ -5,8 +5,22 @@ import re
 from pathlib import PurePosixPath
 from urllib.parse import urlsplit
 
+from keylessfs.backends import mounts
 from keylessfs.backends.base import BackendError, Location
 from keylessfs.backends.directory.durable_write import sync_folder
+from keylessfs.backends.rclone import address as rclone_address
+from keylessfs.backends.sftp import address as sftp_address
+
+
+def kind(location: Location) -> str:
+    """One of `directory`, `s3`, `sftp` and `rclone`."""
+    scheme = re.match(r"(s3|sftp)(?=://)|rclone(?=:)", location.url)
+    return scheme[0] if scheme else "directory"
+
+
+def is_remote(location: Location) -> bool:
+    """Any backend but a directory, even one on this machine."""
+    return kind(location) != "directory"
 
 
 def is_bucket(location: Location) -> bool:
@@ -21,8 +35,8 @@ def bucket_and_prefix(location: Location) -> tuple[str, str]:
 
 
 def create(location: Location) -> None:
-    """Make a directory backend's root, durably. A bucket is its owner's to create."""
-    if is_bucket(location):
+    """Make a directory backend's root, durably."""
+    if is_remote(location):
         return
     try:
         if location.mountpoint and not is_mount_point(location.url):
@@ -42,15 +56,16 @@ def is_mount_point(path: str) -> bool:
     except (FileNotFoundError, NotADirectoryError):
         return False
     real = PurePosixPath(os.path.realpath(path))
-    return any(point == real for _, _, point in _mounts())
+    return any(mount.point == real for mount in mounts.table())
 
 
 def overlap(one: Location, other: Location) -> bool:
     """Whether two locations are one place, or one lies inside the other."""
-    if is_bucket(one) != is_bucket(other):
+    if kind(one) != kind(other):
         return False
-    if is_bucket(one):
-        return _nested(_bucket_place(one), _bucket_place(other))
+    if is_remote(one):
+        place = {"s3": _bucket_place, "sftp": _sftp_place, "rclone": _rclone_place}[kind(one)]
+        return _nested(place(one), place(other))
     first, second = (PurePosixPath(os.path.realpath(each.url)) for each in (one, other))
     return _nested(first.parts, second.parts) or _nested(_disk_place(first), _disk_place(second))
 
@@ -84,28 +99,20 @@ def _bucket_place(location: Location) -> tuple[str, ...]:
     return (host, *f"{endpoint.path}/{bucket}/{prefix}".strip("/").split("/"))
 
 
+def _sftp_place(location: Location) -> tuple[str, ...]:
+    address = sftp_address.parse(location.url)
+    # Some servers give each user a root of their own, so users are told apart by trial.
+    server = address.host.lower(), str(address.port or ""), address.user or ""
+    return (*server, location.ssh_command or "", *address.parts)
+
+
+def _rclone_place(location: Location) -> tuple[str, ...]:
+    address = rclone_address.parse(location.url)
+    return (address.remote, *filter(None, address.path.split("/")))
+
+
 def _disk_place(path: PurePosixPath) -> tuple[str, ...]:
     """The device, then the path from that filesystem's own root, which no bind mount changes."""
-    place = ("", *path.parts)
-    covering = PurePosixPath("/")
-    for device, root, point in _mounts():
-        # The deepest mount holds the path, and of two at one point the later.
-        if path.is_relative_to(point) and point.is_relative_to(covering):
-            covering = point
-            place = (device, *(root / path.relative_to(point)).parts)
-    return place
-
-
-def _mounts() -> list[tuple[str, PurePosixPath, PurePosixPath]]:
-    """Each mount's device, its root within that device, and its mount point."""
-    try:
-        with open("/proc/self/mountinfo", "rb") as table:
-            rows = [line.split(b" ") for line in table]
-    except FileNotFoundError:
-        return []
-    return [(row[2].decode(), _unescape(row[3]), _unescape(row[4])) for row in rows]
-
-
-def _unescape(field: bytes) -> PurePosixPath:
-    plain = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field)
-    return PurePosixPath(os.fsdecode(plain))
+    if mount := mounts.holding(path):
+        return (mount.device, *(mount.root / path.relative_to(mount.point)).parts)
+    return ("", *path.parts)

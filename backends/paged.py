@@ -3,8 +3,10 @@
 from abc import abstractmethod
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from keylessfs.backends.base import Backend
+from keylessfs.backends.names import PAGE
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +17,9 @@ class Page:
 
 
 class PagedBackend(Backend):
+    checks_witness: ClassVar[bool] = False
+    """Whether its `put_beside` is its own, and so must be repeated as a whole."""
+
     @abstractmethod
     async def page(self, folder: str, token: str | None) -> Page:
         """The first page of a folder, or the one that an earlier page's `following` names."""
@@ -23,7 +28,7 @@ class PagedBackend(Backend):
         token = None
         while True:
             page = await self.page(folder, token)
-            if page.names:
-                yield page.names
+            for start in range(0, len(page.names), PAGE):
+                yield page.names[start : start + PAGE]
             if (token := page.following) is None:
                 return

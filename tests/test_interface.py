@@ -74,6 +74,7 @@ def test_config_keys():
     assert set(keys.backend(Path())) == {
         *("url", "name", "mountpoint", "timeout", "endpoint", "region", "profile"),
         *("access_key_env", "secret_key_env", "ca_file", "instance_metadata", "addressing"),
+        "ssh_command",
     }
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),

@@ -16,9 +16,10 @@ from keylessfs.backends.base import (
     Space,
     Witness,
 )
+from keylessfs.backends.directory import disguises
 from keylessfs.backends.directory.descriptor_cache import DescriptorCache
 from keylessfs.backends.directory.disk import Disk
-from keylessfs.backends.locations import is_mount_point
+from keylessfs.backends.locations import create, is_mount_point
 from keylessfs.backends.names import PAGE, check_folder
 from keylessfs.backends.threads import Threads
 
@@ -33,6 +34,9 @@ class DirectoryBackend(Backend):
         self._threads = Threads(f"backend {location.name}", _THREADS)
         self._files = DescriptorCache()
         self._disk = Disk(location.url, self._files)
+
+    async def create(self) -> None:
+        await self._threads.run(create, self.location)
 
     async def prepare(self, folders: Sequence[str]) -> None:
         for folder in folders:
@@ -103,6 +107,12 @@ class DirectoryBackend(Backend):
 
     async def tidy(self) -> None:
         await self._threads.run(self._attempt, self._disk.tidy)
+
+    async def cautions(self) -> Sequence[str]:
+        return await self._threads.run(disguises.cautions, self.location.url)
+
+    async def keeps_deleted(self) -> Sequence[str]:
+        return await self._threads.run(disguises.keeps_deleted, self.location.url)
 
     def close(self) -> None:
         self._files.close()

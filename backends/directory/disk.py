@@ -9,10 +9,8 @@ from contextlib import suppress
 from keylessfs.backends.base import Bytes, Missing, Space, Swapped, Witness
 from keylessfs.backends.directory import durable_write
 from keylessfs.backends.directory.descriptor_cache import DescriptorCache
+from keylessfs.backends.layout import FANNED, is_temporary, subfolder_of
 from keylessfs.backends.names import is_word, split
-
-# The one folder that grows with the volume. It has a subfolder for each first character.
-_FANNED = "data"
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # Without O_NONBLOCK, opening a FIFO would wait for a writer.
@@ -56,7 +54,7 @@ class Disk:
         try:
             if witness and _content(root, witness) != witness.content:
                 raise Swapped
-            descriptor = self._open_folder(folder, _subfolder(folder, leaf), root)
+            descriptor = self._open_folder(folder, subfolder_of(folder, leaf), root)
         finally:
             os.close(root)
         try:
@@ -98,7 +96,7 @@ class Disk:
     def delete(self, names: Sequence[str]) -> None:
         groups: dict[tuple[str, str], list[str]] = {}
         for folder, leaf in map(split, names):
-            groups.setdefault((folder, _subfolder(folder, leaf)), []).append(leaf)
+            groups.setdefault((folder, subfolder_of(folder, leaf)), []).append(leaf)
         for (folder, subfolder), leaves in groups.items():
             try:
                 descriptor = self._open_folder(folder, subfolder)
@@ -134,16 +132,14 @@ class Disk:
             for subfolder in self._subfolders(folder):
                 descriptor = self._open_folder(folder, subfolder)
                 try:
-                    for temporary in list(
-                        self._scan(folder, subfolder, durable_write.is_temporary)
-                    ):
+                    for temporary in list(self._scan(folder, subfolder, is_temporary)):
                         durable_write.sweep(descriptor, temporary)
                 finally:
                     os.close(descriptor)
 
     def _path(self, name: str) -> str:
         folder, leaf = split(name)
-        return f"{self._root}/{folder}/{_subfolder(folder, leaf)}/{leaf}"
+        return f"{self._root}/{folder}/{subfolder_of(folder, leaf)}/{leaf}"
 
     def _open_object(self, name: str) -> int:
         try:
@@ -184,7 +180,7 @@ class Disk:
             os.close(top)
 
     def _subfolders(self, folder: str) -> list[str]:
-        if folder != _FANNED:
+        if folder != FANNED:
             return [""]
         try:
             return [name for name in _folders_in(f"{self._root}/{folder}") if len(name) == 1]
@@ -202,14 +198,10 @@ class Disk:
                     yield entry.name
 
 
-def _subfolder(folder: str, leaf: str) -> str:
-    return leaf[0] if folder == _FANNED else ""
-
-
 def _content(root: int, witness: Witness) -> bytes | None:
     folder, leaf = split(witness.name)
     try:
-        file = os.open(f"{folder}/{_subfolder(folder, leaf)}/{leaf}", _READ, dir_fd=root)
+        file = os.open(f"{folder}/{subfolder_of(folder, leaf)}/{leaf}", _READ, dir_fd=root)
     except OSError as error:
         if error.errno in _NO_SUCH_FILE:
             return None

@@ -7,7 +7,6 @@ fsync, which vfat and NFS have too.
 import errno
 import fcntl
 import os
-import re
 import stat
 import time
 from contextlib import suppress
@@ -15,8 +14,7 @@ from contextlib import suppress
 import numpy as np
 
 from keylessfs.backends.base import Bytes
-
-is_temporary = re.compile(r"\.put-[0-9a-f]{16}").fullmatch
+from keylessfs.backends.layout import temporary_name
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _BLOCK = 4096
@@ -59,7 +57,7 @@ def _write_and_link(folder: int, name: str, data: memoryview) -> bool:
 
 
 def _write_and_rename(folder: int, name: str, data: memoryview) -> None:
-    temporary = f".put-{os.urandom(8).hex()}"
+    temporary = temporary_name()
     file = os.open(temporary, _CREATE, 0o600, dir_fd=folder)
     try:
         try:

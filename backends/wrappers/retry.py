@@ -6,7 +6,7 @@ from typing import TypeVar, TypeVarTuple
 
 import trio
 
-from keylessfs.backends.base import Bytes, Space, Transient, Version, VersionPage
+from keylessfs.backends.base import Bytes, Space, Transient, Version, VersionPage, Witness
 from keylessfs.backends.names import PAGE
 from keylessfs.backends.paged import Page, PagedBackend
 
@@ -33,6 +33,9 @@ class Retrying(PagedBackend):
         self.traffic = backend.traffic
         self._jitter = jitter or random.SystemRandom()
 
+    async def create(self) -> None:
+        await self._persist(self.backend.create)
+
     async def prepare(self, folders: Sequence[str]) -> None:
         await self._persist(self.backend.prepare, folders)
 
@@ -41,6 +44,12 @@ class Retrying(PagedBackend):
 
     async def put(self, name: str, data: Bytes) -> None:
         await self._persist(self.backend.put, name, data)
+
+    async def put_beside(self, witness: Witness, name: str, data: Bytes) -> None:
+        # A put that replaces the witness could not be repeated if only its answer was lost.
+        if self.backend.checks_witness and name != witness.name:
+            return await self._persist(self.backend.put_beside, witness, name, data)
+        return await super().put_beside(witness, name, data)
 
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         return await self._persist(self.backend.get, name, offset, length)

@@ -14,6 +14,7 @@ _EXAMPLES = """\b
 Examples:
   keylessfs init vault.toml --backend ~/a --backend /media/usb --backend /mnt/nas/vault
   keylessfs init vault.toml --scheme perfect --threshold 2 --backend a --backend b --backend c
+  keylessfs init vault.toml --backend ~/a --backend sftp://nas/~/b --backend rclone:drive:c
   keylessfs init vault.toml        (on the backends of a config that you wrote)
 """
 _KEY_FILES = ("key_file", "public_key_file")
@@ -30,7 +31,9 @@ ALLOW_WEAK = click.option("--allow-weak", is_flag=True, help="Accept a setting t
 
 @click.command("init", epilog=_EXAMPLES)
 @CONFIG
-@click.option("--backend", "urls", multiple=True, metavar="URL", help="A directory or s3:// URL.")
+@click.option(
+    "--backend", "urls", multiple=True, metavar="URL", help="A path, s3://, sftp:// or rclone: URL."
+)
 @THRESHOLD
 @SCHEME
 @OPTIONS
@@ -57,7 +60,7 @@ def command(
         raise Error(f"{config} exists. Leave out --backend to use it, or choose another name.")
     if len(urls) > configs.MAX_BACKENDS:
         raise UsageError(f"a volume has at most {configs.MAX_BACKENDS} backends, not {len(urls)}")
-    listed = configs.load(config) if not urls else configs.Config(config, ())
+    listed = configs.load(config, new=True) if not urls else configs.Config(config, ())
     locations = list(listed.backends)
     chosen, files = split_options(options)
     try:

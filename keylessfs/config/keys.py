@@ -66,6 +66,7 @@ def backend(base: Path) -> dict[str, Converter]:
         "secret_key_env": values.variable,
         "ca_file": lambda value: str(values.path(value, base)),
         "instance_metadata": values.boolean,
+        "ssh_command": partial(values.command, base=base),
         "addressing": values.addressing,
     }
 

@@ -2,6 +2,7 @@
 
 import difflib
 import itertools
+import os
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -9,6 +10,9 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from keylessfs.backends.base import Location
+from keylessfs.backends.locations import kind
+from keylessfs.backends.rclone import address as rclone_address
+from keylessfs.backends.sftp import address as sftp_address
 from keylessfs.config import keys, values
 from keylessfs.config.model import Config, ConfigError
 
@@ -22,7 +26,12 @@ _S3_ONLY = (
     "instance_metadata",
     "addressing",
 )
-_FORMS = "use a path, file:///path or s3://bucket/prefix"
+_ONLY_FOR = {
+    "mountpoint": ("directory", "a directory"),
+    "ssh_command": ("sftp", "an sftp:// backend"),
+    **dict.fromkeys(_S3_ONLY, ("s3", "an s3:// backend")),
+}
+_FORMS = "use a path, s3://bucket/prefix, sftp://host/path or rclone:remote:path"
 
 
 class NotListed(ConfigError):
@@ -32,7 +41,7 @@ class NotListed(ConfigError):
 def locate(url: str, base: Path, taken: Collection[str] = ()) -> Location:
     """The backend that a URL from the command line means. A relative path starts at `base`."""
     try:
-        location = from_table({"url": url}, base.absolute())
+        location = from_table({"url": url}, base.absolute(), new=True)
     except ConfigError as error:
         raise ConfigError(f"bad backend: {error}") from None
     if location.name.casefold() in {name.casefold() for name in taken}:
@@ -73,30 +82,40 @@ def named(location: Location, taken: Collection[str]) -> Location:
     """With a name from the URL's last part, unless it has one."""
     if location.name:
         return location
-    stem = re.sub(r"[^\w.-]+", "-", location.url.rpartition("/")[2]).strip("-.")[:24] or "backend"
+    stem = re.sub(r"[^\w.-]+", "-", _last_part(location)).strip("-.")[:24] or "backend"
     used = {name.casefold() for name in taken}
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     return replace(location, name=next(name for name in names if name.casefold() not in used))
 
 
-def from_table(table: Mapping[str, object], base: Path) -> Location:
-    """One `[[backend]]`. Its name is empty unless one is given."""
+def _last_part(location: Location) -> str:
+    """Paths on servers tend to be alike, so those backends are called after the server."""
+    if kind(location) == "sftp":
+        return sftp_address.parse(location.url).host
+    if kind(location) == "rclone":
+        return rclone_address.parse(location.url).remote
+    return location.url.rpartition("/")[2]
+
+
+def from_table(table: Mapping[str, object], base: Path, *, new: bool = False) -> Location:
+    """One `[[backend]]`. Its name is empty unless one is given. If `new`, it may yet be made."""
     known = keys.backend(base)
     settings = keys.check(table, known)
     if "url" not in settings:
         raise ConfigError('this backend has no url; add one, such as url = "/media/usb"')
     try:
-        settings["url"], query = _split(settings["url"], base)
+        written = settings["url"]
+        settings["url"], query = _split(written, base)
+        if new and settings["url"].startswith("/"):
+            _refuse_bare_remote(written, base)
     except ConfigError as error:
         raise keys.BadKey("url", f"url {error}") from None
     for key, value in keys.check(query, known).items():
         if settings.setdefault(key, value) != value:
             raise keys.BadKey(key, f"{key} is also given in the url; keep one")
-    remote = settings["url"].startswith("s3://")
-    for key in ("mountpoint",) if remote else _S3_ONLY:
-        if settings.get(key):
-            kind = "a directory" if remote else "an s3:// backend"
-            raise keys.BadKey(key, f"{key} is only for {kind}; remove it, or mend the url")
+    for key, (owner, called) in _ONLY_FOR.items():
+        if settings.get(key) and kind(Location(settings["url"], "")) != owner:
+            raise keys.BadKey(key, f"{key} is only for {called}; remove it, or mend the url")
     if ("access_key_env" in settings) != ("secret_key_env" in settings):
         raise ConfigError("access_key_env and secret_key_env go together; add the other")
     if "profile" in settings and "access_key_env" in settings:
@@ -106,11 +125,18 @@ def from_table(table: Mapping[str, object], base: Path) -> Location:
 
 def _split(url: str, base: Path) -> tuple[str, dict[str, str]]:
     """The URL in normal form, and the settings in its query."""
+    if re.match(r"rclone:|sftp://", url, re.I):
+        address, _, query = url.partition("?")
+        parse = sftp_address.parse if url[0] in "sS" else rclone_address.parse
+        try:
+            return parse(address).url, _query(query)
+        except ValueError as problem:
+            raise ConfigError(str(problem)) from None
     match = re.fullmatch(r"([a-z][a-z0-9+]*)://([^?]*)\??(.*)", url, re.I) or re.fullmatch(
         r"(file):(/[^?]*)\??(.*)", url, re.I
     )
     if not match:
-        if re.match(r"s3:|s3//|[\w.-]+@[\w.-]+:", url, re.I):
+        if re.match(r"s3:|s3//|sftp:/|sftp//|[\w.-]+@[\w.-]+:", url, re.I):
             raise ConfigError(f"looks remote, but is no URL; {_FORMS}, or start the path with ./")
         return str(values.path(url, base)), {}
     scheme, rest = match[1].lower(), match[2]
@@ -119,7 +145,19 @@ def _split(url: str, base: Path) -> tuple[str, dict[str, str]]:
     if scheme == "file":
         return _file(rest), _query(match[3])
     hint = ", with the server as its endpoint" if scheme in ("http", "https") else ""
+    if scheme in ("ssh", "scp"):
+        hint = "; for a server with ssh, write sftp://"
     raise ConfigError(f"has the unknown scheme {scheme}://; {_FORMS}{hint}")
+
+
+def _refuse_bare_remote(written: str, base: Path) -> None:
+    """`box:vault` is a valid path, but far more often rclone's or scp's way to name a remote."""
+    remote = re.match(rf"(?!file:)({rclone_address.REMOTE_NAME}):[^/]*", written, re.I)
+    if remote and not os.path.lexists(base / remote[0]):
+        raise ConfigError(
+            f"looks like a remote; write rclone:{written} for a remote of rclone, "
+            f"sftp://host/path for a server with ssh, or ./{written} for a folder of that name"
+        )
 
 
 def _bucket(rest: str) -> str:

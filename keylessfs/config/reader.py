@@ -14,10 +14,13 @@ from keylessfs.errors import UsageError
 _TABLES = ("volume", "backend", "mount")
 
 
-def load(path: str | os.PathLike[str]) -> Config:
-    """Read and check a config. No backend is touched, since any of them may hang."""
+def load(path: str | os.PathLike[str], *, new: bool = False) -> Config:
+    """Read and check a config. No backend is touched, since any of them may hang.
+
+    If it is `new`, and its backends are yet to be made, a path that looks remote is refused.
+    """
     file = Path(os.path.expanduser(path)).absolute()
-    return interpret(source.read(file).text, file)
+    return interpret(source.read(file).text, file, new=new)
 
 
 def parse_options(pairs: Iterable[str]) -> dict[str, str]:
@@ -33,7 +36,7 @@ def parse_options(pairs: Iterable[str]) -> dict[str, str]:
         raise UsageError(f"--option: {error}") from None
 
 
-def interpret(text: str, path: Path) -> Config:
+def interpret(text: str, path: Path, *, new: bool = False) -> Config:
     document = syntax.parse(text, str(path))
     # The real file's folder, so that a config means the same through any link to it.
     base = path.resolve().parent
@@ -46,7 +49,7 @@ def interpret(text: str, path: Path) -> Config:
     backends: list[Location] = []
     for index, table in enumerate(tables["backend"]):
         with _blame(text, path, "backend", index):
-            backends.append(locations.from_table(table, base))
+            backends.append(locations.from_table(table, base, new=new))
             _refuse_repeat(backends[-1], backends[:-1])
     options = _take_options(volume)
     return Config(path, _name_all(backends), options=options, mount=mount, **volume)

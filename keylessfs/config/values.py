@@ -5,6 +5,7 @@ No message repeats the value: it may be a secret that was pasted into the wrong 
 
 import os
 import re
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -159,6 +160,20 @@ def path(value: object, base: Path) -> Path:
     if expanded.startswith("~"):
         raise ConfigError("names a home directory that is not known here; give the full path")
     return Path(normal_path(os.path.join(base, expanded)))
+
+
+def command(value: object, base: Path) -> str:
+    """A program and its arguments. A program with a relative path is looked for from `base`."""
+    written = text(value)
+    try:
+        program, *arguments = shlex.split(written)
+    except ValueError:
+        raise ConfigError("has a quote that is not closed, or ends in a backslash") from None
+    if not program or program.startswith("-"):
+        raise ConfigError('must start with a program, as in "ssh -i ~/.ssh/vault"')
+    if "/" not in program or program.startswith(("/", "~")):
+        return written
+    return shlex.join([str(path(program, base)), *arguments])
 
 
 def normal_path(absolute: str) -> str:

@@ -12,7 +12,8 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from pathlib import Path
 
-from keylessfs.backends import is_bucket
+from keylessfs.backends import is_remote
+from keylessfs.backends.directory import disguises
 from keylessfs.config import Config
 from keylessfs.control import mount_table
 from keylessfs.errors import Error, UsageError
@@ -20,6 +21,8 @@ from keylessfs.mount.options import Options, require_fuse
 from keylessfs.store.records import FOLDERS
 from keylessfs.upkeep.directories import look_at_each
 from keylessfs.volume.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -60,6 +63,9 @@ def mount(
 
     async def run() -> None:
         await _require_nothing_hidden(config, settings, path)
+        for location, cautions in (await look_at_each(config, disguises.cautions)).items():
+            for caution in cautions:
+                log.warning("backend %s: %s", location.name, caution)
         # Directories use no cache, but a remote backend may join them while they are mounted.
         own = replace(settings, disk_cache=0) if _hides_cache(settings, path) else settings
         await Daemon(config, own, path, options).run(ready)
@@ -98,13 +104,13 @@ async def _require_nothing_hidden(config: Config, settings: Settings, path: str)
             f"a mount writes to {settings.notes}, which lies inside {path}. "
             "Set XDG_STATE_HOME to a directory outside it, or mount somewhere else."
         )
-    if _hides_cache(settings, path) and any(not x.url.startswith("/") for x in config.backends):
+    if _hides_cache(settings, path) and any(map(is_remote, config.backends)):
         raise UsageError(
             f"a mount on {path} would cover the disk cache in {settings.caches}. Set "
             "XDG_CACHE_HOME to a directory outside it, set `disk_cache = 0` under [mount], or "
             "mount somewhere else."
         )
-    real = {each: each.url for each in config.backends if not is_bucket(each)}
+    real = {each: each.url for each in config.backends if not is_remote(each)}
     real |= await look_at_each(config, os.path.realpath)
     for location, root in real.items():
         if any(Path(each).is_relative_to(path) for each in (location.url, root)):

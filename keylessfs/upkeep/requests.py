@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import msgspec
 
 from keylessfs import config as configs
-from keylessfs.backends import is_bucket
+from keylessfs.backends import is_remote
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress
 from keylessfs.upkeep import snapshots, status
@@ -44,7 +44,7 @@ class Request(msgspec.Struct, frozen=True, tag=True):
 
 def _directories(urls: Iterable[str], base: str) -> list[str]:
     locations = (configs.locate(url, Path(base)) for url in urls)
-    return [location.url for location in locations if not is_bucket(location)]
+    return [location.url for location in locations if not is_remote(location)]
 
 
 class Status(Request, frozen=True):

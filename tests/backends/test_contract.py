@@ -10,11 +10,35 @@ from keylessfs.backends import Location, Missing, Swapped, Witness, connect, pro
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.backends.wrappers.faults import Faulty
 from tests.backends.conftest import listed
+from tests.remotes.servers import openssh
 
 CONTENT = random.Random(1).randbytes(10_000)
 
 
-@pytest.fixture(params=["memory", "faulty", "directory", "s3", "rclone-serve-s3"])
+def on_openssh(request, tmp_path):
+    command = openssh(request.getfixturevalue("tmp_path_factory").mktemp("openssh"))
+    return connect(Location(f"sftp://nas{tmp_path}", "nas", ssh_command=command))
+
+
+def through_ssh(request):
+    server, path = map(request.getfixturevalue, ("ssh", "fresh"))
+    return connect(server.location(path))
+
+
+def on_webdav(request):
+    server, path, open_remote = map(request.getfixturevalue, ("webdav", "fresh", "open_remote"))
+    return open_remote(server.remote("cloud"), path)
+
+
+def on_rclones_object_store(request):
+    """Like a bucket, it has no folders, and its uploads are atomic."""
+    return request.getfixturevalue("open_remote")("[cloud]\ntype = memory\n", "bucket/vault")
+
+
+REMOTES = ["openssh", "ssh", "rclone-webdav", "rclone-objects"]
+
+
+@pytest.fixture(params=["memory", "faulty", "directory", "s3", "rclone-serve-s3", *REMOTES])
 def unprepared(request, tmp_path):
     backend = {
         "memory": MemoryBackend,
@@ -22,6 +46,10 @@ def unprepared(request, tmp_path):
         "directory": lambda: connect(Location(str(tmp_path), "disk")),
         "s3": lambda: request.getfixturevalue("open_bucket")(),
         "rclone-serve-s3": lambda: request.getfixturevalue("rclone_bucket"),
+        "openssh": lambda: on_openssh(request, tmp_path),
+        "ssh": lambda: through_ssh(request),
+        "rclone-webdav": lambda: on_webdav(request),
+        "rclone-objects": lambda: on_rclones_object_store(request),
     }[request.param]()
     yield backend
     backend.close()
@@ -29,6 +57,7 @@ def unprepared(request, tmp_path):
 
 @pytest.fixture
 async def backend(unprepared):
+    await unprepared.create()
     await unprepared.prepare(["data", "data2", "commits"])
     return unprepared
 
@@ -130,7 +159,9 @@ async def test_a_folder_does_not_list_one_whose_name_it_begins(backend):
 
 
 async def test_many_objects_are_put_at_once_and_deleted_while_listed_in_pages(backend):
-    names = [f"data/{number * 2654435761 % 2**32:08x}" for number in range(1010)]
+    # A put through rclone is a dozen requests, and its pages are cut by the same code as SFTP's.
+    count = 60 if backend.location.url.startswith("rclone:") else 1010
+    names = [f"data/{number * 2654435761 % 2**32:08x}" for number in range(count)]
     async with trio.open_nursery() as nursery:
         for name in names:
             nursery.start_soon(backend.put, name, b"")
@@ -168,9 +199,11 @@ async def test_upkeep_harms_no_object(backend):
     assert await backend.get("data/a", 0, len(CONTENT)) == CONTENT
 
 
-async def test_a_sound_backend_is_proved_and_left_as_it_was(unprepared, tmp_path):
+async def test_a_sound_backend_is_proved_and_left_as_it_was(unprepared, tmp_path, request):
+    await unprepared.create()
     await prove(unprepared)
     assert list(tmp_path.iterdir()) == []
     await unprepared.prepare(["keylessprobe"])
     assert await listed(unprepared, "keylessprobe") == []
-    assert not await unprepared.cautions()
+    # The SFTP server that the real ssh is tried against has no fsync.
+    assert len(await unprepared.cautions()) == (request.node.callspec.id == "ssh")

@@ -2,7 +2,7 @@ from pathlib import PurePosixPath
 
 import pytest
 
-from keylessfs.backends import BackendError, Location, create, is_mount_point, locations, overlap
+from keylessfs.backends import BackendError, Location, create, is_mount_point, mounts, overlap
 
 
 def at(url, **settings):
@@ -30,8 +30,8 @@ def test_directories_overlap_however_they_are_spelt(tmp_path, one, other, expect
 def test_a_bind_mount_is_the_place_it_shows(tmp_path, monkeypatch):
     (tmp_path / "bound").mkdir()
     table = [("8:1", "/", "/"), ("8:2", "/", "/disk"), ("8:2", "/vault", tmp_path / "bound")]
-    rows = [(device, PurePosixPath(root), PurePosixPath(point)) for device, root, point in table]
-    monkeypatch.setattr(locations, "_mounts", lambda: rows)
+    rows = [mounts.Mount(device, *map(PurePosixPath, paths), "ext4") for device, *paths in table]
+    monkeypatch.setattr(mounts, "table", lambda: rows)
     assert overlap(at("/disk/vault"), at(tmp_path / "bound/inner"))
     assert not overlap(at("/disk/other"), at(tmp_path / "bound"))
     assert not overlap(at("/vault"), at(tmp_path / "bound"))
@@ -45,13 +45,18 @@ def test_a_bind_mount_is_the_place_it_shows(tmp_path, monkeypatch):
         (at("s3://b/x"), at("s3://b/xy"), False),
         (at("s3://b"), at("s3://c"), False),
         (at("s3://b"), at("/b"), False),
+        (at("sftp://NAS/a"), at("sftp://nas/a/b"), True),
+        (at("sftp://nas/a"), at("sftp://nas:2222/a"), False),
+        (at("sftp://ann@nas/~/a"), at("sftp://bob@nas/~/a"), False),
+        (at("rclone:box:"), at("rclone:box:a"), True),
+        (at("rclone:box:a"), at("rclone:drive:a"), False),
         (at("s3://b"), at("s3://b", endpoint="https://s3.eu-west-1.amazonaws.com"), True),
         (at("s3://b"), at("s3://b", endpoint="https://s3.example"), False),
         (at("s3://b", endpoint="https://X:443/"), at("s3://b", endpoint="https://x"), True),
         (at("s3://b", endpoint="http://x:1"), at("s3://b", endpoint="http://x:2"), False),
     ],
 )
-def test_buckets_overlap_by_endpoint_name_and_prefix(one, other, expected):
+def test_remote_backends_overlap_by_server_and_path(one, other, expected):
     assert overlap(one, other) is overlap(other, one) is expected
 
 

@@ -132,7 +132,7 @@ def test_the_disk_cache_takes_a_size_or_none(read, typed, size):
         ('"/media/usb"', "'D:\\vault'", "line 14: .*Windows path"),
         ("/media/usb", "$HOME/usb", "line 14: .*not expanded"),
         ("/media/usb", "~/été 1", "line 14: .*listed twice"),
-        ("/media/usb", "sftp://host/a", "line 14: .*unknown scheme"),
+        ("/media/usb", "ftp://host/a", "line 14: .*unknown scheme"),
         ("timeout = 2.5", 'name = "USB"', "line 20: two backends are called"),
         ("mountpoint = true", 'region = "x"', "line 15: region is only for an s3"),
         ("https://s3", "s3", "line 19: endpoint must be an address"),

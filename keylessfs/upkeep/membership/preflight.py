@@ -8,8 +8,6 @@ from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
-import trio
-
 from keylessfs import backends, schemes
 from keylessfs.backends import BackendError, Location
 from keylessfs.errors import Error, UsageError
@@ -62,7 +60,7 @@ def cautions(scheme: Scheme) -> list[str]:
 
 
 def noting_mount_point(location: Location) -> Location:
-    if backends.is_bucket(location) or not backends.is_mount_point(location.url):
+    if backends.is_remote(location) or not backends.is_mount_point(location.url):
         return location
     return replace(location, mountpoint=True)
 
@@ -70,7 +68,7 @@ def noting_mount_point(location: Location) -> Location:
 @contextmanager
 def leaving_no_directory(locations: Sequence[Location]) -> Iterator[None]:
     """After an error, remove the directories that were made for these backends, if still empty."""
-    roots = [Path(each.url) for each in locations if not backends.is_bucket(each)]
+    roots = [Path(each.url) for each in locations if not backends.is_remote(each)]
     absent = {path for root in roots for path in (root, *root.parents) if not os.path.lexists(path)}
     try:
         yield
@@ -90,11 +88,7 @@ async def prove(
     async def examine(conn: Connection) -> list[str]:
         backend = conn.backend
         if conn in conns:
-            await conn.call(
-                lambda: trio.to_thread.run_sync(
-                    backends.create, backend.location, abandon_on_cancel=True
-                )
-            )
+            await backends.establish(backend)
             await backends.prove(backend)
         accounts[await conn.call(backend.account)].append(conn.name)
         try:
@@ -108,10 +102,29 @@ async def prove(
         await calls.gather([*conns, *(conn for conn in others if conn.usable)], lambda: False)
     if rows := [(conn, str(calls.failures[conn])) for conn in conns if conn in calls.failures]:
         raise Error(f"not every backend can be used{table(rows)}\nMend that, and try again.")
+    await _require_separate_storage([conn.backend for conn in conns])
     warnings = [text for conn in conns for text in calls.answers[conn]]
     return warnings + [
-        f"one set of credentials reaches {', '.join(sorted(names))}: whoever has it can read "
-        "the volume. Give each backend its own."
+        _shared_credentials(account, names)
         for account, names in accounts.items()
         if account is not None and len(names) >= threshold
     ]
+
+
+async def _require_separate_storage(new: Sequence[backends.Backend]) -> None:
+    """An ssh alias or an rclone remote can lead anywhere, so only a trial tells them apart."""
+    opaque = any(backends.kind(each.location) in ("sftp", "rclone") for each in new)
+    if opaque and len(new) > 1 and (twins := await backends.same_storage(new)):
+        one, other = (each.location.url for each in twins)
+        raise UsageError(
+            f"{one} and {other} lead to one place. Each backend needs a place of its own."
+        )
+
+
+def _shared_credentials(account: str, names: Sequence[str]) -> str:
+    what, fix = "one set of credentials", "Give each backend its own."
+    if account.startswith("ssh key "):
+        what, fix = f"the {account}", "Give it a passphrase, or give each server a key of its own."
+    elif account.startswith("rclone config "):
+        what, fix = f"the {account}", "Encrypt it with `rclone config`, or use fewer such backends."
+    return f"{what} reaches {', '.join(sorted(names))}: whoever has it can read the volume. {fix}"

@@ -1,0 +1,1 @@
+"""Any storage that rclone reaches, through an rclone process of our own."""

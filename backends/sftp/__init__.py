@@ -1,0 +1,1 @@
+"""A directory on a server, reached over SFTP through the system's `ssh`."""
