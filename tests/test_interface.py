@@ -26,7 +26,10 @@ COMMANDS = {
     "keylessfs fsck": "CONFIG --repair --salvage --quick --json",
     "keylessfs gc": "CONFIG --dry-run --purge --force",
     "keylessfs snapshot": "",
-    "keylessfs snapshot create": "CONFIG NAME",
+    "keylessfs snapshot create": "CONFIG [NAME]",
+    "keylessfs snapshot prune": "CONFIG --keep-last= --keep-hourly= --keep-daily= --keep-weekly= "
+    "--keep-monthly= --keep-yearly= --dry-run",
+    "keylessfs snapshot diff": "CONFIG NAME [LATER] --json",
     "keylessfs snapshot delete": "CONFIG NAME",
     "keylessfs snapshot restore": "CONFIG NAME",
     "keylessfs snapshot list": "CONFIG --json",
@@ -75,6 +78,10 @@ def test_config_keys():
         *("url", "name", "mountpoint", "timeout", "endpoint", "region", "profile"),
         *("access_key_env", "secret_key_env", "ca_file", "instance_metadata", "addressing"),
         "ssh_command",
+    }
+    assert set(keys.SNAPSHOTS) == {
+        *("every", "keep_last", "keep_hourly", "keep_daily", "keep_weekly", "keep_monthly"),
+        "keep_yearly",
     }
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),

@@ -69,6 +69,7 @@ def _show(found: "Status") -> None:
                 ("margin", f"{more_backends(max(found.margin or 0, 0))} may be lost"),
                 ("files", f"{found.files:,}, counting directories"),
                 ("size", size(found.bytes or 0)),
+                *_space(found),
                 *([("held back", _held_back(found.held_back))] if found.held_back else []),
                 ("commit", found.commit),
                 *([("writer", found.writer)] if found.writer else []),
@@ -80,6 +81,17 @@ def _show(found: "Status") -> None:
         say_table([heads, *rows])
     for note in found.notes:
         say(f"\n{note[0].upper()}{note[1:]}")
+
+
+def _space(found: "Status") -> list[tuple[str, str]]:
+    rows = []
+    if found.stored is not None and found.used is not None:
+        coded = f"{size(found.used)} on all backends together"
+        rows.append(("space used", f"{size(found.stored)}, which takes {coded}"))
+    if found.snapshots and found.held_by_snapshots is not None:
+        held = size(found.held_by_snapshots)
+        rows.append(("snapshots", f"{found.snapshots:,}, which alone hold about {held}"))
+    return rows
 
 
 def _held_back(count: int) -> str:

@@ -8,7 +8,7 @@ from keylessfs.config.edit import (
     write_new,
 )
 from keylessfs.config.locations import find, locate, place
-from keylessfs.config.model import MAX_BACKENDS, Config, ConfigError, MountConfig
+from keylessfs.config.model import MAX_BACKENDS, Config, ConfigError, MountConfig, SnapshotsConfig
 from keylessfs.config.reader import load, parse_options
 from keylessfs.config.removed_backends import find_even_removed, remember_removed
 
@@ -17,6 +17,7 @@ __all__ = [
     "Config",
     "ConfigError",
     "MountConfig",
+    "SnapshotsConfig",
     "add_backend",
     "find",
     "find_even_removed",

@@ -29,6 +29,13 @@ MOUNT: dict[str, Converter] = {
     "write_quorum": values.backend_count,
     "poll_interval": values.seconds,
 }
+SNAPSHOTS: dict[str, Converter] = {
+    "every": values.interval,
+    **{
+        f"keep_{x}": values.whole
+        for x in ("last", "hourly", "daily", "weekly", "monthly", "yearly")
+    },
+}
 _SECRET = re.compile(r"secret|passw|passphrase|token|credential|access_?key|^key$|private_key$")
 _SYNONYMS = {"path": "url", "dir": "url", "directory": "url", "bucket": "url", "m": "threshold"}
 
@@ -94,6 +101,7 @@ def check(table: Mapping[str, object], known: Mapping[str, Converter]) -> dict[s
 def unknown(key: str, known: Collection[str]) -> str:
     """What to tell someone who wrote `key` where only `known` are allowed."""
     tables = {"[volume]": volume(Path()), "[[backend]]": backend(Path()), "[mount]": MOUNT}
+    tables["[snapshots]"] = SNAPSHOTS
     for header, keys in tables.items():
         if key in keys:
             return f"{key} belongs under {header} in the config; move it there"

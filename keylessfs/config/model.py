@@ -27,6 +27,14 @@ class MountConfig:
 
 
 @dataclass(frozen=True, slots=True)
+class SnapshotsConfig:
+    every: float | None = None
+    """In seconds."""
+    keep: Mapping[str, int] = field(default_factory=dict)
+    """By rule: "last", "hourly" and so on. With no rule, all are kept."""
+
+
+@dataclass(frozen=True, slots=True)
 class Config:
     path: Path
     backends: tuple[Location, ...]
@@ -40,3 +48,4 @@ class Config:
     key_file: Path | None = None
     public_key_file: Path | None = None
     mount: MountConfig = field(default_factory=MountConfig)
+    snapshots: SnapshotsConfig = field(default_factory=SnapshotsConfig)

@@ -8,10 +8,10 @@ from typing import Any
 
 from keylessfs.backends.base import Location
 from keylessfs.config import keys, locations, source, syntax
-from keylessfs.config.model import MAX_BACKENDS, Config, ConfigError, MountConfig
+from keylessfs.config.model import MAX_BACKENDS, Config, ConfigError, MountConfig, SnapshotsConfig
 from keylessfs.errors import UsageError
 
-_TABLES = ("volume", "backend", "mount")
+_TABLES = ("volume", "backend", "mount", "snapshots")
 
 
 def load(path: str | os.PathLike[str], *, new: bool = False) -> Config:
@@ -46,6 +46,11 @@ def interpret(text: str, path: Path, *, new: bool = False) -> Config:
         volume = keys.check(tables.get("volume", {}), keys.volume(base))
     with _blame(text, path, "mount"):
         mount = MountConfig(**keys.check(tables.get("mount", {}), keys.MOUNT))
+    with _blame(text, path, "snapshots"):
+        rules = keys.check(tables.get("snapshots", {}), keys.SNAPSHOTS)
+    every = rules.pop("every", None)
+    keep = {key.removeprefix("keep_"): count for key, count in rules.items() if count}
+    volume["snapshots"] = SnapshotsConfig(every, keep)
     backends: list[Location] = []
     for index, table in enumerate(tables["backend"]):
         with _blame(text, path, "backend", index):

@@ -95,6 +95,15 @@ def seconds(value: object) -> float:
     return amount
 
 
+def interval(value: object) -> float:
+    days = {"hour": 1 / 24, "hours": 1 / 24, "d": 1, "day": 1, "days": 1, "week": 7, "weeks": 7}
+    units = _SECONDS | {unit: 86400 * count for unit, count in days.items()}
+    amount = _quantity(value, units.get, 'a time, such as "15 min", "1 h" or "1 day"')
+    if not 0.1 <= amount <= 366 * 86400:
+        raise ConfigError("must be from 0.1 seconds to a year; leave it out for never")
+    return amount
+
+
 def _quantity(value: object, unit: Callable[[str], float | None], expected: str) -> float:
     match = re.fullmatch(r"\+?([0-9]{0,18}\.?[0-9]{1,18})\s*([a-z]*)", str(value).strip().lower())
     if not match or (scale := unit(match[2])) is None:

@@ -17,6 +17,7 @@ from keylessfs.control.dispatch import local_writer
 from keylessfs.errors import Error
 from keylessfs.files.folder import Folder
 from keylessfs.files.local import LocalFolder
+from keylessfs.files.mounted import MountedFolder
 from keylessfs.files.stored import Opened, StoredFolder
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.store.connection import Connection
@@ -62,7 +63,7 @@ def _root_of(daemon: Daemon | None) -> LocalFolder | None:
         return None
     path = daemon.mountpoint
     try:
-        folder = LocalFolder(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
+        folder = MountedFolder(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
     except OSError as error:
         raise OutOfReach(f"the volume is mounted on {path}: {error.strerror}") from None
     # In another mount namespace, or just after an unmount, this is a directory on the disk.

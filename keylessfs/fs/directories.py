@@ -126,13 +126,14 @@ class Directories:
         inode = Inode(mode, caller.uid, gid, 1, epoch & 0xFFFFFFFF, now, now, now, len(target))
         inode.device, inode.target = device, target
         if stat.S_ISDIR(mode):
-            inode.links, inode.parent = 2, parent
+            inode.links = 2
             directory.links += 1
         for attribute, value in xattrs.items():
             files.put(key(number, XATTR) + attribute, value)
             inode.xattrs += footprint(attribute, value)
-        self._inodes.save(number, inode)
         self._add(parent, directory, name, number)
+        inode.parent, inode.entry = parent, directory.cookie
+        self._inodes.save(number, inode)
         self._touch(parent, directory, now)
         return number, inode
 
@@ -208,13 +209,16 @@ class Directories:
             self._enter(parent, new_name, number, cookie)
         elif rival is None:
             self._add(to, target, new_name, number)
+            inode.entry = target.cookie
             self._remove(parent, source, name, cookie)
         elif flags == EXCHANGE:
             self._enter(to, new_name, number, rival[1])
             self._enter(parent, name, rival[0], cookie)
+            inode.entry, rival[2].entry = rival[1], cookie
             self._move(rival[0], rival[2], target, source, parent, now)
         else:
             self._enter(to, new_name, number, rival[1])  # a listing meets that name only once
+            inode.entry = rival[1]
             self._remove(parent, source, name, cookie)
             self._release(target, rival[0], rival[2])
         self._move(number, inode, source, target, to, now)
@@ -225,8 +229,7 @@ class Directories:
         if stat.S_ISDIR(inode.mode):
             old.links -= 1
             new.links += 1
-            inode.parent = to
-        inode.ctime = now
+        inode.parent, inode.ctime = to, now
         self._inodes.save(number, inode)
 
 

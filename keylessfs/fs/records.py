@@ -44,6 +44,8 @@ class Inode(msgspec.Struct, array_like=True, gc=False):
     cookie: int = 0
     """The last one that a directory gave to an entry."""
     target: bytes = b""
+    entry: int = 0
+    """The cookie of its name in `parent`. Only a hint, as `parent` is for all but a directory."""
 
     def __repr__(self) -> str:
         return "<inode>"

@@ -26,6 +26,7 @@ from keylessfs.mount.request_loop import lean_workers
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import access
 from keylessfs.upkeep.background import open_tended
+from keylessfs.upkeep.snapshots import schedule
 from keylessfs.volume.holder import Process
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.volume import Volume
@@ -106,7 +107,9 @@ class Daemon:
             widen_readahead(self._mountpoint)
             async with tasks() as nursery:
                 nursery.start_soon(self._stop_when_told)
-                if not volume.writable:
+                if volume.writable:
+                    nursery.start_soon(schedule.follow, volume, self._config.snapshots)
+                else:
                     nursery.start_soon(self._cache.follow, volume, operations)
                 self._cache.mounted = True
                 ready()

@@ -140,11 +140,29 @@ class CreateSnapshot(Request, frozen=True):
         return Done()
 
 
+class CreateAutomaticSnapshot(Request, frozen=True):
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> str:
+        return await snapshots.create(filesystem.volume)
+
+
+class PruneSnapshots(Request, frozen=True):
+    policy: dict[str, int]
+    dry_run: bool = False
+
+    @property
+    def need(self) -> Need:
+        return "read" if self.dry_run else "write"
+
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> list[snapshots.Pruned]:
+        return await snapshots.prune(filesystem.volume, self.policy, dry_run=self.dry_run)
+
+
 class DeleteSnapshot(Request, frozen=True):
     name: str
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         await filesystem.volume.maintenance.delete_snapshot(self.name)
+        await snapshots.account(filesystem.volume)
         return Done()
 
 
@@ -154,6 +172,7 @@ class RestoreSnapshot(Request, frozen=True):
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         kept = await filesystem.volume.maintenance.restore_snapshot(self.name)
+        await snapshots.account(filesystem.volume)
         return Done([f"the state until now is kept as snapshot {kept}"])
 
 
@@ -228,6 +247,8 @@ AnyRequest = (
     | Collect
     | ListSnapshots
     | CreateSnapshot
+    | CreateAutomaticSnapshot
+    | PruneSnapshots
     | DeleteSnapshot
     | RestoreSnapshot
     | Replace

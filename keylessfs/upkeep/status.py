@@ -7,8 +7,14 @@ import msgspec
 from keylessfs import plan
 from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
+from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import ForkReport
+from keylessfs.upkeep.snapshots import space
+from keylessfs.volume.footprint import footprint
 from keylessfs.volume.volume import Volume
+
+_COUNTING = 1.5
+"""The most seconds spent on what snapshots hold."""
 
 
 class BackendStatus(msgspec.Struct):
@@ -39,6 +45,13 @@ class Status(msgspec.Struct, kw_only=True):
     commit: int | None = None
     files: int | None = None
     bytes: int | None = None
+    stored: int | None = None
+    """Bytes in packs, after compression and deduplication and before coding."""
+    used: int | None = None
+    """What those take on all backends together."""
+    snapshots: int | None = None
+    held_by_snapshots: int | None = None
+    """About how much of `stored` only snapshots need."""
     writer: str | None = None
     held_back: int | None = None
     """Bytes, before coding, that are kept only for the backends that are behind."""
@@ -93,6 +106,7 @@ async def status(volume: Volume) -> Status:
         held_back = await volume.maintenance.held_back()
     except Error as error:
         notes.append(f"can't tell what is kept besides the present state: {error}")
+    sizes = await _sizes(volume, notes)
     takers = [conn for conn in roster.usable() if not conn.full]
     stuck = volume.failure or volume.doubts
     if reach < 0:
@@ -117,11 +131,36 @@ async def status(volume: Volume) -> Status:
         commit=volume.chain[-1].number,
         files=volume.usage.inodes,
         bytes=volume.usage.bytes,
+        stored=sizes.get("stored"),
+        used=sizes.get("used"),
+        snapshots=sizes.get("snapshots"),
+        held_by_snapshots=sizes.get("held"),
         held_back=held_back,
         forks=forks,
         backends=rows,
         notes=[fork.text for fork in forks] + notes,
     )
+
+
+async def _sizes(volume: Volume, notes: list[str]) -> dict[str, int]:
+    """Those that can be told."""
+    found = {}
+    try:
+        found["stored"], found["used"], exact = await footprint(volume.catalog(), volume.store)
+        if not exact:
+            notes.append("the space used is estimated from a sample of the packs.")
+        ordered = [snapshot for _, snapshot in await snapshots.oldest_first(volume)]
+        found["snapshots"] = len(ordered)
+        held, complete = await space.held(volume, ordered, _COUNTING)
+        found["held"] = min(held, found["stored"])
+        if not complete:
+            notes.append(
+                "snapshots may hold more than is shown: too much has changed to count it quickly. "
+                "The next snapshot brings the count up to date."
+            )
+    except Error as error:
+        notes.append(f"can't tell how much space is used: {error}")
+    return found
 
 
 def _is_held(volume: Volume, member: int) -> bool:

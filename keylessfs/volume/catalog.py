@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import ObjectRef, decode
-from keylessfs.volume.records import PACKS, SNAPSHOTS, Pack, Snapshot, pack_key
+from keylessfs.volume.records import HOLDING, HOLDINGS, PACKS, SNAPSHOTS, Pack, Snapshot, pack_key
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.tree.node import Node
 
@@ -26,6 +26,15 @@ async def snapshots(catalog: Tree, lost: Losses = None) -> AsyncIterator[tuple[s
     async for entries in catalog.items(*SNAPSHOTS, lost):
         for key, value in entries:
             yield key[1:].decode(errors="surrogateescape"), decode(value, Snapshot)
+
+
+async def holdings(catalog: Tree) -> dict[tuple[int, int], int]:
+    """The bytes that a snapshot holds and the next does not, by the times of the two."""
+    return {
+        HOLDING.unpack(key)[1:]: decode(value, int)
+        async for entries in catalog.items(*HOLDINGS, [])
+        for key, value in entries
+    }
 
 
 async def nodes(catalog: Tree, *, tolerant: bool = False) -> AsyncIterator[tuple[ObjectRef, bytes]]:

@@ -17,6 +17,9 @@ TAKEN = b"i", b"j"
 PACKS = b"p", b"q"
 EPOCHS = b"q", b"r"
 SNAPSHOTS = b"s", b"t"
+HOLDINGS = b"t", b"u"
+HOLDING = struct.Struct(">cQQ")
+"""The key of a note on two snapshots that follow each other, by their times."""
 NODE_POINTER = struct.Struct(">QII")
 """A node of the file tree: pack, offset, length."""
 
@@ -189,6 +192,8 @@ class Snapshot(msgspec.Struct, frozen=True, array_like=True):
     root: bytes
     inodes: int
     bytes: int
+    automatic: bool = False
+    """Whether it was made without a name, so that prune may delete it."""
 
 
 def granules(offset: int, length: int) -> int:

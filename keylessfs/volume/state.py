@@ -213,8 +213,8 @@ class State:
         return self.polled + self.settings.poll_interval - trio.current_time()
 
     async def follow(self) -> None:
-        """Move a reader to the newest commit, if it is time to look."""
-        if self.fresh_for <= 0 and self._follows:
+        """Move a reader to the newest commit, if it is time to look. A writer keeps its view."""
+        if self.writer is None and self.fresh_for <= 0 and self._follows:
             async with self._polling:
                 if self.fresh_for <= 0:
                     await self._poll()

@@ -12,7 +12,7 @@ from keylessfs.volume.history.forks import Fork, borrow_packs, parting
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.maintenance.operations import Maintenance
-from keylessfs.volume.records import Epoch, Pack, Shape, Usage, pack_key, parse_pack
+from keylessfs.volume.records import Epoch, Pack, Shape, Snapshot, Usage, pack_key, parse_pack
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.btree import Tree
@@ -120,6 +120,9 @@ class Volume:
     def catalog(self) -> Tree:
         """A copy, to read."""
         return self._state.view.catalog.frozen()
+
+    async def snapshot(self, name: str) -> Snapshot:
+        return await self.run(lambda: self._state.view.snapshot(name))
 
     async def pack(self, number: int) -> Pack | None:
         entry = await when_unblocked(self._state.view.catalog.get, pack_key(number))

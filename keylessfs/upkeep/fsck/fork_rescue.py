@@ -18,7 +18,7 @@ from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import SIZE_MAX, Caller, Inode
 from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.records import encode
+from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.volume import catalog as catalogs
@@ -133,7 +133,7 @@ class _Rescue:
 
     async def _has(self, name: str, snapshot: Snapshot) -> bool:
         ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))
-        return ours == encode(snapshot)
+        return ours is not None and decode(ours, Snapshot) == snapshot
 
     def _missed(self, *, new: bool) -> None:
         """What the fork shared with the volume may have been collected, and won't come back."""

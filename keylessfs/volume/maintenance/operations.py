@@ -16,7 +16,7 @@ from keylessfs.progress import Progress
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
-from keylessfs.store.records import Layout
+from keylessfs.store.records import Layout, encode
 from keylessfs.volume.history.forks import Fork
 from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import (
@@ -30,7 +30,7 @@ from keylessfs.volume.maintenance import (
     sweep,
 )
 from keylessfs.volume.maintenance.catchup import Wait
-from keylessfs.volume.records import TAKEN, Pack
+from keylessfs.volume.records import HOLDING, HOLDINGS, TAKEN, Pack, Snapshot
 from keylessfs.volume.state import State
 from keylessfs.volume.view import Frozen
 
@@ -119,6 +119,19 @@ class Maintenance:
 
     async def create_snapshot(self, name: str) -> None:
         await snapshots.create(self._state, name)
+
+    async def create_automatic_snapshot(self) -> str:
+        """Gives its name."""
+        return await snapshots.create_automatic(self._state)
+
+    async def prune_snapshots(self, doomed: dict[str, Snapshot], garbage: int) -> None:
+        await snapshots.prune(self._state, doomed, garbage)
+
+    def note_holding(self, times: tuple[int, int], size: int | None) -> None:
+        """Record what a snapshot holds and the next does not, or with None forget it."""
+        value = None if size is None else encode(size)
+        self._state.view.catalog.put(HOLDING.pack(HOLDINGS[0], *times), value)
+        self._state.touch()
 
     async def delete_snapshot(self, name: str) -> None:
         await snapshots.delete(self._state, name)

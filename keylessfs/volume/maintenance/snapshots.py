@@ -1,9 +1,10 @@
 """A snapshot is a root of the file tree that the catalog keeps under a name."""
 
+from collections.abc import Mapping
 from itertools import count
 
 from keylessfs.errors import Error
-from keylessfs.store.records import encode
+from keylessfs.store.records import decode, encode
 from keylessfs.volume.records import Snapshot, moment, snapshot_key
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
@@ -14,13 +15,23 @@ async def _exists(volume: State, name: str) -> bool:
     return await when_unblocked(volume.view.catalog.get, snapshot_key(name)) is not None
 
 
-async def _keep(volume: State, name: str) -> None:
+async def _named_for_now(volume: State, prefix: str = "") -> str:
+    name = stem = prefix + moment(volume.settings.host.now())
+    suffixes = count(2)
+    while await _exists(volume, name):
+        name = f"{stem}-{next(suffixes)}"
+    return name
+
+
+async def _keep(volume: State, name: str, *, automatic: bool = False) -> None:
     """Needs the writer's lock, and a commit after it."""
     writer = volume.writing()
     await writer.commit(checkpoint=True)
     assert writer.last.roots
     usage = writer.last.usage
-    snapshot = Snapshot(writer.last.time, writer.last.roots[0], usage.inodes, usage.bytes)
+    snapshot = Snapshot(
+        writer.last.time, writer.last.roots[0], usage.inodes, usage.bytes, automatic
+    )
     volume.view.catalog.put(snapshot_key(name), encode(snapshot))
 
 
@@ -30,6 +41,26 @@ async def create(volume: State, name: str) -> None:
         if await _exists(volume, name):
             raise Error(f"there is a snapshot {name!r} already. Delete it, or choose another name.")
         await _keep(volume, name)
+        await writer.commit()
+
+
+async def create_automatic(volume: State) -> str:
+    writer = volume.writing()
+    async with writer.lock:
+        await _keep(volume, name := await _named_for_now(volume), automatic=True)
+        await writer.commit()
+    return name
+
+
+async def prune(volume: State, doomed: Mapping[str, Snapshot], garbage: int) -> None:
+    """Delete in one commit those that are still what they were when they were chosen."""
+    writer, catalog = volume.writing(), volume.view.catalog
+    async with writer.lock:
+        now = {name: await when_unblocked(catalog.get, snapshot_key(name)) for name in doomed}
+        for name, value in now.items():
+            if value and decode(value, Snapshot) == doomed[name]:
+                catalog.put(snapshot_key(name), None)
+        volume.view.usage.garbage += garbage
         await writer.commit()
 
 
@@ -51,10 +82,7 @@ async def restore(volume: State, name: str) -> str:
     async with volume.upkeep, writer.lock:
         snapshot = await when_unblocked(view.snapshot, name)
         root = Node.parse(snapshot.root)
-        kept = stem = f"before-restore-{moment(volume.settings.host.now())}"
-        suffixes = count(2)
-        while await _exists(volume, kept):
-            kept = f"{stem}-{next(suffixes)}"
+        kept = await _named_for_now(volume, "before-restore-")
         await _keep(volume, kept)
         view.files.reset(root)
         view.usage.inodes, view.usage.bytes = snapshot.inodes, snapshot.bytes
