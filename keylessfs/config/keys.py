@@ -32,6 +32,13 @@ MOUNT: dict[str, Converter] = {
     "download_limit": values.rate,
     "poll_interval": values.seconds,
 }
+SNAPSHOTS: dict[str, Converter] = {
+    "every": values.interval,
+    **{
+        f"keep_{x}": values.whole
+        for x in ("last", "hourly", "daily", "weekly", "monthly", "yearly")
+    },
+}
 _SECRET = re.compile(r"secret|passw|passphrase|token|credential|access_?key|^key$|private_key$")
 _SYNONYMS = {"path": "url", "dir": "url", "directory": "url", "bucket": "url", "m": "threshold"}
 
@@ -70,6 +77,7 @@ def backend(base: Path) -> dict[str, Converter]:
         "secret_key_env": values.variable,
         "ca_file": lambda value: str(values.path(value, base)),
         "instance_metadata": values.boolean,
+        "ssh_command": partial(values.command, base=base),
         "addressing": values.addressing,
     }
 
@@ -97,6 +105,7 @@ def check(table: Mapping[str, object], known: Mapping[str, Converter]) -> dict[s
 def unknown(key: str, known: Collection[str]) -> str:
     """What to tell someone who wrote `key` where only `known` are allowed."""
     tables = {"[volume]": volume(Path()), "[[backend]]": backend(Path()), "[mount]": MOUNT}
+    tables["[snapshots]"] = SNAPSHOTS
     for header, keys in tables.items():
         if key in keys:
             return f"{key} belongs under {header} in the config; move it there"

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import msgspec
 
 from keylessfs import config as configs
-from keylessfs.backends import is_bucket
+from keylessfs.backends import is_remote
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress
 from keylessfs.upkeep import snapshots, status
@@ -44,7 +44,7 @@ class Request(msgspec.Struct, frozen=True, tag=True):
 
 def _directories(urls: Iterable[str], base: str) -> list[str]:
     locations = (configs.locate(url, Path(base)) for url in urls)
-    return [location.url for location in locations if not is_bucket(location)]
+    return [location.url for location in locations if not is_remote(location)]
 
 
 class Status(Request, frozen=True):
@@ -140,11 +140,29 @@ class CreateSnapshot(Request, frozen=True):
         return Done()
 
 
+class CreateAutomaticSnapshot(Request, frozen=True):
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> str:
+        return await snapshots.create(filesystem.volume)
+
+
+class PruneSnapshots(Request, frozen=True):
+    policy: dict[str, int]
+    dry_run: bool = False
+
+    @property
+    def need(self) -> Need:
+        return "read" if self.dry_run else "write"
+
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> list[snapshots.Pruned]:
+        return await snapshots.prune(filesystem.volume, self.policy, dry_run=self.dry_run)
+
+
 class DeleteSnapshot(Request, frozen=True):
     name: str
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         await filesystem.volume.maintenance.delete_snapshot(self.name)
+        await snapshots.account(filesystem.volume)
         return Done()
 
 
@@ -154,6 +172,7 @@ class RestoreSnapshot(Request, frozen=True):
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
         kept = await filesystem.volume.maintenance.restore_snapshot(self.name)
+        await snapshots.account(filesystem.volume)
         return Done([f"the state until now is kept as snapshot {kept}"])
 
 
@@ -228,6 +247,8 @@ AnyRequest = (
     | Collect
     | ListSnapshots
     | CreateSnapshot
+    | CreateAutomaticSnapshot
+    | PruneSnapshots
     | DeleteSnapshot
     | RestoreSnapshot
     | Replace
