@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from keylessfs.backends.names import PAGE
+from keylessfs.backends.throttle import Throttle
 from keylessfs.errors import Error
 
 Bytes = bytes | bytearray | memoryview
@@ -90,6 +91,8 @@ class Traffic:
     received: int = 0
     prompts: int = 0
     """How many requests are waiting for the user, as for a passphrase. That is no timeout."""
+    throttle: Throttle | None = None
+    """Set by the backend's user. A backend that can pace an upload keeps to it."""
 
 
 @dataclass(frozen=True, slots=True)

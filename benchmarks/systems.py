@@ -75,8 +75,7 @@ class System:
     def peak_memory(self) -> float:
         """Of the running daemon, in MiB."""
         assert self.daemon
-        status = Path(f"/proc/{self.daemon.pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+        return peak_memory(self.daemon.pid)
 
 
 class Gocryptfs(System):
@@ -114,6 +113,12 @@ class Keylessfs(System):
 
     def command(self) -> Sequence[object]:
         return [*self.program, "mount", "--foreground", self.config, self.path]
+
+
+def peak_memory(pid: int) -> float:
+    """In MiB."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def cool() -> None:

@@ -87,7 +87,7 @@ class Transfer:
             if events & select.POLLOUT:
                 # A server that refuses the request may hang up on its body, and still say why.
                 with suppress(BrokenPipeError, ConnectionResetError):
-                    written += write(body[written : written + _SEND_AT_ONCE])
+                    written += self._write_some(write, body[written:])
             if (acknowledged := written - _queued(self._socket)) > counted:
                 self._count(sent=acknowledged - counted)
                 counted, moved = acknowledged, time.monotonic()
@@ -97,6 +97,13 @@ class Transfer:
             if events & ~(select.POLLIN | select.POLLOUT):
                 break
         return allowed
+
+    def _write_some(self, write: Callable[[memoryview], int], rest: memoryview) -> int:
+        if (throttle := self._traffic.throttle) is None:
+            return write(rest[:_SEND_AT_ONCE])
+        written = write(rest[: min(throttle.step, _SEND_AT_ONCE)])
+        time.sleep(throttle.charge(written))
+        return written
 
     def receive(self, response: urllib3.BaseHTTPResponse, limit: int) -> bytes:
         """The first `limit` bytes of a reply's body."""

@@ -82,7 +82,8 @@ def _options(
 
     texts = [file.read().removeprefix(b"\xef\xbb\xbf") for file in exclude_from]
     patterns = [*(os.fsdecode(line) for text in texts for line in text.splitlines()), *exclude]
-    return Options(update, delete, Exclusion(patterns) if patterns else None, dry_run, announce)
+    exclusion = Exclusion(patterns) if patterns else None
+    return Options(update, delete, exclusion, dry_run, announce, watched=sys.stderr.isatty())
 
 
 def _summarize(summary: "Summary", options: "Options") -> None:

@@ -83,6 +83,11 @@ def umount(directory: str, force: bool, no_wait: bool) -> None:
     or `umount --force` from another terminal, ends that wait.
     """
     from keylessfs.control.client import unmount
+    from keylessfs.progress import STORING
 
-    with progress_bar() as progress:
+    with progress_bar() as show:
+
+        def progress(stage: str, done: int, total: int) -> None:
+            show(stage, done, total, unit="B" if stage.startswith(STORING) else "")
+
         run(lambda: unmount(directory, force=force, wait=not no_wait, progress=progress))

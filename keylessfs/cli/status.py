@@ -1,6 +1,7 @@
 """`keylessfs status`."""
 
 import logging
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,7 @@ def command(config: Path, as_json: bool) -> int:
     """
     from keylessfs.config import load
     from keylessfs.control.dispatch import dispatch
+    from keylessfs.control.outage import status_of_waiting_mount
     from keylessfs.store.connection import Connection
     from keylessfs.store.errors import Unavailable, Unreadable
     from keylessfs.upkeep import access, requests, status
@@ -35,13 +37,18 @@ def command(config: Path, as_json: bool) -> int:
 
     async def look() -> status.Status:
         conns = [Connection(backend) for backend in access.backends_of(loaded)]
+        remote = any(conn.remote for conn in conns)
+        if remote and (waiting := await status_of_waiting_mount(loaded)):
+            return waiting
         hung: list[Exception] = []
         try:
             found = await dispatch(
                 loaded, requests.Status(), status.Status, conns=conns, on_silence=hung.append
             )
         except (Unavailable, Unreadable, RolledBack) as error:
-            found = status.unavailable(conns, str(error))
+            # The mount may have met the same outage meanwhile.
+            waiting = await status_of_waiting_mount(loaded) if remote else None
+            found = waiting or status.unavailable(conns, str(error))
         found.notes += map(str, hung)
         if hung and found.state == "healthy":
             found.state = "degraded"
@@ -71,6 +78,7 @@ def _show(found: "Status") -> None:
                 ("size", size(found.bytes or 0)),
                 *_space(found),
                 *([("held back", _held_back(found.held_back))] if found.held_back else []),
+                *([("to upload", _to_upload(found))] if found.to_upload else []),
                 ("commit", found.commit),
                 *([("writer", found.writer)] if found.writer else []),
             ]
@@ -92,6 +100,13 @@ def _space(found: "Status") -> list[tuple[str, str]]:
         held = size(found.held_by_snapshots)
         rows.append(("snapshots", f"{found.snapshots:,}, which alone hold about {held}"))
     return rows
+
+
+def _to_upload(found: "Status") -> str:
+    left, rate = found.to_upload or 0, found.upload_rate
+    if not rate:
+        return size(left)
+    return f"{size(left)}, at {size(rate)}/s: about {timedelta(seconds=round(left / rate))} left"
 
 
 def _held_back(count: int) -> str:

@@ -132,7 +132,15 @@ def progress_bar(unit: str = "") -> Iterator[Callable[..., None]]:
 
         if stage not in bars:
             close()
-            bars[stage] = tqdm(desc=stage, leave=False, unit=unit, unit_scale=bool(unit))
+            bars[stage] = tqdm(
+                desc=stage,
+                initial=done,
+                leave=False,
+                unit=unit,
+                unit_scale=bool(unit),
+                miniters=0,  # so that a transfer which has stopped shows it
+                smoothing=0.05,
+            )
         bars[stage].total = max(total, done) if total else None
         bars[stage].update(done - bars[stage].n)
 

@@ -12,6 +12,7 @@ import trio
 from keylessfs.control import mount_table
 from keylessfs.control.protocol import Wire, addresses, prefix
 from keylessfs.errors import Error, UsageError
+from keylessfs.progress import Upload
 
 if TYPE_CHECKING:
     from keylessfs.upkeep.requests import Request
@@ -45,6 +46,7 @@ class Daemon:
         # A daemon that was started before an upgrade tells none of these.
         self.volume: str | None = greeting.get("volume")
         self.waits: bool = greeting.get("waits", False)
+        self._uploads: bool = greeting.get("uploads", False)
         self._device: str | None = greeting.get("device")
 
     def serves(self, mounted: mount_table.Mounted) -> bool:
@@ -67,6 +69,14 @@ class Daemon:
         except Error as error:
             cause = str(error).removesuffix(" Run this again.").rstrip(".")
             return [_UNSURE.format(cause)]
+
+    async def upload(self) -> Upload:
+        """How far the mount is with its uploads, if it tells."""
+        if not self._uploads:
+            return Upload()
+        async with self._turn:
+            await self.tell(upload=True)
+            return Upload(*await self.answer())
 
     async def ask(self, progress: Progress | None = None, *, request: "Request") -> Any:
         self._require_outside(request.paths)
@@ -198,7 +208,7 @@ async def _unmount(
 ) -> None:
     gone = os.pidfd_open(daemon.pid)
     try:
-        await _announce_unmount(daemon, path, force=force, wait=wait)
+        await _announce_unmount(daemon, path, progress, force=force, wait=wait)
         if daemon.mountpoint:
             await trio.to_thread.run_sync(lambda: mount_table.unmount(path, lazy=force))
         if force:
@@ -215,10 +225,12 @@ async def _unmount(
         os.close(gone)
 
 
-async def _announce_unmount(daemon: Daemon, path: str, *, force: bool, wait: bool) -> None:
+async def _announce_unmount(
+    daemon: Daemon, path: str, progress: Progress | None, *, force: bool, wait: bool
+) -> None:
     await daemon.tell(leaving={"force": force, "wait": wait})
     try:
-        await daemon.answer()
+        await daemon.answer(progress)
     except Error as error:
         raise Error(
             f"{error}\n{path} stays mounted. `keylessfs umount --force` gives those changes up."

@@ -48,8 +48,7 @@ def find(path: str) -> Mounted | None:
     with open("/proc/self/mountinfo", "rb") as table:
         for line in table:
             mount, _, source = (part.split() for part in line.partition(b" - "))
-            point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), mount[4])
-            if os.fsdecode(point) == path:
+            if _unescaped(mount[4]) == path:
                 owner = re.search(rb"user_id=(\d+)", source[-1])
                 ours = source[0].decode() == f"fuse.{SUBTYPE}"
                 read_only = b"ro" in mount[5].split(b",")
@@ -57,6 +56,24 @@ def find(path: str) -> Mounted | None:
                     ours and owner and Mounted(path, mount[2].decode(), int(owner[1]), read_only)
                 )
     return found or None
+
+
+def of_config(config: Path) -> list[Mounted]:
+    """The mounts that were made with this config. A mount gives its path as its source."""
+    with open("/proc/self/mountinfo", "rb") as table:
+        rows = [[part.split() for part in line.partition(b" - ")] for line in table]
+    wanted = str(config.absolute()), str(config.resolve())
+    points = [
+        _unescaped(mount[4])
+        for mount, _, source in rows
+        if source[0] == f"fuse.{SUBTYPE}".encode()
+        and os.path.normpath(_unescaped(source[1])) in map(os.path.normpath, wanted)
+    ]
+    return list(filter(None, map(find, points)))
+
+
+def _unescaped(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))
 
 
 def unmount(path: str, *, lazy: bool = False) -> None:

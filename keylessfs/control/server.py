@@ -15,7 +15,7 @@ from keylessfs.control import unsaved_changes
 from keylessfs.control.protocol import Wire, new_address
 from keylessfs.errors import Error, UsageError
 from keylessfs.fs.filesystem import Filesystem
-from keylessfs.progress import Progress
+from keylessfs.progress import REPORT_EVERY, Progress, Upload
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.status import Status
@@ -42,6 +42,10 @@ class Control:
         self._leaving: list[Wire] = []
         self.forcing: set[Wire] = set()
         """The commands that are unmounting even if changes can't be stored."""
+        self._syncing: list[Wire] = []
+        """The commands that will unmount once all is stored."""
+        self._reported_at = -math.inf
+        self._asked_to_leave = trio.Event()
         self._hurried: set[Wire] = set()
         """The commands that are unmounting, and for which the write quorum will do."""
         self._reports, self._unsent = trio.open_memory_channel[tuple[str, int, int]](1)
@@ -55,6 +59,7 @@ class Control:
             task_status.started()
             async with tasks() as nursery:
                 nursery.start_soon(self._relay_reports)
+                nursery.start_soon(self._report_storing)
                 await trio.serve_listeners(self._converse, [trio.SocketListener(raw)])
 
     def unmounted(self) -> None:
@@ -67,14 +72,33 @@ class Control:
         if self.volume:
             self.volume.roster.patience.end()
 
+    async def _report_storing(self) -> None:
+        await self._asked_to_leave.wait()
+        start, done = None, 0
+        while True:
+            await trio.sleep(REPORT_EVERY)
+            if not (self.volume and (self._syncing or self._leaving)):
+                start, done = None, 0
+                continue
+            upload = self.volume.upload
+            start = upload.taken - upload.left if start is None else start
+            done = max(done, upload.taken - upload.left - start)
+            # The wait for a backend that is behind has its own reports, which name it.
+            if upload.left and trio.current_time() - self._reported_at > 3 * REPORT_EVERY:
+                self._send_report(upload.stage, done, done + upload.left)
+
     def _report(self, stage: str, done: int, total: int) -> None:
+        self._reported_at = trio.current_time()
+        self._send_report(stage, done, total)
+
+    def _send_report(self, stage: str, done: int, total: int) -> None:
         with suppress(trio.WouldBlock):  # the next report will do as well
             self._reports.send_nowait((stage, done, total))
 
     async def _relay_reports(self) -> None:
         async for report in self._unsent:
-            for wire in list(self._leaving):
-                if wire in self._leaving and not wire.congested:
+            for wire in [*self._syncing, *self._leaving]:
+                if wire in (*self._syncing, *self._leaving) and not wire.congested:
                     with suppress(trio.BrokenResourceError, trio.ClosedResourceError):
                         await wire.send(progress=report)
 
@@ -107,6 +131,8 @@ class Control:
                     await self._prepare_to_leave(wire, force=how["force"], wait=how["wait"])
                 elif "catch_up" in message:
                     await self._catch_up(wire, wait=message["catch_up"]["wait"])
+                elif "upload" in message:
+                    await _reply(wire, self.volume.upload if self.volume else Upload())
                 elif "stop" in message:
                     self._stop()
                 else:
@@ -133,19 +159,24 @@ class Control:
             volume=roster.secret.volume_id.hex() if roster else None,
             urls=[conn.url for conn in roster.conns] if roster else [],
             waits=True,
+            uploads=True,
         )
 
     async def _prepare_to_leave(self, wire: Wire, *, force: bool, wait: bool) -> None:
         failure, filesystem = None, self.filesystem
+        self._asked_to_leave.set()
         if force:
             self.forcing.add(wire)
             self.end_patience()
         elif filesystem:
+            self._syncing.append(wire)
             try:
                 await filesystem.sync()
             except Error as error:
                 if (since := filesystem.volume.unsaved_since) is not None:
                     failure = Error(f"{error}\n{unsaved_changes.held(since, self._directory)}")
+            finally:
+                self._syncing.remove(wire)
         await _reply(wire, failure)
         if failure is None:
             self._leaving.append(wire)

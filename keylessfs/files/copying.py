@@ -17,6 +17,7 @@ from keylessfs.files.damaged_reads import LOST
 from keylessfs.files.deletion import Deletion, Suspects
 from keylessfs.files.folder import Draft, Entry, Folder, Identity, Piece, Route, Sink
 from keylessfs.files.options import Complain, Options, Summary
+from keylessfs.files.resuming import WORTH_RESUMING, Outdated, Resuming
 from keylessfs.fs.records import refusal
 from keylessfs.progress import Progress
 
@@ -56,18 +57,19 @@ def reason(error: Exception) -> str:
 
 
 @asynccontextmanager
-async def drafting(sink: Sink, name: bytes) -> AsyncIterator[Draft]:
+async def drafting(sink: Sink, name: bytes, *, resume: bool = False) -> AsyncIterator[Draft]:
     """The block must finish the draft, or raise."""
     there = await sink.entry(name)
     if there and there.is_folder:
         raise refusal(errno.EISDIR)
-    draft = await sink.draft(name)
+    lasting = await Resuming.open(_readable(sink), name) if resume else None
+    draft = lasting or await sink.draft(name)
     try:
         yield draft
-    except BaseException:
+    except BaseException as cause:
         # If this fails too, the first error says why, and the next run removes the draft.
         with trio.move_on_after(_TIDYING, shield=True), suppress(Error, OSError):
-            await draft.discard()
+            await (lasting.abandon(cause) if lasting else draft.discard())
         raise
 
 
@@ -123,6 +125,8 @@ class Copy:
         self.protected: dict[Identity, str] = {}
         """What must not be deleted from the target, and why."""
         self.summary = Summary()
+        self.resumes = False
+        """Whether a large file goes on from where an earlier copy of it was interrupted."""
         self._top = top
         self._tell = complain
         self._progress = progress
@@ -300,10 +304,19 @@ class Copy:
             await self._unlock(level)
             if entry.is_file:
                 self._total = 0 if level.route else self.summary.bytes + entry.size
-                await self.file(level.source.pieces(name, rescue=True), entry, level.sink, new)
+                await self._send_file(level, name, new, entry)
             else:
                 self._plainer += not await level.sink.make_special(new, entry)
         self._copied(level, name)
+
+    async def _send_file(self, level: _Level, name: bytes, new: bytes, entry: Entry) -> None:
+        pieces, before = level.source.pieces, self.summary.bytes
+        resume = self.resumes and entry.size >= WORTH_RESUMING
+        try:
+            await self.file(pieces(name, rescue=True), entry, level.sink, new, resume=resume)
+        except Outdated:
+            self.summary.bytes = before
+            await self.file(pieces(name, rescue=True), entry, level.sink, new, resume=resume)
 
     def _copied(self, level: _Level, name: bytes) -> None:
         self.summary.copied += 1
@@ -378,11 +391,17 @@ class Copy:
         return True
 
     async def file(
-        self, pieces: AsyncGenerator[Piece, None], entry: Entry, sink: Sink, name: bytes
+        self,
+        pieces: AsyncGenerator[Piece, None],
+        entry: Entry,
+        sink: Sink,
+        name: bytes,
+        *,
+        resume: bool = False,
     ) -> None:
         """What is left of a damaged file is kept under another name, lest it pass for whole."""
         loss, rescued, entry.size = None, 0, 0
-        async with aclosing(pieces), drafting(sink, name) as draft:
+        async with aclosing(pieces), drafting(sink, name, resume=resume) as draft:
             while True:
                 try:
                     piece = await anext(pieces, None)

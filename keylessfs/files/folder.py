@@ -60,6 +60,17 @@ class Draft(Protocol):
     async def discard(self) -> None: ...
 
 
+class LastingDraft(Draft, Protocol):
+    """A draft that a later run can go on with."""
+
+    async def set_xattr(self, key: bytes, value: bytes | None) -> None: ...
+
+    async def truncate(self, size: int) -> None: ...
+
+    def close(self) -> None:
+        """Leave it as it is."""
+
+
 class Sink(Protocol):
     """Names are single components, and no method follows a symlink."""
 
@@ -89,6 +100,11 @@ class Folder(Sink, Protocol):
     def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]: ...
 
     async def xattrs(self, name: bytes) -> dict[bytes, bytes]: ...
+
+    async def draft(self, name: bytes) -> LastingDraft: ...
+
+    async def reopen(self, name: bytes) -> LastingDraft | None:
+        """The draft that has this very name, unless another run is at work on it."""
 
     async def remove(self, name: bytes, *, folder: bool) -> None: ...
 

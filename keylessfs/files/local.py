@@ -122,6 +122,18 @@ class LocalFolder:
             os.close(file)
         raise AssertionError("there is no end to the names")
 
+    async def reopen(self, name: bytes) -> "_Draft | None":
+        try:
+            file = os.open(
+                name, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=self.descriptor
+            )
+        except FileNotFoundError:
+            return None
+        if self._lock(file, name):
+            return _Draft(self.descriptor, file, name)
+        os.close(file)
+        return None
+
     def _lock(self, file: int, name: bytes) -> bool:
         """Whether this process alone now has the draft of that name."""
         try:
@@ -256,6 +268,18 @@ class _Draft:
             os.link(self._name, name, src_dir_fd=here, dst_dir_fd=here, follow_symlinks=False)
             await self.discard()
         return kept
+
+    async def set_xattr(self, key: bytes, value: bytes | None) -> None:
+        if value is None:
+            os.removexattr(self._file, key)
+        else:
+            os.setxattr(self._file, key, value)
+
+    async def truncate(self, size: int) -> None:
+        os.ftruncate(self._file, size)
+
+    def close(self) -> None:
+        os.close(self._file)
 
     async def discard(self) -> None:
         try:

@@ -20,6 +20,7 @@ from keylessfs.files.local import LocalFolder
 from keylessfs.files.mounted import MountedFolder
 from keylessfs.files.stored import Opened, StoredFolder
 from keylessfs.fs.filesystem import Filesystem
+from keylessfs.progress import Upload
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
 from keylessfs.upkeep import access
@@ -149,6 +150,7 @@ class Writable:
     sync: Callable[[], Awaitable[None]]
     """Has every backend take the changes so far, or warns."""
     mounted: bool
+    upload: Callable[[], Awaitable[Upload]]
 
 
 @asynccontextmanager
@@ -167,7 +169,7 @@ async def writing(
             if daemon and (mount := _root_of(daemon)):
                 with closing(mount):
                     sync = partial(_sync_mount, mount, daemon, wait)
-                    yield Writable(mount, sync, mounted=True)
+                    yield Writable(mount, sync, mounted=True, upload=daemon.upload)
                     await sync()
                 return
         async with AsyncExitStack() as stack:
@@ -182,7 +184,8 @@ async def writing(
             else:
                 opened.volume.require_writable()
                 root = StoredFolder(Opened(opened))
-                yield Writable(root, partial(_sync_own, opened, wait), mounted=False)
+                sync = partial(_sync_own, opened, wait)
+                yield Writable(root, sync, mounted=False, upload=partial(_upload_of, opened))
                 return
         await trio.sleep(random.uniform(0.05, 0.3))
 
@@ -190,6 +193,10 @@ async def writing(
 async def _sync_mount(mount: LocalFolder, daemon: Daemon, wait: Wait) -> None:
     await _sync(mount)
     wait.warn(await daemon.catch_up(wait.progress, wait=wait.wanted))
+
+
+async def _upload_of(filesystem: Filesystem) -> Upload:
+    return filesystem.volume.upload
 
 
 async def _sync_own(filesystem: Filesystem, wait: Wait) -> None:

@@ -15,6 +15,8 @@ class Options:
     dry_run: bool = False
     announce: Callable[[str, bytes], None] = lambda action, path: None
     """Is told of each change: "copy" or "update" and the source, or "delete" and the target."""
+    watched: bool = False
+    """Whether its progress is shown, so that some work to get that right is not in vain."""
 
 
 @dataclass(slots=True)

@@ -135,6 +135,12 @@ class StoredFolder:
         number = await self._create(candidate, stat.S_IFREG | 0o600)
         return _Draft(self._opened, self._number, candidate, number)
 
+    async def reopen(self, name: bytes) -> "_Draft | None":
+        if (found := await self._find(name)) is None or (self._number, name) in self._opened.drafts:
+            return None
+        self._opened.drafts.add((self._number, name))
+        return _Draft(self._opened, self._number, name, found[0])
+
     async def _replacing(self, name: bytes, make: Callable[[bytes], Awaitable[object]]) -> None:
         try:
             await make(name)
@@ -206,6 +212,16 @@ class _Draft:
         await self._filesystem.rename(self._folder, self._name, self._folder, name, flags)
         self._opened.drafts.discard((self._folder, self._name))
         return kept
+
+    async def set_xattr(self, key: bytes, value: bytes | None) -> None:
+        await self._filesystem.set_xattr(self._number, key, value)
+
+    async def truncate(self, size: int) -> None:
+        await self._filesystem.change(self._number, Change(size=size))
+        self._size = size
+
+    def close(self) -> None:
+        self._opened.drafts.discard((self._folder, self._name))
 
     async def discard(self) -> None:
         try:

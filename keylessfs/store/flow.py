@@ -101,6 +101,16 @@ class Flow:
         return sum(x.size for x in self._queue) + sum(lane.remaining for lane in self.lanes)
 
     @property
+    def partly_moved(self) -> int:
+        """The bytes that have moved of the bulk transfers that are running."""
+        bulk = (
+            sum(x.size for x in lane.running if x.urgency.priority is Priority.BULK)
+            - lane.remaining
+            for lane in self.lanes
+        )
+        return sum(max(0, moved) for moved in bulk)
+
+    @property
     def speed(self) -> float:
         """The bytes a second that can be expected."""
         return min(self.capacity, self._limit or math.inf)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import trio
 
 from keylessfs.backends.base import Traffic, Unreachable
+from keylessfs.backends.throttle import Throttle
 from keylessfs.store.flow import TICK, Flow, Lane, Transfer
 from keylessfs.store.priority import Urgency
 from keylessfs.tasks import tasks
@@ -26,6 +27,8 @@ class Line:
 
     def __init__(self, upload_limit: int | None = None, download_limit: int | None = None) -> None:
         self.up, self.down = Flow(upload_limit), Flow(download_limit)
+        self.throttle = Throttle(upload_limit) if upload_limit else None
+        """The flow only spaces the shares out, and each would still fill the line for a while."""
 
 
 class Route:
@@ -36,6 +39,7 @@ class Route:
         """Whether the user has given up waiting, so that a backend gets no benefit of a doubt."""
         self._line = line
         self._traffic = traffic
+        traffic.throttle = line.throttle
         self._up, self._down = Lane(lambda: traffic.sent), Lane(lambda: traffic.received)
         line.up.lanes.append(self._up)
         line.down.lanes.append(self._down)

@@ -57,6 +57,10 @@ class Roster:
         return self.membership.holders
 
     @property
+    def has_remote(self) -> bool:
+        return any(conn.remote for conn in self.conns)
+
+    @property
     def places(self) -> Mapping[int, str]:
         return self.membership.places
 

@@ -7,6 +7,7 @@ import msgspec
 from keylessfs import plan
 from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
+from keylessfs.store.patience import impatiently
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import ForkReport
 from keylessfs.upkeep.snapshots import space
@@ -55,6 +56,12 @@ class Status(msgspec.Struct, kw_only=True):
     writer: str | None = None
     held_back: int | None = None
     """Bytes, before coding, that are kept only for the backends that are behind."""
+    to_upload: int | None = None
+    """Bytes, before coding, that the mount on this machine has accepted and is yet to store."""
+    upload_rate: int | None = None
+    """How many of those it stores in a second."""
+    waiting: str | None = None
+    """What that mount waits for, while the line is down."""
     forks: list[ForkReport] = []
     backends: list[BackendStatus] = []
     notes: list[str] = []
@@ -79,9 +86,15 @@ def unavailable(conns: Sequence[Connection], why: str) -> Status:
 
 
 async def status(volume: Volume) -> Status:
+    with impatiently():
+        return await _status(volume)
+
+
+async def _status(volume: Volume) -> Status:
     roster, shape, codec = volume.roster, volume.shape, volume.codec
-    await roster.ask(roster.conns, roster.probe)
-    owed = volume.owed
+    if not roster.patience.waiting:  # else they are being probed all the time
+        await roster.ask(roster.conns, roster.probe)
+    owed, upload = volume.owed, volume.upload
     rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.conns]
     listed = {conn.url for conn in roster.conns}
     absent = [x for member, x in shape.places.items() if not _is_held(volume, member)]
@@ -99,14 +112,12 @@ async def status(volume: Volume) -> Status:
             f"the volume last knew a backend at {', '.join(unlisted)}. If that has replaced one "
             "of these, list it in the config instead."
         )
-    forks, held_back = [], None
-    try:
-        forks = [ForkReport.of(fork) for fork in await volume.forks()]
-        notes += await volume.unreadable_forks()
-        held_back = await volume.maintenance.held_back()
-    except Error as error:
-        notes.append(f"can't tell what is kept besides the present state: {error}")
-    sizes = await _sizes(volume, notes)
+    if upload.waiting:
+        notes.insert(0, f"{upload.waiting}. `keylessfs umount --force` ends the wait.")
+        forks, held_back, sizes = list[ForkReport](), None, dict[str, int]()
+    else:
+        forks, held_back = await _kept(volume, notes)
+        sizes = await _sizes(volume, notes)
     takers = [conn for conn in roster.usable() if not conn.full]
     stuck = volume.failure or volume.doubts
     if reach < 0:
@@ -136,10 +147,25 @@ async def status(volume: Volume) -> Status:
         snapshots=sizes.get("snapshots"),
         held_by_snapshots=sizes.get("held"),
         held_back=held_back,
+        to_upload=upload.left if volume.writable else None,
+        upload_rate=int(upload.rate) or None,
+        waiting=upload.waiting,
         forks=forks,
         backends=rows,
         notes=[fork.text for fork in forks] + notes,
     )
+
+
+async def _kept(volume: Volume, notes: list[str]) -> tuple[list[ForkReport], int | None]:
+    """The forks, and the bytes that are held back."""
+    forks, held_back = [], None
+    try:
+        forks = [ForkReport.of(fork) for fork in await volume.forks()]
+        notes += await volume.unreadable_forks()
+        held_back = await volume.maintenance.held_back()
+    except Error as error:
+        notes.append(f"can't tell what is kept besides the present state: {error}")
+    return forks, held_back
 
 
 async def _sizes(volume: Volume, notes: list[str]) -> dict[str, int]:

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager
 
 from keylessfs.errors import Error
+from keylessfs.progress import Upload
 from keylessfs.store.codec import Codec
 from keylessfs.store.records import ObjectId, ObjectRef
 from keylessfs.volume.history.commits import Doubt
@@ -17,6 +18,7 @@ from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.view import Frozen, Range
+from keylessfs.volume.write import upload
 from keylessfs.volume.write.backpressure import Reclaim
 from keylessfs.volume.write.writer import Writer
 
@@ -182,6 +184,11 @@ class Volume:
             return {member: debt.shares for member, debt in state.writer.debts.recorded().items()}
         lacking = {x.member: 1 for x in state.history.lacking if x.member is not None}
         return lacking | {x: debt.shares for x, debt in state.history.commits[-1].owed.items()}
+
+    @property
+    def upload(self) -> Upload:
+        writer = self._state.writer
+        return upload.measure(writer) if writer else Upload(waiting=self.roster.patience.describe())
 
     @property
     def has_debts_on_record(self) -> bool:

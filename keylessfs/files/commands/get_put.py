@@ -5,12 +5,14 @@ import stat
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from keylessfs.config import Config
 from keylessfs.errors import Error, UsageError
 from keylessfs.files import opening, paths
 from keylessfs.files.commands import protection, streams
 from keylessfs.files.commands.inbox_sender import sending
+from keylessfs.files.commands.meter import metered
 from keylessfs.files.copying import ABSENT, Copy, reason
 from keylessfs.files.deletion import is_empty
 from keylessfs.files.folder import Folder, Sink, new_entry
@@ -56,6 +58,10 @@ def _joined(folder: bytes, new: bytes) -> bytes:
     return folder if new == b"." else os.path.join(folder, new)
 
 
+async def _inside(folder: Folder, name: bytes) -> tuple[Folder, bytes]:
+    return await folder.enter(name), b"."
+
+
 async def get(
     config: Config,
     path: bytes,
@@ -70,7 +76,7 @@ async def get(
         streaming = streams.can_pour(local)
     if streaming:
         _require_plain(options)
-    async with opening.reading(config, snapshot) as reader:
+    async with opening.reading(config, snapshot) as reader, metered(progress, options) as meter:
         root = reader.root
         with about(path):
             follow = streaming or path.endswith((b"/", b"/."))
@@ -96,8 +102,10 @@ async def get(
                 if not options.dry_run:
                     os.makedirs(folder, exist_ok=True)
                 top: Sink = LocalFolder.at(folder) if os.path.exists(folder) else ABSENT
+            if entry.is_folder and reader.filesystem.volume.roster.has_remote:
+                meter.count(partial(_inside, source, paths.last(names)))
             with closing(top):
-                job = Copy(top, complain, progress, options)
+                job = Copy(top, complain, meter, options)
                 job.protected |= guarded
                 await job.run(source, paths.last(names), new, path, shown)
                 with about(shown):
@@ -126,6 +134,9 @@ class _Source:
         folder, name = (self.path, b".") if self.is_folder else os.path.split(self.path)
         with about(self.path):
             return LocalFolder.at(folder or b"."), name
+
+    async def opened(self) -> tuple[Folder, bytes]:
+        return self.open()
 
 
 async def _vet(sources: Sequence[_Source], path: bytes, into: bool, options: Options) -> None:
@@ -166,7 +177,8 @@ async def put(
     await _vet(sources, path, into, options)
 
     async def copy(top: Sink, folder: bytes, pairs: list[tuple[_Source, bytes]]) -> Summary:
-        job = Copy(top, complain, progress, options)
+        job = Copy(top, complain, meter, options)
+        job.resumes = resumes
         if any(source.is_folder for source, _ in pairs):
             backends = await protection.identities_of_backends(config)
             job.avoid |= dict.fromkeys(backends, protection.BACKEND)
@@ -196,7 +208,8 @@ async def put(
             async with paths.inside(root, names, create=not options.dry_run) as top:
                 return await copy(top, folder, pairs)
 
-    async with opening.store_of(config) as (store, settings):
+    resumes = False
+    async with opening.store_of(config) as (store, settings), metered(progress, options) as meter:
         if opening.is_write_only(store):
             names, total = _inbox_path(path, options), Summary(in_inbox=not options.dry_run)
             for source in sources:
@@ -212,6 +225,11 @@ async def put(
             return total
         if not options.dry_run:
             async with opening.writing(store, settings, wait) as writable:
+                if resumes := store.roster.has_remote:
+                    await meter.follow(writable.upload)
+                    for source in sources:
+                        if source.descriptor is None:
+                            meter.count(source.opened)
                 return await copy_into(writable.root)
     async with opening.reading(config) as reader:
         return await copy_into(reader.root)

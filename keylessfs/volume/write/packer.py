@@ -10,7 +10,8 @@ import trio
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
-from keylessfs.store.objects import Store
+from keylessfs.store.connection import Connection
+from keylessfs.store.objects import Put, Store
 from keylessfs.store.records import Kind, ObjectId, ObjectRef, encode
 from keylessfs.volume.records import Pack, Tail, pack_key
 from keylessfs.volume.tree.btree import Tree
@@ -31,6 +32,8 @@ class Sealed:
     """Kept for retries: coding again could put different bytes under the same names."""
     error: Error | None = None
     under_way: bool = False
+    landed: set[int] = field(default_factory=set)
+    """The members that have their share."""
     tried: trio.Event = field(default_factory=trio.Event)
 
 
@@ -42,7 +45,7 @@ class Packer:
         epoch: int,
         tail: Tail,
         largest: int,
-        put: Callable[[Codec, ObjectId, Sequence[Bytes]], Awaitable[None]],
+        put: Callable[[Codec, ObjectId, Sequence[Bytes], Put], Awaitable[None]],
     ) -> None:
         self._store = store
         self._catalog = catalog
@@ -53,6 +56,8 @@ class Packer:
         self._pause: trio.Event | None = None
         self.sealed: dict[int, Sealed] = {}
         self.failure: Error | None = None
+        self.sealed_bytes = 0
+        """Of all the packs that it has ever sealed."""
         self.number = tail.pack
         self.used = self._journalled = len(tail.data)
         self._buffer = self._blank()
@@ -128,10 +133,16 @@ class Packer:
         self.sealed[self.number] = sealed = Sealed(ref, self.codec, self._buffer, self.used)
         self._store.roster.nursery.start_soon(self._upload, sealed)
         self.number += 1
+        self.sealed_bytes += self.used
         self._buffer, self.used, self._journalled = self._blank(), 0, 0
 
     async def _upload(self, sealed: Sealed) -> None:
         ref, codec = sealed.ref, sealed.codec
+
+        async def put_share(conn: Connection, member: int, name: str, share: Bytes) -> None:
+            await conn.put_share(member, name, share)
+            sealed.landed.add(member)
+
         try:
             if sealed.shares is None:
                 payload = sealed.buffer[: sealed.used]
@@ -141,7 +152,7 @@ class Packer:
             while self._pause is not None:
                 await self._pause.wait()
             sealed.under_way = True
-            await self._put(codec, ref.id, sealed.shares)
+            await self._put(codec, ref.id, sealed.shares, put_share)
         except Error as error:
             sealed.error = self.failure = error
         else:

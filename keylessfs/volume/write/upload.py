@@ -1,0 +1,18 @@
+"""Measure how much of what a writer has accepted is still to reach the backends."""
+
+from keylessfs.progress import Upload
+from keylessfs.volume.write.writer import Writer
+
+
+def measure(writer: Writer) -> Upload:
+    packer, roster = writer.packer, writer.store.roster
+    up, overhead = roster.line.up, packer.codec.traits.overhead
+    sealed = sum(x.used * (1 - len(x.landed) / x.codec.shares) for x in packer.sealed.values())
+    left = max(0, sealed - up.partly_moved / overhead) + packer.used * writer.unsaved
+    rate = 0.0
+    if up.lanes:
+        over_the_line = overhead * len(up.lanes) / len(roster.conns)
+        # A pack is let go at the write quorum, when a slow backend's share may still be on its way.
+        left = max(left, up.pending / over_the_line)
+        rate = up.rate / over_the_line if up.pending else 0.0
+    return Upload(packer.sealed_bytes + packer.used, int(left), rate, roster.patience.describe())
