@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import buckets, degraded, kernel, peers, scale, schemes
+from benchmarks import buckets, degraded, kernel, lines, peers, scale, schemes
 from benchmarks.tables import Rows, markdown
 
 _DOCS = Path(__file__).parent.parent / "docs"
@@ -64,20 +64,32 @@ def _chart(rows: Rows) -> None:
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
+@click.argument("parts", nargs=-1, type=click.Choice([*_PARTS, "lines"]))
 @click.option("--rounds", default=3, show_default=True, help="Figures are medians of this many.")
 @click.option("--under", type=click.Path(exists=True), help="A folder on the disk to measure.")
+@click.option(
+    "--line",
+    "names",
+    multiple=True,
+    type=click.Choice(list(lines.LINES)),
+    help="Run `lines` on this line only. May be repeated.",
+)
 @click.option("--publish", is_flag=True, help="Write the figures into docs/performance.md.")
-def main(parts: tuple[str, ...], rounds: int, under: str | None, publish: bool) -> None:
-    """Measure keylessfs. All parts take half an hour, and 25 GiB of disk."""
+def main(
+    parts: tuple[str, ...], rounds: int, under: str | None, names: tuple[str, ...], publish: bool
+) -> None:
+    """Measure keylessfs. All parts take 40 minutes, and 25 GiB of disk."""
     if os.geteuid() or not shutil.which("gocryptfs"):
         raise click.ClickException(
             "run this as root, which may empty the page cache, after "
-            "`apt-get install gocryptfs libisal-dev`"
+            "`apt-get install gocryptfs libisal-dev restic`"
         )
-    for part in parts or _PARTS:
+    if names and publish:
+        raise click.UsageError("--publish replaces the tables of all lines, so leave out --line.")
+    every = {**_PARTS, "lines": lambda folder, _: lines.run(folder, names)}
+    for part in parts or every:
         with tempfile.TemporaryDirectory(prefix="keylessfs-bench-", dir=under) as folder:
-            tables = _PARTS[part](Path(folder), rounds)
+            tables = every[part](Path(folder), rounds)
             machine = _machine(Path(folder))
         text = "\n\n".join(map(markdown, tables))
         click.echo(f"## {part}\n\n{text}\n")

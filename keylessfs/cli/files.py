@@ -3,6 +3,7 @@
 import logging
 import os
 import stat
+import sys
 import time
 from collections.abc import Callable
 from functools import partial

@@ -7,6 +7,7 @@ import sys
 import time
 import traceback
 from collections import Counter
+from functools import partial
 from itertools import count, islice
 
 from tests.simulation.run import simulate
@@ -19,17 +20,17 @@ def _spinning(*_):
     raise SystemError("something spins without asking any backend")
 
 
-def _guarded(seed):
+def _guarded(seed, lined):
     signal.signal(signal.SIGVTALRM, _spinning)
     signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU)
     try:
-        return simulate(seed)
+        return simulate(seed, lined)
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
-def _summary(seed):
-    start, outcome = time.process_time(), _guarded(seed)
+def _summary(seed, lined):
+    start, outcome = time.process_time(), _guarded(seed, lined)
     failure = outcome.failure and (
         f"({outcome.world.theme}) {type(outcome.failure).__name__}: {outcome.failure}"
     )
@@ -37,18 +38,19 @@ def _summary(seed):
     return seed, failure, tally, time.process_time() - start
 
 
-def _replay(seed):
-    outcome = _guarded(seed)
+def _replay(seed, lined):
+    outcome = _guarded(seed, lined)
     print("\n".join(outcome.lines()))
     if outcome.failure:
         traceback.print_exception(outcome.failure, file=sys.stdout)
     return bool(outcome.failure)
 
 
-def _many(seeds, jobs):
+def _many(seeds, jobs, lined):
+    summary = partial(_summary, lined=lined)
     failed, total, cpu = 0, Counter(), 0.0
     with multiprocessing.Pool(jobs) as pool:
-        for seed, failure, tally, seconds in pool.imap_unordered(_summary, seeds, 5):
+        for seed, failure, tally, seconds in pool.imap_unordered(summary, seeds, 5):
             total, cpu, failed = total + tally, cpu + seconds, failed + bool(failure)
             if failure:
                 print(f"seed {seed}: {' '.join(failure.split()):.300}", flush=True)
@@ -56,7 +58,7 @@ def _many(seeds, jobs):
     ran = len(seeds)
     print(f"{ran - failed} of {ran} seeds pass, at {cpu / ran:.2f} s of CPU each")
     if failed:
-        print("`scripts/simulate --replay SEED` shows what happened.")
+        print(f"`scripts/simulate {'--line ' * lined}--replay SEED` shows what happened.")
     return bool(failed)
 
 
@@ -67,13 +69,14 @@ def main():
     parser.add_argument("-j", "--jobs", type=int, default=1, help="how many processes (1)")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one, and print its trace")
     parser.add_argument("--theme", choices=THEMES, help="only the seeds that dwell on this")
+    parser.add_argument("--line", action="store_true", help="put all backends behind one line")
     args = parser.parse_args()
     if args.count < 1 or args.jobs < 1:
         parser.error("the number of seeds and of processes must be 1 or more")
     if args.replay is not None:
-        return _replay(args.replay)
+        return _replay(args.replay, args.line)
     seeds = (x for x in count(args.first) if args.theme in (None, World(x).theme))
-    return _many(list(islice(seeds, args.count)), args.jobs)
+    return _many(list(islice(seeds, args.count)), args.jobs, args.line)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ class Disk:
         """Whether it has shown what belongs to another disk."""
         self.backup = None
         self.trouble = None
-        """One of down, hung, slow, full, blind, garbling and moved, until `well_at`."""
+        """One of down, cut off, hung, slow, full, blind, garbling and moved, until `well_at`."""
         self.well_at = -math.inf
         self.capacity = 0
         self.tells_space = False

@@ -7,6 +7,9 @@ from tests.simulation.disks import flipped
 
 def strike(world):
     pick = world.random
+    if world.line and world.chance(0.4):
+        drop_the_line(world)
+        return
     disk = pick.choice(world.members)
     if world.theme == "swapping" and world.chance(0.7):
         trade_places(world)
@@ -24,6 +27,15 @@ def strike(world):
             lie = pick.choice([_flip, _cut, _swap, _hide, _replay, _roll_back, _wipe, _garble])
             world.did(lie.__name__.strip("_"), each.name)
             lie(world, each)
+
+
+def drop_the_line(world):
+    """In silence, or with a router that says so."""
+    kind, seconds = world.random.choice(["hung", "cut off"]), world.random.choice([1, 15, 45])
+    world.did("outage")
+    for disk in world.members:
+        if world.budget.detain(disk):
+            trouble(world, disk, kind, seconds)
 
 
 def trade_places(world):

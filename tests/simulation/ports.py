@@ -5,6 +5,7 @@ from functools import partial
 import trio
 
 from keylessfs.backends import Backend, BackendError, Location
+from keylessfs.backends.base import Traffic, Unreachable
 from tests.simulation.model import Violation
 
 
@@ -16,6 +17,7 @@ class Port(Backend):
         self.machine = machine
         self.world = machine.world
         self.place = place
+        self.traffic = Traffic() if self.world.line else None
 
     @property
     def disk(self):
@@ -44,7 +46,11 @@ class Port(Backend):
             await trio.sleep_forever()
         try:
             self.machine.count_call()
+            if world.line:
+                await world.line.send(self.traffic, size)
             await self._travel(size)
+            if self.disk.suffers("cut off"):
+                raise Unreachable("the line is down")
             if self.disk.suffers("down"):
                 raise BackendError("is down")
             result = effect(self.disk)
@@ -62,6 +68,8 @@ class Port(Backend):
                 self._miss()
             raise
         world.record(self.machine.name, self.disk.name, verb, what)
+        if world.line:
+            await world.line.receive(self.traffic, len(result) if verb == "get" else 0)
         return result
 
     def _miss(self):
@@ -149,7 +157,12 @@ class Port(Backend):
 
     def peek(self, name, offset, length):
         disk = self.disk
-        if not self.world.peeks or disk.distance or trio.current_time() < disk.well_at:
+        if (
+            self.traffic
+            or not self.world.peeks
+            or disk.distance
+            or trio.current_time() < disk.well_at
+        ):
             return None
         data = disk.objects.get(name)
         return data and data[offset : offset + length]

@@ -136,8 +136,8 @@ def _repeatable(world, seed):
         scheduler._ALLOW_DETERMINISTIC_SCHEDULING, logger.propagate = before
 
 
-def simulate(seed):
-    world = World(seed)
+def simulate(seed, lined=False):
+    world = World(seed, lined)
     with _repeatable(world, seed), tempfile.TemporaryDirectory(dir=_IN_MEMORY) as notes:
         world.notes = Path(notes)
         try:

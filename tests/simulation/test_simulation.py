@@ -43,6 +43,17 @@ def test_promises_hold(first):
     assert {"reshape", "up to date", "read from m", "fork reported"} <= set(done)
 
 
+def test_promises_hold_behind_a_shared_line():
+    done = Counter()
+    for seed in range(15):
+        outcome = simulate(seed, lined=True)
+        if outcome.failure:
+            hint = f"see `scripts/simulate --line --replay {seed}`"
+            raise AssertionError(hint) from outcome.failure
+        done += outcome.world.tally
+    assert {"outage", "crash", "gc", "close"} <= set(done)
+
+
 @pytest.mark.parametrize(
     ("theme", "event"),
     [

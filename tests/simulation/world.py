@@ -8,6 +8,7 @@ import trio
 
 from keylessfs.store.host import Host
 from keylessfs.volume.settings import Settings, Sizes
+from tests.shared_line import SharedLine
 from tests.simulation import codings
 from tests.simulation.budget import Budget
 from tests.simulation.disks import Disk, Place
@@ -34,7 +35,7 @@ _OWN_STORY = "forks", "rollback", "inbox"
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, lined=False):
         self.random = pick = random.Random(seed)
         self.trace = []
         self.tally = Counter()
@@ -85,6 +86,18 @@ class World:
                 packs_a_pass=pick.choice([2, 64]),
             ),
         )
+        self.line = None
+        """If there is one, all places are remote, and every request crosses it."""
+        if lined:
+            up, down = pick.choice([(62e3, 500e3), (250e3, 2e6), (2.5e6, 12.5e6)])
+            self.line = SharedLine(up, down, pick.choice([0.01, 0.06]), slice_size=4 << 10)
+            limit = pick.choice([None, None, 50_000])
+            self.settings = dataclasses.replace(
+                self.settings,
+                patience=pick.choice([0, 20, 300, 300]),
+                upload_limit=limit,
+                download_limit=limit,
+            )
 
     @property
     def members(self):
