@@ -116,6 +116,12 @@ class Backend(ABC):
     location: Location
     traffic: Traffic | None = None
     """None where a request shows nothing until it ends."""
+    keeps_reserve = False
+    """Whether it sets room aside for the puts that find the storage full."""
+    reserve_is_due = False
+    """Whether `fill_reserve` may have something to do."""
+    reserve_draws = 0
+    """Counts the puts that found the storage full, and turned to the reserve."""
 
     async def create(self) -> None:  # noqa: B027 - a bucket is its owner's to create
         """Make the backend's root, if it is not there."""
@@ -200,6 +206,13 @@ class Backend(ABC):
     async def space(self) -> Space | None:
         """How much room there is, if the backend has a limit and knows it."""
         return None
+
+    async def fill_reserve(self) -> bool:
+        """False if there is no room for all of it."""
+        return True
+
+    async def drop_reserve(self) -> None:  # noqa: B027 - most backends keep none
+        """Give its room back for good."""
 
     async def tidy(self) -> None:  # noqa: B027 - most backends leave nothing behind
         """Remove what interrupted puts left behind, sparing any put that is still under way."""

@@ -19,6 +19,7 @@ from keylessfs.backends.base import (
 from keylessfs.backends.directory import disguises
 from keylessfs.backends.directory.descriptor_cache import DescriptorCache
 from keylessfs.backends.directory.disk import Disk
+from keylessfs.backends.directory.reserve import NO_ROOM, Reserve
 from keylessfs.backends.locations import create, is_mount_point
 from keylessfs.backends.names import PAGE, check_folder
 from keylessfs.backends.threads import Threads
@@ -26,14 +27,18 @@ from keylessfs.backends.threads import Threads
 T = TypeVar("T")
 
 _THREADS = 16
+_DRAWS = 4  # a put may need a new subfolder too, and blocks for the filesystem's own records
 
 
 class DirectoryBackend(Backend):
+    keeps_reserve = reserve_is_due = True
+
     def __init__(self, location: Location) -> None:
         self.location = location
         self._threads = Threads(f"backend {location.name}", _THREADS)
         self._files = DescriptorCache()
         self._disk = Disk(location.url, self._files)
+        self._reserve = Reserve(location.url)
 
     async def create(self) -> None:
         await self._threads.run(create, self.location)
@@ -49,10 +54,43 @@ class DirectoryBackend(Backend):
         await self._threads.run(self._attempt, self._disk.unprepare, folders)
 
     async def put(self, name: str, data: Bytes) -> None:
-        await self._threads.run(self._attempt, self._disk.put, name, data)
+        await self._threads.run(self._attempt, self._put, name, data)
 
     async def put_beside(self, witness: Witness, name: str, data: Bytes) -> None:
-        await self._threads.run(self._attempt, self._disk.put, name, data, witness)
+        await self._threads.run(self._attempt, self._put, name, data, witness)
+
+    def _put(self, name: str, data: Bytes, witness: Witness | None = None) -> None:
+        size = memoryview(data).nbytes
+        if self._reserve.outgrown_after(size):
+            self.reserve_is_due = True
+        try:
+            return self._disk.put(name, data, witness)
+        except OSError as error:
+            if error.errno not in NO_ROOM:
+                raise
+            refusal = error
+        self.reserve_draws += 1
+        bulk = not name.startswith(("leases/", "commits/"))
+        with self._reserve.lock:  # or the room would go to another put, or back to the reserve
+            self.reserve_is_due = True
+            for _ in range(_DRAWS):
+                if not self._reserve.draw(size, bulk=bulk):
+                    break
+                try:
+                    return self._disk.put(name, data, witness)
+                except OSError as error:
+                    if error.errno not in NO_ROOM:
+                        raise
+        raise refusal
+
+    async def fill_reserve(self) -> bool:
+        self.reserve_is_due = False  # first, so that a draw meanwhile is not forgotten
+        whole: bool = await self._threads.run(self._attempt, self._reserve.fill)
+        self.reserve_is_due |= not whole
+        return whole
+
+    async def drop_reserve(self) -> None:
+        await self._threads.run(self._attempt, self._reserve.remove)
 
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         data: bytes = await self._threads.run(self._attempt, self._disk.get, name, offset, length)
@@ -77,7 +115,7 @@ class DirectoryBackend(Backend):
         self, witness: Witness, name: str, data: Bytes, folder: str
     ) -> Sequence[str] | None:
         def both() -> Sequence[str]:
-            self._disk.put(name, data, witness)
+            self._put(name, data, witness)
             return _next_page(self._disk.names(folder))
 
         check_folder(folder)
@@ -145,7 +183,7 @@ class DirectoryBackend(Backend):
     def _explain(self, error: OSError) -> BackendError:
         root = self.location.url
         cause = (error.strerror or str(error)).lower()
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in NO_ROOM:
             return Full(f"{root}: {cause}")
         if error.errno == errno.ENOENT:
             return BackendError(f"{root} lacks the volume's folders; is its disk mounted?")

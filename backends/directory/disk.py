@@ -17,6 +17,7 @@ _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _NO_SUCH_FILE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENXIO)
 _SMALL_READ = 128 * 1024
+_INODES_TO_COMMIT = 3
 
 
 class Disk:
@@ -121,9 +122,10 @@ class Disk:
 
     def space(self) -> Space:
         status = os.statvfs(self._root)
+        out_of_inodes = status.f_files and status.f_favail < _INODES_TO_COMMIT
         return Space(
             total=status.f_blocks * status.f_frsize,
-            free=status.f_bavail * status.f_frsize,
+            free=0 if out_of_inodes else status.f_bavail * status.f_frsize,
             device=os.stat(self._root).st_dev,
         )
 

@@ -21,6 +21,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _FIRST_PROBE, _LAST_PROBE = 0.25, 15.0
+_ROOM_TO_SHRINK = "16 MiB and 24 inodes"
 
 
 class Roster:
@@ -190,12 +191,24 @@ class Roster:
     ) -> Unavailable:
         able = [conn for conn in good if conn.member in layout.members]
         rows = table([(x, str(failures.get(x, x.state))) for x in self.conns if x not in good])
-        full = sum(isinstance(error, Full) for error in failures.values())
-        no_room = len(able) + full >= self.quorum(layout)
+        full = [
+            conn.name
+            for conn in self.usable(layout.members)
+            if conn not in able
+            and (isinstance(failures[conn], Full) if conn in failures else conn.full)
+        ]
+        lacking = self.quorum(layout) - len(able)
+        no_room = len(full) >= lacking and bool(full)
+        which = "each" if len(full) == lacking else f"{lacking}"
+        make_room = (
+            f"Free {_ROOM_TO_SHRINK} on {which} of {', '.join(full)}, but delete none of the "
+            "volume's own files there. Then delete files or snapshots in the volume, and run "
+            "`keylessfs gc`."
+        )
         return (NoRoom if no_room else Unavailable)(
             f"{len(able)} of {len(layout.members)} backends take writes, and "
             f"{self.quorum(layout)} are needed{rows}{self.unlisted(layout)}\n"
-            + ("Make room on them." if no_room else "Reconnect them, or run `keylessfs fsck`.")
+            + (make_room if no_room else "Reconnect them, or run `keylessfs fsck`.")
         )
 
     def unlisted(self, layout: Layout) -> str:

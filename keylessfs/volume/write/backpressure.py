@@ -23,7 +23,7 @@ class Backpressure:
         self._files = writer.view.files
         self._room = room
         self._scheduler = scheduler
-        self._allowance = 0
+        self._allowance = self._draws = 0
         self._reclaim: Reclaim | None = None
 
     @contextmanager
@@ -49,12 +49,14 @@ class Backpressure:
                 raise Blocked(writer.sync)
             self._scheduler.hurry()
         if not frees:
-            if self._allowance < size + _RECORD:
+            # A reserve is for deleting: once a put has needed it, the last measurement is void.
+            if self._allowance < size + _RECORD or self._draws != self._room.draws:
                 raise Blocked(lambda: self._find_room(size + _RECORD))
             self._allowance -= size + _RECORD
         self._scheduler.wake_if_idle()
 
     async def measure(self) -> None:
+        self._draws = self._room.draws
         pending = self._packer.held + self._files.weight // 4
         await self._room.measure(self._packer.codec, pending)
         # Padding and the journal take room too, so the figure is used up by halves.

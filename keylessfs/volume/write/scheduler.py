@@ -61,6 +61,7 @@ class Scheduler:
                 await trio.sleep(0.5)
             writer.take_note()
             self._room.expire()
+            await self._room.keep_reserves()
             if writer.dirty and (writer.failure or self._files.weight < writer.sizes.changes):
                 await self._pause(max(0, started + self._interval / 2 - trio.current_time()))
 
@@ -114,6 +115,7 @@ class Scheduler:
         try:
             await writer.prune()
             await writer.lease.renew(writer.layouts, released=True)
+            await self._room.keep_reserves()
         except Error as error:
             log.warning("all is stored, but the lease could not be handed back: %s", error)
 
