@@ -22,6 +22,7 @@ SMALL = Sizes(
     changes=64 << 10,
     garbage=256 << 10,
     packs_a_pass=16,
+    scratch=16 << 10,
 )
 
 

@@ -40,6 +40,7 @@ def gc(config: Path, dry_run: bool, purge: bool, force: bool) -> None:
     say(
         f"{'Would free' if dry_run else 'Freed'} {size(done.freed)} before coding: "
         f"{done.dropped:,} packs {will}dropped, {done.repacked:,} {will}repacked, "
+        f"{done.merged:,} {will}merged, "
         f"{done.shares:,} shares {'dead already' if dry_run else 'deleted'}."
     )
 

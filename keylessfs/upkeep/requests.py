@@ -119,7 +119,7 @@ class Collect(Request, frozen=True):
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> gc.Collected:
         if self.dry_run:
-            return await gc.estimate(filesystem.volume, progress)
+            return await gc.estimate(filesystem.volume, progress, purge=self.purge)
         return await gc.collect(filesystem, progress=progress, purge=self.purge, force=self.force)
 
 

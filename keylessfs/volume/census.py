@@ -1,11 +1,16 @@
-"""A set of objects, at eight bytes each."""
+"""A set of objects, at eight bytes each: in memory, or in a temporary file if they are many."""
 
+import tempfile
 from array import array
 from collections.abc import AsyncIterator
+from contextlib import ExitStack
 
 import numpy as np
 
 from keylessfs.store.records import ObjectId, ObjectRef
+from keylessfs.volume.scratch import no_scratch_space
+
+_IN_MEMORY = 1 << 20
 
 
 def _prefix(object_id: ObjectId) -> int:
@@ -27,11 +32,26 @@ class Census:
     async def add(self, refs: AsyncIterator[ObjectRef]) -> int:
         """Gives the size, before coding, of those that are new to it."""
         more, size = array("Q"), 0
-        async for ref in refs:
-            if not (len(self) and ref.id in self):
-                more.append(_prefix(ref.id))
-                size += ref.size
-        self._prefixes = np.sort(np.concatenate([self._prefixes, np.frombuffer(more, np.uint64)]))
+        try:
+            with ExitStack() as stack:
+                file = None
+                async for ref in refs:
+                    if not (len(self) and ref.id in self):
+                        more.append(_prefix(ref.id))
+                        size += ref.size
+                    if len(more) + (0 if file else len(self)) >= _IN_MEMORY:
+                        file = file or stack.enter_context(tempfile.TemporaryFile())
+                        file.write(more)
+                        del more[:]
+                if file:
+                    file.writelines([more, self._prefixes.data])
+                    file.flush()
+                    self._prefixes = np.memmap(file, np.uint64, "r+")
+                else:
+                    self._prefixes = np.append(self._prefixes, np.frombuffer(more, np.uint64))
+        except OSError as error:
+            raise no_scratch_space(error.strerror) from error
+        self._prefixes.sort()
         return size
 
     def position(self, object_id: ObjectId) -> int | None:

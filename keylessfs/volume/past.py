@@ -35,9 +35,11 @@ class Past(Volume):
     def _while_kept(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """gc takes what a deleted snapshot held, and that must not pass for damage."""
         try:
-            kept = self._state.view.snapshot(self._name) == self._snapshot
+            found = self._state.view.snapshot(self._name)
         except NoSnapshot:
-            kept = False
-        if not kept:
-            raise Stale("a snapshot was deleted while it was being read")
+            found = None
+        if found != self._snapshot:
+            if not (found and found.is_same(self._snapshot)):
+                raise Stale("a snapshot was deleted while it was being read")
+            self._snapshot, self._tree = found, self._state.view.tree_of(found)
         return work(*arguments)

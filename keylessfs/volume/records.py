@@ -195,6 +195,10 @@ class Snapshot(msgspec.Struct, frozen=True, array_like=True):
     automatic: bool = False
     """Whether it was made without a name, so that prune may delete it."""
 
+    def is_same(self, other: "Snapshot") -> bool:
+        """gc gives a snapshot a new root when it moves its data."""
+        return msgspec.structs.replace(other, root=self.root) == self
+
 
 def granules(offset: int, length: int) -> int:
     """A bitmap of the granules that a range touches."""

@@ -25,7 +25,10 @@ class Sizes:
     """Memory for changes to a tree, above which they are folded in."""
     garbage: int = 64 << 20
     """The least that is worth a gc in the background."""
-    packs_a_pass: int = 1 << 16
+    packs_a_pass: int = 1 << 12
+    """How many of the catalog's entries gc holds at a time."""
+    scratch: int = 16 << 20
+    """Memory for each of gc's tables, beyond which it goes to a temporary file."""
 
 
 @dataclass(frozen=True)

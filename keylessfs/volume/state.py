@@ -138,6 +138,7 @@ class State:
         self.writer = Writer(
             self.view, self.history, lease, self.outsiders, self.note, self.settings
         )
+        self.room.writing = True
         self.scheduler = Scheduler(self.writer, self.room, self.settings.commit_interval)
         self.backpressure = Backpressure(self.writer, self.room, self.scheduler)
         return self.writer
@@ -271,7 +272,9 @@ class State:
         if name := self.settings.snapshot:
             self.store.codecs = {**codecs, **self.store.codecs}  # until the switch, below
             try:
-                self._snapshot_gone |= await when_unblocked(view.snapshot, name) != self._snapshot
+                found = await when_unblocked(view.snapshot, name)
+                self._snapshot_gone |= not found.is_same(self._snapshot)
+                self._snapshot = self._snapshot if self._snapshot_gone else found
             except NoSnapshot:
                 self._snapshot_gone = True
             files = view.tree_of(self._snapshot)

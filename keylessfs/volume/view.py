@@ -50,6 +50,13 @@ def _tail(history: History) -> Tail:
     return Tail(pack, 0, bytes(data))
 
 
+def _snapshot(catalog: Tree, name: str) -> Snapshot:
+    value = catalog.get(snapshot_key(name))
+    if value is None:
+        raise NoSnapshot(name)
+    return decode(value, Snapshot)
+
+
 class View:
     def __init__(self, store: Store, blocks: BlockCache, history: History, node_cache: int) -> None:
         codings = history.commits[-1].shape.codings
@@ -115,10 +122,7 @@ class View:
         return Range(entry.ref, start, start + length)
 
     def snapshot(self, name: str) -> Snapshot:
-        value = self.catalog.get(snapshot_key(name))
-        if value is None:
-            raise NoSnapshot(name)
-        return decode(value, Snapshot)
+        return _snapshot(self.catalog, name)
 
     def tree_of(self, snapshot: Snapshot) -> Tree:
         return Tree(Node.parse(snapshot.root), self.files.nodes)
@@ -135,3 +139,6 @@ class Frozen:
         self.store = view.store
         self.locate = view.locate
         self.tree_of = view.tree_of
+
+    async def snapshot(self, name: str) -> Snapshot:
+        return await when_unblocked(_snapshot, self.catalog, name)

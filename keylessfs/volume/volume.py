@@ -12,6 +12,7 @@ from keylessfs.volume.history.forks import Fork, borrow_packs, parting
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.maintenance.operations import Maintenance
+from keylessfs.volume.maintenance.relocation import Relocation
 from keylessfs.volume.records import Epoch, Pack, Shape, Snapshot, Usage, pack_key, parse_pack
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
@@ -20,7 +21,7 @@ from keylessfs.volume.view import Frozen, Range
 from keylessfs.volume.write.backpressure import Reclaim
 from keylessfs.volume.write.writer import Writer
 
-__all__ = ["Appender", "Fork", "Frozen", "Range", "Volume", "Wait"]
+__all__ = ["Appender", "Fork", "Frozen", "Range", "Relocation", "Volume", "Wait"]
 
 
 class Appender:

@@ -65,3 +65,16 @@ def test_a_bucket_that_leaves_keeps_no_version_of_what_it_loses(scratch, server,
     assert stored(server, command[0], *folders)
     scratch.run(command[0], scratch.config, *command[1:])
     assert not stored(server, command[0], *folders)
+
+
+def test_a_purge_leaves_no_version_of_a_pack_with_deleted_data(scratch, server):
+    create(scratch, server, "purged")
+    (scratch.folder / "file").write_text("secret")
+    scratch.run("put", scratch.config, scratch.folder / "file", "/file")
+    old = stored(server, "purged", "data", "commits")
+    (scratch.folder / "file").write_text("redacted")
+    scratch.run("put", scratch.config, scratch.folder / "file", "/file")
+    scratch.run("gc", scratch.config)
+    assert old and old < stored(server, "purged", "data", "commits")
+    assert not scratch.run("gc", scratch.config, "--purge").stderr
+    assert not old & stored(server, "purged", "data", "commits")

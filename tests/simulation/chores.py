@@ -18,15 +18,18 @@ from tests.simulation.ports import Port
 
 
 async def collect(work):
-    leaf = work.pick.randint(1, 8)
+    leaf, purge = work.pick.randint(1, 8), work.world.chance(0.3)
+    walk = work.pick.choice(["finding what is in use", "pointing files to their new place"])
 
     def progress(stage, done, total):
-        if stage == "finding what is in use" and done == leaf and work.world.chance(0.5):
+        if stage == walk and done == leaf and work.world.chance(0.5):
             faults.blind_all(work.world)
 
     with work.machine.attempt("gc", "write"):
-        await gc.collect(work.fs, progress=progress)
+        done = await gc.collect(work.fs, progress=progress, purge=purge)
         work.world.did("gc")
+        if done.merged:
+            work.world.did("purge" if purge else "merge")
 
 
 async def repair(work):

@@ -133,7 +133,10 @@ class _Rescue:
 
     async def _has(self, name: str, snapshot: Snapshot) -> bool:
         ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))
-        return ours is not None and decode(ours, Snapshot) == snapshot
+        if ours is None:
+            return False
+        found, shared = decode(ours, Snapshot), snapshot.time <= self._since.time
+        return found.is_same(snapshot) if shared else found == snapshot
 
     def _missed(self, *, new: bool) -> None:
         """What the fork shared with the volume may have been collected, and won't come back."""

@@ -1,26 +1,38 @@
-"""Free the space of what no file or snapshot points to any more."""
+"""Free the space of what no file or snapshot points to any more.
+
+gc walks the trees once to mark. If it merges packs, it walks them once more to point them to the
+copies, and a third time to mark again, so that nothing is deleted on the word of the merge itself.
+"""
+
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
 
 import msgspec
+import trio
 
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress, silent
-from keylessfs.store.errors import NoRoom, Unavailable
+from keylessfs.store.errors import Damaged, NoRoom, Unavailable, Unreadable
 from keylessfs.store.records import padded_size
-from keylessfs.upkeep.gc.marking import mark
+from keylessfs.upkeep.gc.holdouts import holdouts
+from keylessfs.upkeep.gc.marking import Live, Marks, mark
+from keylessfs.upkeep.gc.merging import Merger, hides_deleted_bytes, merging
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.records import GRANULE, Pack
-from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.volume import Frozen, Volume
 
 THOROUGH, LAZY = 0.02, 0.5
 """The part of a pack that must be dead for it to be repacked: on request, and unasked."""
+_FEWEST_TO_MERGE = 4  # a merge may itself leave a short pack of data, and another of nodes
+_SCATTERED = 0.2  # the part of a repacked pack that may be dead bytes in granules with live ones
 _DAMAGED = "a damaged pack was left as it is"
 
 
 class Collected(msgspec.Struct):
     dropped: int = 0
     repacked: int = 0
+    merged: int = 0
     freed: int = 0
     """In bytes before coding."""
     shares: int = 0
@@ -30,92 +42,205 @@ class Collected(msgspec.Struct):
 
 
 class _Collection:
-    def __init__(self, volume: Volume, waste: float, progress: Progress, *, dry_run: bool) -> None:
+    def __init__(
+        self, volume: Volume, merger: Merger, waste: float, progress: Progress, *, dry_run: bool
+    ) -> None:
         self.volume = volume
+        self.merger = merger
         self.waste = waste
         self.progress = progress
         self.dry_run = dry_run
         self.result = Collected()
-        self.repacking = True
+        self.copying = True
         self.unswept = False
-        self.force = False
+        self.outdated: list[str] = []
+        self.purge = self.force = False
 
-    async def weigh(self, frozen: Frozen) -> None:
-        volume, horizon = self.volume, frozen.next_pack
-        step, first = volume.settings.sizes.packs_a_pass, 0
-        # The catalog is taken anew for each pass: a sweep for room deletes its older nodes.
-        while (first := await _lowest(catalog := volume.catalog(), first, horizon)) < horizon:
-            window = range(first, min(first + step, horizon))
-            live = await mark(frozen, catalog, window, self.progress)
+    def mark(self, frozen: Frozen) -> AbstractAsyncContextManager[Marks]:
+        return mark(frozen, self.volume.settings.sizes.scratch, self.progress)
+
+    async def seal(self) -> Frozen:
+        memory = self.volume.settings.sizes.scratch
+        return await self.volume.maintenance.seal(lambda frozen: mark(frozen, memory, silent))
+
+    async def batches(self, horizon: int) -> AsyncIterator[list[Pack]]:
+        most, first = self.volume.settings.sizes.packs_a_pass, 0
+        while True:
+            batch: list[Pack] = []
+            # The catalog is taken anew for each batch: a sweep for room deletes its older nodes.
+            async for pack in catalogs.packs(self.volume.catalog(), first, horizon):
+                batch.append(pack)
+                if len(batch) == most:
+                    break
+            if not batch:
+                return
+            yield batch
+            first = batch[-1].ref.id.number + 1
+
+    async def packs(self, marks: Marks, horizon: int) -> AsyncIterator[tuple[Pack, Live]]:
+        async for batch in self.batches(horizon):
+            for pack in batch:
+                await trio.lowlevel.checkpoint()
+                yield pack, marks.live(pack.ref.id.number)
+            if self.unswept:
+                await self.volume.maintenance.spill_catalog()
+
+    async def survey(self, marks: Marks, horizon: int, *, choose: bool) -> None:
+        """Drop the dead packs. With `choose`, also tell the merger which to empty."""
+        async for pack, live in self.packs(marks, horizon):
+            if not live.size:
+                self.drop(pack)
+            elif choose and await self.should_empty(pack, live):
+                self.merger.add(pack.ref.id.number, live.size)
+
+    async def should_empty(self, pack: Pack, live: Live) -> bool:
+        if self.purge:
+            try:
+                return await hides_deleted_bytes(self.volume, pack, live)
+            except (Unreadable, Damaged) as error:
+                self.note_damage(error)
+                return False
+        kept = min(live.bitmap.bit_count() * GRANULE, pack.length)
+        scattered = live.size < kept * (1 - max(self.waste, _SCATTERED))
+        return scattered or live.size < self.volume.maintenance.short_pack
+
+    async def should_merge(self) -> bool:
+        if self.purge:
+            return bool(self.merger.waiting) and self.copying
+        # A fork reads its older files from these very packs, and would keep them anyway.
+        return self.merger.waiting >= _FEWEST_TO_MERGE and not await self.volume.forks()
+
+    async def merge(self, marks: Marks) -> bool:
+        """Gives whether the trees may have changed."""
+        try:
+            self.require_everyone()
+            # Half is left for the nodes that have to be written anew.
+            room = await self.make_room(2 * self.merger.size) // 2
+            if await self.merger.merge(marks, room):
+                return True
+            if self.merger.waiting and self.purge:
+                raise _no_room(2 * self.merger.size)
+        except (Unavailable, Unreadable, Damaged) as error:
+            self.stop_copying(error)
+            return self.merger.begun
+        finally:
+            if self.merger.damage:
+                self.note_damage(self.merger.damage)
+        return False
+
+    async def repack_all(self, marks: Marks, horizon: int, *, merged: bool = False) -> None:
+        """With `merged`, count as if the packs that wait for the merger had been emptied."""
+        async for batch in self.batches(horizon):
             wasteful = []
-            async for pack in catalogs.packs(catalog, window.start, window.stop):
-                bitmap = live.get(pack.ref.id.number, 0)
-                if not bitmap:
-                    self.drop(pack)
-                elif self.is_wasteful(pack, bitmap):
+            for pack in batch:
+                await trio.lowlevel.checkpoint()
+                live = marks.live(pack.ref.id.number)
+                if merged and self.merger.is_chosen(pack.ref.id.number):
+                    self.count_merged(pack, live.size)
+                elif (bitmap := live.bitmap) and _size(bitmap) <= pack.ref.size * (1 - self.waste):
                     wasteful.append((pack, bitmap))
             wasteful.sort(key=lambda each: _size(each[1]))
             for done, (pack, bitmap) in enumerate(wasteful):
                 self.progress("repacking", done, len(wasteful))
-                if self.dry_run or (self.repacking and await self.repack(pack, bitmap)):
+                if self.dry_run or (self.copying and await self.repack(pack, bitmap)):
                     self.result.repacked += 1
                     self.result.freed += pack.ref.size - _size(bitmap)
-            first = window.stop
 
-    def is_wasteful(self, pack: Pack, bitmap: int) -> bool:
-        if not self.waste:
-            return bitmap.bit_count() < -(-pack.length // GRANULE)
-        return _size(bitmap) <= pack.ref.size * (1 - self.waste)
+    def count_merged(self, pack: Pack, copied: int) -> None:
+        self.result.merged += 1
+        self.result.freed += pack.ref.size - copied
 
     def drop(self, pack: Pack) -> None:
-        self.result.dropped += 1
-        self.result.freed += pack.ref.size
+        if (copied := self.merger.copied_from(pack.ref.id.number)) is not None:
+            self.count_merged(pack, copied)
+        else:
+            self.result.dropped += 1
+            self.result.freed += pack.ref.size
         if not self.dry_run:
             self.volume.maintenance.drop_pack(pack)
             self.unswept = True
 
+    def require_everyone(self) -> None:
+        members = self.volume.codec.layout.members
+        if len(self.volume.roster.usable(members)) < len(members):
+            raise Unavailable("a backend is away")
+
+    def stop_copying(self, error: Error) -> None:
+        self.copying = False
+        what = "packs with deleted bytes" if self.purge else "partly dead or small packs"
+        self.result.notes.append(f"{what} were left as they are: {error}")
+
+    def note_damage(self, error: Exception) -> None:
+        if not any(note.startswith(_DAMAGED) for note in self.result.notes):
+            self.result.notes.append(f"{_DAMAGED}: {error}")
+
     async def repack(self, pack: Pack, bitmap: int) -> bool:
-        volume = self.volume
-        members = volume.codec.layout.members
         try:
-            if len(volume.roster.usable(members)) < len(members):
-                raise Unavailable("a backend is away")
-            await self.make_room(_size(bitmap))
-            await volume.maintenance.repack(pack, bitmap)
+            self.require_everyone()
+            room = await self.make_room(size := _size(bitmap))
+            if room < size and not self.volume.maintenance.has_reserve:
+                raise _no_room(size)
+            await self.volume.maintenance.repack(pack, bitmap)
         except Unavailable as error:
-            self.repacking = False
-            self.result.notes.append(f"partly dead packs were left as they are: {error}")
+            self.stop_copying(error)
             return False
         except Error as error:
-            if volume.taken_over:
+            if self.volume.taken_over:
                 raise
-            if not any(note.startswith(_DAMAGED) for note in self.result.notes):
-                self.result.notes.append(f"{_DAMAGED}: {error}")
+            self.note_damage(error)
             return False
         self.unswept = True
         return True
 
-    async def make_room(self, size: int) -> None:
+    async def make_room(self, size: int) -> int:
+        """Delete what is dead already, if there is less room than this. Gives the room."""
         maintenance = self.volume.maintenance
         if (room := await maintenance.room_to_repack()) < size and self.unswept:
             await self.sweep()
             room = await maintenance.room_to_repack()
-        if room < size:
-            raise NoRoom("there is no room to repack them in")
+        return room
 
     async def sweep(self) -> list[str]:
         swept = await self.volume.maintenance.retire_objects(self.progress, force=self.force)
         self.result.notes += [note for note in swept.notes if note not in self.result.notes]
         self.result.given_up += swept.given_up
         self.result.shares += swept.shares
-        self.unswept = False
+        self.unswept, self.outdated = False, swept.outdated
         return swept.skipped
 
+    async def run(self, filesystem: Filesystem) -> None:
+        first = True
+        while True:
+            sealed = await self.seal()
+            async with self.mark(sealed) as marks:
+                await self.survey(marks, sealed.next_pack, choose=first)
+                # A purge that lacks room for all its copies at once goes on in further rounds.
+                if (first or self.purge) and await self.should_merge() and await self.merge(marks):
+                    first = False
+                    continue
+                await self.repack_all(marks, sealed.next_pack)
+                if self.purge:
+                    self.result.notes += await holdouts(filesystem, sealed.files, marks)
+                break
+        self.volume.usage.garbage -= sealed.usage.garbage
+        if skipped := await self.sweep():
+            left = ", and may still hold deleted data" if self.purge else ""
+            self.result.notes.append(f"{', '.join(skipped)} could not be swept{left}")
+        if self.purge:
+            self.result.notes += await self.volume.maintenance.purge_versions()
+        if self.purge and self.outdated:
+            self.result.notes.append(
+                f"older commits are kept on {', '.join(self.outdated)}, and may hold deleted names "
+                "and data. Run this again once every backend has caught up and no fork is left, "
+                "or add --force."
+            )
 
-async def _lowest(catalog: Tree, first: int, horizon: int) -> int:
-    async for pack in catalogs.packs(catalog, first, horizon):
-        return pack.ref.id.number
-    return horizon
+
+def _no_room(size: int) -> NoRoom:
+    return NoRoom(
+        "there is no room to repack them in. Make room on the backends until `keylessfs status` "
+        f"shows {-(-size // 2**20):,} MiB free, and run this again."
+    )
 
 
 def _size(bitmap: int) -> int:
@@ -132,23 +257,27 @@ async def collect(
 ) -> Collected:
     volume = filesystem.volume
     volume.require_writable()
-    collection = _Collection(volume, 0 if purge else waste, progress, dry_run=False)
-    collection.force = force
-    async with volume.maintenance.holding_objects():
-        await filesystem.reaper.drain()
-        sealed = await volume.maintenance.seal(lambda x, packs: mark(x, x.catalog, packs, silent))
-        await collection.weigh(sealed)
-        volume.usage.garbage -= sealed.usage.garbage
-        if skipped := await collection.sweep():
-            collection.result.notes.append(f"{', '.join(skipped)} could not be swept")
+    with merging(volume, progress) as merger:
+        collection = _Collection(volume, merger, waste, progress, dry_run=False)
+        collection.purge, collection.force = purge, force
+        async with volume.maintenance.holding_objects():
+            await filesystem.reaper.drain()
+            await collection.run(filesystem)
     return collection.result
 
 
-async def estimate(volume: Volume, progress: Progress = silent) -> Collected:
+async def estimate(
+    volume: Volume, progress: Progress = silent, *, purge: bool = False
+) -> Collected:
     """What `collect` would free. Changes nothing."""
-    collection = _Collection(volume, THOROUGH, progress, dry_run=True)
-    async with volume.maintenance.holding_objects():
-        frozen = volume.freeze()
-        await collection.weigh(frozen)
-        collection.result.shares = await volume.maintenance.count_dead(frozen, progress)
+    with merging(volume, progress) as merger:
+        collection = _Collection(volume, merger, THOROUGH, progress, dry_run=True)
+        collection.purge = purge
+        async with volume.maintenance.holding_objects():
+            frozen = volume.freeze()
+            async with collection.mark(frozen) as marks:
+                await collection.survey(marks, frozen.next_pack, choose=True)
+                merged = await collection.should_merge()
+                await collection.repack_all(marks, frozen.next_pack, merged=merged)
+            collection.result.shares = await volume.maintenance.count_dead(frozen, progress)
     return collection.result

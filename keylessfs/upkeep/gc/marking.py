@@ -1,7 +1,10 @@
-"""Which bytes of which packs some tree still points to."""
+"""Which bytes of which packs some tree still points to, found in one walk of all the trees."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+import sqlite3
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager
+from enum import IntEnum
+from typing import NamedTuple
 
 import trio
 
@@ -9,53 +12,122 @@ from keylessfs.fs.records import EXTENT, parse_extent
 from keylessfs.progress import Progress
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.records import NODE_POINTER, granules
+from keylessfs.volume.scratch import scratch_tables
 from keylessfs.volume.tree.btree import Tree, walk
 from keylessfs.volume.volume import Frozen
 
-_MOST_REMEMBERED = 200_000
+_SCHEMA = """
+CREATE TABLE marks (
+    pack, kind, start, stop, low, high, in_snapshot,
+    PRIMARY KEY (pack, kind, start, stop, low, high)
+) WITHOUT ROWID
+"""
+_MARK = "INSERT OR IGNORE INTO marks VALUES (?, ?, ?, ?, ?, ?, ?)"
+_NODE, _RAW, _FRAME = range(3)
 
 
-async def mark(frozen: Frozen, catalog: Tree, packs: range, progress: Progress) -> dict[int, int]:
-    """A bitmap of live granules for each pack of a range, from the files and every snapshot.
+class Holder(IntEnum):
+    FILES = 0
+    SNAPSHOT = 1
+
+
+Run = tuple[int, int]
+
+
+class Live(NamedTuple):
+    """What is in use of one pack."""
+
+    nodes: list[Run]
+    raw: list[Run]
+    frames: dict[Run, list[Run]]
+    """For each compressed frame, the parts of its content that are in use."""
+
+    @property
+    def runs(self) -> list[Run]:
+        return [*self.nodes, *self.raw, *self.frames]
+
+    @property
+    def size(self) -> int:
+        return sum(stop - start for start, stop in self.runs)
+
+    @property
+    def bitmap(self) -> int:
+        bitmap = 0
+        for start, stop in self.runs:
+            bitmap |= granules(start, stop - start)
+        return bitmap
+
+
+def _extend(runs: list[Run], start: int, stop: int) -> None:
+    if runs and start <= runs[-1][1]:
+        runs[-1] = runs[-1][0], max(stop, runs[-1][1])
+    else:
+        runs.append((start, stop))
+
+
+class Marks:
+    def __init__(self, tables: sqlite3.Connection) -> None:
+        self._tables = tables
+        self._leaves = 0
+
+    def __contains__(self, pack: object) -> bool:
+        return bool(self._tables.execute("SELECT 1 FROM marks WHERE pack = ?", (pack,)).fetchone())
+
+    def live(self, pack: int, up_to: Holder = Holder.SNAPSHOT) -> Live:
+        live = Live([], [], {})
+        for kind, start, stop, low, high in self._tables.execute(
+            "SELECT kind, start, stop, low, high FROM marks WHERE pack = ? AND in_snapshot <= ? "
+            "ORDER BY kind, start, stop, low",
+            (pack, int(up_to)),
+        ):
+            if kind == _FRAME:
+                _extend(live.frames.setdefault((start, stop), []), low, high)
+            else:
+                _extend(live.raw if kind == _RAW else live.nodes, start, stop)
+        return live
+
+    async def add(self, tree: Tree, holder: Holder, progress: Progress) -> None:
+        """A node that is marked already is not read again, nor is anything below it."""
+        changes, held = dict(tree.changes()), int(holder)
+
+        def enter(pointer: bytes) -> bool:
+            pack, offset, length = NODE_POINTER.unpack(pointer)
+            row = pack, _NODE, offset, offset + length, 0, 0, held
+            return bool(self._tables.execute(_MARK, row).rowcount)
+
+        def rows(entries: Iterable[tuple[bytes, bytes | None]]) -> Iterator[tuple[int, ...]]:
+            for key, value in entries:
+                if value is not None and key[8:9] == EXTENT:
+                    x = parse_extent(value)
+                    if x.stored:
+                        part = x.skip, x.skip + x.length
+                        yield x.pack, _FRAME, x.offset, x.offset + x.stored, *part, held
+                    else:
+                        yield x.pack, _RAW, x.offset, x.offset + x.length, 0, 0, held
+
+        self._tables.executemany(_MARK, rows(changes.items()))
+        async for leaf in walk(tree.root, tree.nodes, enter):
+            entries = zip(leaf.keys, leaf.values, strict=True)
+            shown = (entry for entry in entries if entry[0] not in changes) if changes else entries
+            self._tables.executemany(_MARK, rows(shown))
+            self._leaves += 1
+            progress("finding what is in use", self._leaves, 0)
+            await trio.lowlevel.checkpoint()
+
+
+@asynccontextmanager
+async def mark(frozen: Frozen, memory: int, progress: Progress) -> AsyncIterator[Marks]:
+    """What the files and every snapshot point to.
 
     Raises if any node can't be read: with part of a tree unseen, nothing is known to be dead.
     """
-    live: dict[int, int] = defaultdict(int)
-    seen: set[bytes] = set()
-    leaves = 0
-
-    def enter(pointer: bytes) -> bool:
-        if pointer in seen:
-            return False
-        if len(seen) < _MOST_REMEMBERED:
-            seen.add(pointer)
-        pack, offset, length = NODE_POINTER.unpack(pointer)
-        if pack in packs:
-            live[pack] |= granules(offset, length)
-        return True
-
-    def mark_extents(entries: Iterable[tuple[bytes, bytes | None]]) -> None:
-        for key, value in entries:
-            if value is not None and key[8:9] == EXTENT:
-                extent = parse_extent(value)
-                if extent.pack in packs:
-                    live[extent.pack] |= granules(extent.offset, extent.stored or extent.length)
-
-    async def mark_tree(tree: Tree) -> None:
-        nonlocal leaves
-        changes = dict(tree.changes())
-        mark_extents(changes.items())
-        async for leaf in walk(tree.root, tree.nodes, enter):
-            entries = zip(leaf.keys, leaf.values, strict=True)
-            mark_extents(
-                (entry for entry in entries if entry[0] not in changes) if changes else entries
-            )
-            leaves += 1
-            progress("finding what is in use", leaves, 0)
-            await trio.lowlevel.checkpoint()
-
-    async for _, snapshot in catalogs.snapshots(catalog):
-        await mark_tree(frozen.tree_of(snapshot))
-    # Last, because its changes hide entries of leaves that a snapshot may share.
-    await mark_tree(frozen.files)
-    return live
+    with scratch_tables(memory, _SCHEMA) as tables:
+        marks = Marks(tables)
+        # Changes hide entries of leaves that a snapshot may share, so then the files come last.
+        if not (changed := bool(frozen.files.changes())):
+            await marks.add(frozen.files, Holder.FILES, progress)
+        async for _, snapshot in catalogs.snapshots(frozen.catalog):
+            await marks.add(frozen.tree_of(snapshot), Holder.SNAPSHOT, progress)
+        if changed:
+            await marks.add(frozen.files, Holder.FILES, progress)
+        yield marks

@@ -8,7 +8,6 @@ from keylessfs.errors import Error
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.upkeep.snapshots.changes import Altered, Relinked, changes, same_attributes
 from keylessfs.upkeep.snapshots.paths import Paths
-from keylessfs.volume.records import Snapshot
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.volume import Volume
 
@@ -110,8 +109,10 @@ class _Diff:
 
 
 async def _runs(volume: Volume, old: str, new: str | None) -> AsyncIterator[list[Change]]:
-    named: list[Snapshot] = [await volume.snapshot(x) for x in (old, new) if x is not None]
+    await volume.follow()
+    # Both from one moment, since gc may give all the trees new roots.
     frozen = volume.freeze()
+    named = [await frozen.snapshot(x) for x in (old, new) if x is not None]
     before, after, *_ = *map(frozen.tree_of, named), frozen.files
     run: list[Change] = []
     async for change in _Diff(before, after).run():

@@ -8,7 +8,7 @@ There are three locks, always taken in this order, and none is visible outside t
 """
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, asynccontextmanager
 
 import trio
 
@@ -23,6 +23,7 @@ from keylessfs.volume.maintenance import (
     catchup,
     healing,
     relayout,
+    relocation,
     repack,
     replacement,
     resharing,
@@ -33,6 +34,7 @@ from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.records import HOLDING, HOLDINGS, TAKEN, Pack, Snapshot
 from keylessfs.volume.state import State
 from keylessfs.volume.view import Frozen
+from keylessfs.volume.write.packer import pack_size
 
 
 def _is_mine(lock: trio.Lock) -> bool:
@@ -93,18 +95,47 @@ class Maintenance:
         self._require_held()
         await repack.move(self._state, pack, live)
 
+    def relocating(self, progress: Progress) -> AbstractContextManager[relocation.Relocation]:
+        self._require_held()
+        return relocation.relocating(self._state, progress)
+
+    @property
+    def short_pack(self) -> int:
+        """A pack with fewer live bytes than this is worth merging with others."""
+        return pack_size(self._state.settings.sizes.pack, self._state.codec) // 4
+
+    @property
+    def next_pack(self) -> int:
+        return self._state.writing().packer.number
+
+    async def spill_catalog(self) -> None:
+        """Commit, if the changes to the catalog take much memory."""
+        if self._state.view.catalog.weight >= self._state.settings.sizes.changes:
+            await self.checkpoint()
+
     def _require_held(self) -> None:
         if not _is_mine(self._state.upkeep):
             raise AssertionError("what was found dead is dead only while objects are held")
 
     async def room_to_repack(self) -> int:
-        await self._state.room.measure(self._state.codec)
+        await self._state.room.measure(self._state.codec, self._state.writing().packer.held)
         return self._state.room.spare
+
+    @property
+    def has_reserve(self) -> bool:
+        """Whether a pack may fit though there is no room. Only a put tells if it does."""
+        return self._state.room.has_reserve
 
     async def retire_objects(self, progress: Progress, *, force: bool = False) -> sweep.Swept:
         """Commit, and then delete all that no kept commit reaches."""
         async with self.holding_objects():
             return await sweep.sweep(self._state, progress, force=force)
+
+    async def purge_versions(self) -> list[str]:
+        """Destroy what buckets keep of deleted objects. Gives notes on what may be left."""
+        async with self.holding_objects():
+            kept, doubts = await resharing.purge_versions(self._state)
+        return kept + doubts
 
     async def count_dead(self, frozen: Frozen, progress: Progress) -> int:
         return await sweep.count_dead(self._state, frozen, progress)

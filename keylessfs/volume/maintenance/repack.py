@@ -1,18 +1,19 @@
 """Drop a pack, or store it anew: without its dead parts, or under another layout."""
 
 import re
-from collections.abc import Awaitable, Callable, Container
+from collections.abc import Callable, Container
+from contextlib import AbstractAsyncContextManager
 
 from keylessfs.store import scrub
 from keylessfs.store.errors import NoRoom, Unavailable
-from keylessfs.store.records import Kind, encode
+from keylessfs.store.records import Kind, ObjectRef, encode
 from keylessfs.store.scrub import Verdict
 from keylessfs.volume.records import GRANULE, Pack, pack_key
 from keylessfs.volume.state import State
 from keylessfs.volume.view import Frozen
 
-Mark = Callable[[Frozen, range], Awaitable[Container[int]]]
-"""Gives those of a range of packs that are in use."""
+Mark = Callable[[Frozen], AbstractAsyncContextManager[Container[int]]]
+"""Gives the packs that are in use."""
 
 
 def _runs(bitmap: int) -> list[tuple[int, int]]:
@@ -28,10 +29,7 @@ def _squeezed(pack: Pack, payload: memoryview, live: int) -> bytes:
 
 
 async def move(volume: State, pack: Pack, live: int | None = None) -> None:
-    """Point the catalog at a verified new copy. Needs the upkeep lock; a sweep deletes the old.
-
-    The old copy may be on every backend, so the new one counts only once it is too.
-    """
+    """Point the catalog at a verified new copy. Needs the upkeep lock; a sweep deletes the old."""
     writer, store = volume.writing(), volume.store
     payload, kept = memoryview(await store.read(pack.ref, 0, pack.length)), pack.kept
     if live is not None:
@@ -40,21 +38,27 @@ async def move(volume: State, pack: Pack, live: int | None = None) -> None:
     codec, number = writer.packer.codec, pack.ref.id.number
     ref = store.new_ref(codec, store.new_id(Kind.PACK, writer.lease.epoch, number), len(payload))
     await store.put(codec, ref.id, await store.encode(codec, ref, payload))
+    await verify(volume, ref, shrinking=live is not None)
+    volume.view.catalog.put(pack_key(number), encode(Pack(ref, len(payload), kept)))
+    volume.moves += 1
+    volume.touch()
+
+
+async def verify(volume: State, ref: ObjectRef, *, shrinking: bool = True) -> None:
+    """The old copy may be on every backend, so a new one counts only once it is too."""
+    store = volume.store
     found = await scrub.examine(store, ref)
     mended = await scrub.rewrite(store, found)
-    members = codec.members(ref.id)
+    members = store.codec_of(ref).members(ref.id)
     short = [
         members[i] for i, x in found.verdicts.items() if x is not Verdict.GOOD and i not in mended
     ]
     # gc goes on without a backend that is full, since that is how it comes to have room.
-    excused = {x.member for x in volume.roster.usable() if x.full and live is not None}
+    excused = {x.member for x in volume.roster.usable() if x.full and shrinking}
     if not excused.issuperset(short):
         names = ", ".join(map(volume.roster.label, short))
         raise Unavailable(f"{names} did not take the new shares. Mend that, and run this again.")
-    writer.owe(ref, set(short))
-    volume.view.catalog.put(pack_key(number), encode(Pack(ref, len(payload), kept)))
-    volume.moves += 1
-    volume.touch()
+    volume.writing().owe(ref, set(short))
 
 
 def drop(volume: State, pack: Pack) -> None:
@@ -85,10 +89,10 @@ async def _shed(volume: State, mark: Mark) -> None:
     failed = [number for number, sealed in packer.sealed.items() if sealed.error]
     if not failed:
         return
-    window = range(min(failed), max(failed) + 1)
-    live = await mark(Frozen(view, view.files.frozen()), window)
-    for number in failed:
-        if number not in live and number in packer.sealed and packer.sealed[number].error:
+    async with mark(Frozen(view, view.files.frozen())) as live:
+        dead = [number for number in failed if number not in live]
+    for number in dead:
+        if number in packer.sealed and packer.sealed[number].error:
             ref = packer.abandon(number)
             codec = volume.store.codec_of(ref)
             holders, names = volume.store.holders(codec, ref.id), codec.names(ref.id)

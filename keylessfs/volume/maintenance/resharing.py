@@ -130,21 +130,31 @@ async def remains(volume: State) -> list[str]:
     # Healing must not put an object back between its listing as deleted and its purge.
     async with volume.upkeep:
         asked = roster.usable()
-        purges = await roster.ask(asked, lambda conn: _purge(volume, conn, folders))
+        kept, doubts = await purge_versions(volume, folders)
     for member in volume.codec.layout.members:
         if roster.holders.get(member) not in asked:
             notes.append(
                 f"{roster.label(member)} went away, so any old versions on it remain. "
                 "Run `keylessfs refresh` once it is back."
             )
-    calls = await roster.ask(asked, lambda conn: conn.call(conn.backend.keeps_deleted))
-    for conn, error in calls.failures.items():
-        notes.append(f"can't tell whether {conn.name} keeps what is deleted from it: {error}")
-    kept = [f"{x.name}: old versions may remain: {error}" for x, error in purges.failures.items()]
-    kept += [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]
     if kept:
         raise StillKept("\n".join(["the old sharing was deleted, but may still be kept", *kept]))
-    return notes
+    return notes + doubts
+
+
+async def purge_versions(
+    volume: State, folders: tuple[str, ...] = FOLDERS
+) -> tuple[list[str], list[str]]:
+    """Needs the upkeep lock. Says which backends still keep deleted objects, and which might."""
+    roster, asked = volume.roster, volume.roster.usable()
+    purges = await roster.ask(asked, lambda conn: _purge(volume, conn, folders))
+    calls = await roster.ask(asked, lambda conn: conn.call(conn.backend.keeps_deleted))
+    kept = [f"{x.name}: old versions may remain: {error}" for x, error in purges.failures.items()]
+    kept += [f"{x.name}: {text}" for x, texts in calls.answers.items() for text in texts]
+    return kept, [
+        f"can't tell whether {conn.name} keeps what is deleted from it: {error}"
+        for conn, error in calls.failures.items()
+    ]
 
 
 async def _purge(volume: State, conn: Connection, folders: tuple[str, ...]) -> None:
@@ -173,5 +183,7 @@ async def wipe(volume: State, conn: Connection) -> bool:
                 )
         except Missing:
             continue  # a folder that isn't there holds nothing
+    if conn.backend.keeps_reserve:
+        await conn.call(conn.backend.drop_reserve)
     await _purge(volume, conn, FOLDERS)
     return True

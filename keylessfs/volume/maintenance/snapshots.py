@@ -58,7 +58,7 @@ async def prune(volume: State, doomed: Mapping[str, Snapshot], garbage: int) -> 
     async with writer.lock:
         now = {name: await when_unblocked(catalog.get, snapshot_key(name)) for name in doomed}
         for name, value in now.items():
-            if value and decode(value, Snapshot) == doomed[name]:
+            if value and decode(value, Snapshot).is_same(doomed[name]):
                 catalog.put(snapshot_key(name), None)
         volume.view.usage.garbage += garbage
         await writer.commit()

@@ -36,6 +36,8 @@ class Swept:
     shares: int = 0
     skipped: list[str] = field(default_factory=list)
     """The backends that could not be swept."""
+    outdated: list[str] = field(default_factory=list)
+    """Those that still hold commits from before the sweep."""
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -117,7 +119,7 @@ async def sweep(
     await writer.checkpoint()
     await deliver_commits(volume)
     pruned = await writer.prune(everywhere=True)
-    outsiders = await retention.survey(await list_commits(volume))
+    outsiders = await retention.survey(listing := await list_commits(volume))
     if writer.lease.lost:
         raise Fenced
     for fork in outsiders.forks:
@@ -128,6 +130,8 @@ async def sweep(
     conns = [conn for conn in volume.roster.usable() if conn in pruned or conn.full]
     swept = await delete_dead(volume, conns, verdicts, progress, dry_run=False, verify=verify)
     volume.room.expire()
+    older = (held for each, held in listing.objects.items() if each < commit)
+    swept.outdated = sorted({conn.name for held in older for conn in held})
     swept.notes = notes + [fork.describe() for fork in outsiders.forks] + outsiders.notes
     if verdicts.strays:
         swept.notes += [] if _FORCED in notes else [_FORCED if force else _UNPLACED]

@@ -20,6 +20,11 @@ _LONG_COPY = 256 << 10  # numpy makes these, since it lets the coding thread run
 _SLACK = 256 << 10  # so that the last stripe can be padded in place
 
 
+def pack_size(largest: int, codec: Codec) -> int:
+    """Memory goes by the size of the shares, so costly schemes get smaller packs."""
+    return largest >> min(3, int(codec.traits.overhead / 2.6).bit_length())
+
+
 @dataclass(repr=False)
 class Sealed:
     ref: ObjectRef
@@ -60,9 +65,7 @@ class Packer:
     def use(self, codec: Codec) -> None:
         """Code packs with this from now on."""
         self.codec = codec
-        # Memory goes by the size of the shares, so costly schemes get smaller packs.
-        halvings = min(3, int(codec.traits.overhead / 2.6).bit_length())
-        self.size = self._largest >> halvings
+        self.size = pack_size(self._largest, codec)
 
     def _blank(self) -> memoryview:
         if self._spare:

@@ -222,7 +222,7 @@ class Writer:
         version, usage = self._version(), msgspec.structs.replace(view.usage)
         view.files.begin_fold()
         self._nodes_saved = 0
-        files = await view.files.finish_fold(self._save_file_node, self.sizes.node)
+        files = await view.files.finish_fold(self.save_file_node, self.sizes.node)
         packer.seal()
         version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
         view.catalog.begin_fold()
@@ -232,7 +232,7 @@ class Writer:
         owed = self.debts.recorded()
         return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
 
-    async def _save_file_node(self, node: Node) -> tuple[bytes, bytes]:
+    async def save_file_node(self, node: Node) -> tuple[bytes, bytes]:
         # Other tasks append file data whenever they get to run, and nodes are read in runs.
         if self._nodes_saved % _NODES_A_RUN == 0:
             await trio.lowlevel.checkpoint()

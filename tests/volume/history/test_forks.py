@@ -299,7 +299,7 @@ async def test_a_side_whose_old_data_the_other_has_collected_is_not_the_one_to_g
     other, before = replica(rig), everything(rig)
     async with other.open() as fs:
         await fs.unlink((await fs.resolve(b"folder0"))[0], b"2")
-        await gc.collect(fs, purge=True)
+        assert (await gc.collect(fs, waste=0)).repacked
     for _ in range(2):
         async with rig.open() as fs:
             await fs.write((await fs.resolve(b"folder0/3"))[0], 0, b"changed")
