@@ -12,10 +12,11 @@ from typing import NamedTuple, cast
 import trio
 
 from keylessfs.errors import Error
-from keylessfs.files import comparison, paths
+from keylessfs.files import comparison, paths, skimming
 from keylessfs.files.damaged_reads import LOST
 from keylessfs.files.deletion import Deletion, Suspects
 from keylessfs.files.folder import Draft, Entry, Folder, Identity, Piece, Route, Sink
+from keylessfs.files.local import LocalFolder
 from keylessfs.files.options import Complain, Options, Summary
 from keylessfs.fs.records import refusal
 from keylessfs.progress import Progress
@@ -352,7 +353,21 @@ class Copy:
         level.shared += target is not ABSENT
         own, route = None if new == b"." else entry, (*level.route, new)
         below = _Level(inner, target, path, route, own, there is not None, entry.identity)
-        self._levels.append((below, inner.names()))
+        self._levels.append((below, self._names(below)))
+
+    def _names(self, level: _Level) -> AsyncGenerator[bytes, None]:
+        if not (self._options.update and level.existed and isinstance(level.source, LocalFolder)):
+            return level.source.names()
+        exclude, route = self._options.exclude, level.route[1:]
+
+        def skip(name: bytes) -> bool:
+            if exclude and exclude(route, name, False):
+                return False
+            level.shared += 1
+            self.summary.unchanged += 1
+            return True
+
+        return skimming.changed_names(level.source, _readable(level.sink), skip)
 
     async def _link(
         self, level: _Level, name: bytes, new: bytes, entry: Entry, there: Entry | None

@@ -19,6 +19,8 @@ Route = tuple[bytes, ...]
 """The names that lead from one directory down to another."""
 Piece = tuple[int, Bytes]
 """An offset, and the bytes there. Gaps are holes, and the last piece ends where the file does."""
+Stamp = tuple[tuple[int, int, int, int, int], int]
+"""A file's mode, owner, group, size and mtime; and its ctime."""
 
 
 @dataclass(slots=True)
@@ -87,6 +89,9 @@ class Folder(Sink, Protocol):
     def names(self) -> AsyncGenerator[bytes, None]: ...
 
     def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]: ...
+
+    async def stamps(self, names: list[bytes]) -> list[Stamp | None]:
+        """None for all but regular files of one link, and for what can't be looked at."""
 
     async def xattrs(self, name: bytes) -> dict[bytes, bytes]: ...
 

@@ -9,20 +9,29 @@ import fcntl
 import os
 import stat
 import sys
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from contextlib import suppress
 from typing import Self
 
 import trio
 
 from keylessfs.backends import Bytes
-from keylessfs.files.folder import CHUNK, Entry, Piece, draft_names, is_users_xattr, spare_name
+from keylessfs.files.folder import (
+    CHUNK,
+    Entry,
+    Piece,
+    Stamp,
+    draft_names,
+    is_users_xattr,
+    spare_name,
+)
 from keylessfs.fs.records import refusal
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _NOT_ALLOWED = (errno.EPERM, errno.EACCES, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 _WORTH_A_THREAD = 128 << 10
+_ENCODING = sys.getfilesystemencoding()
 
 
 class LocalFolder:
@@ -63,6 +72,35 @@ class LocalFolder:
         with os.scandir(self.descriptor) as listing:
             for each in listing:
                 yield os.fsencode(each.name)
+
+    def batches(self, size: int) -> Generator[list[bytes], None, None]:
+        """As `names`, so many at a time."""
+        batch: list[bytes] = []
+        try:
+            with os.scandir(self.descriptor) as listing:
+                for each in listing:
+                    batch.append(each.name.encode(_ENCODING, "surrogateescape"))
+                    if len(batch) == size:
+                        yield batch
+                        batch = []
+        except OSError:
+            yield batch
+            raise
+        yield batch
+
+    async def stamps(self, names: list[bytes]) -> list[Stamp | None]:
+        stamps: list[Stamp | None] = [None] * len(names)
+        for at, name in enumerate(names):
+            try:
+                x = os.lstat(name, dir_fd=self.descriptor)
+            except OSError:
+                continue  # `entry` tells why
+            if x.st_nlink == 1 and stat.S_ISREG(x.st_mode):
+                stamps[at] = (
+                    (x.st_mode, x.st_uid, x.st_gid, x.st_size, x.st_mtime_ns),
+                    x.st_ctime_ns,
+                )
+        return stamps
 
     def _path(self, name: bytes) -> bytes:
         return b"/proc/self/fd/%d/%s" % (self.descriptor, name)

@@ -10,7 +10,15 @@ from typing import Self
 
 from keylessfs.backends import Bytes
 from keylessfs.files import damaged_reads
-from keylessfs.files.folder import Entry, Piece, draft_names, is_users_xattr, spare_name, umask
+from keylessfs.files.folder import (
+    Entry,
+    Piece,
+    Stamp,
+    draft_names,
+    is_users_xattr,
+    spare_name,
+    umask,
+)
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.directories import NOREPLACE
 from keylessfs.fs.filesystem import Filesystem
@@ -92,6 +100,22 @@ class StoredFolder:
                     yield self._listed[0]
         finally:
             self._listed = b"", 0
+
+    async def stamps(self, names: list[bytes]) -> list[Stamp | None]:
+        stamps: list[Stamp | None] = []
+        with suppress(OSError, *damaged_reads.LOST):  # `entry` tells why
+            await self._filesystem.run(self._add_stamps, names, stamps)
+        return stamps + [None] * (len(names) - len(stamps))
+
+    def _add_stamps(self, names: list[bytes], stamps: list[Stamp | None]) -> None:
+        """Goes on from where it last had to wait for a node."""
+        lookup = self._filesystem.directories.lookup
+        for name in names[len(stamps) :]:
+            found = lookup(self._number, name)
+            if found and (x := found[1]).links == 1 and stat.S_ISREG(x.mode):
+                stamps.append(((x.mode, x.uid, x.gid, x.size, x.mtime), x.ctime))
+            else:
+                stamps.append(None)
 
     async def xattrs(self, name: bytes) -> dict[bytes, bytes]:
         number, inode = await self._existing(name)

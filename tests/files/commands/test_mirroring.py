@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from keylessfs.errors import Error, UsageError
-from keylessfs.files import deletion
+from keylessfs.files import deletion, skimming
 from keylessfs.files.local import LocalFolder
 from tests.files.trees import facts, plant
 from tests.real import LIMIT
@@ -177,3 +177,26 @@ def test_the_summary_never_mixes_with_data(volume, tmp_path):
     assert told == "1 file (1 B) copied, 0 skipped as unchanged, 2 excluded, 0 deleted.\n"
     assert volume.run("get", volume.config, "tree/a", "-").stdout == "a"
     assert not volume.run("get", volume.config, "tree/a", "-", "--dry-run", expect=2).stdout
+
+
+@pytest.mark.parametrize("mounted", [False, True])
+def test_one_change_among_many_unchanged_files_is_not_missed(
+    volume, files, tmp_path, monkeypatch, mounted
+):
+    monkeypatch.setattr(skimming, "_BATCH", 4)
+    tree = make(tmp_path / "tree", *"abcdefghijk")
+    (tree / "\udcff").touch()
+    if mounted:
+        volume.start()
+    assert not files.put(tree, "/", **MIRROR)
+    was = (tree / "a").stat()
+    (tree / "a").write_text("longer")
+    os.utime(tree / "a", ns=(was.st_atime_ns, was.st_mtime_ns))
+    (tree / "b").write_text("B"), (tree / "c").chmod(0o600), (tree / "d").rename(tree / "new")
+    os.setxattr(tree / "e", "user.note", b"new")
+    assert not files.put(tree, "/", **MIRROR, exclude=["f"])
+    assert sorted(x.replace(f"{tmp_path}/", "/") for x in files.told) == [
+        *("copy /tree/a", "copy /tree/b", "copy /tree/new", "delete /tree/d"),
+        *("update /tree/c", "update /tree/e"),
+    ]
+    assert (files.summary.unchanged, files.summary.excluded) == (6, 1)
