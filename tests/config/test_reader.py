@@ -139,6 +139,9 @@ def test_the_disk_cache_takes_a_size_or_none(read, typed, size):
         ("2.5", "nan", "line 20: timeout must be a number"),
         ("2.5", "2,5", "line 20: .*with a point"),
         ('"256 MiB"', "256", "line 23: .*give the unit"),
+        ("[mount]", "[snapshots]\nkeep_daily = -1\n[mount]", "line 23: keep_daily must"),
+        ("[mount]", '[snapshots]\nevery = "1 month"\n[mount]', "line 23: every must be a time"),
+        ("[mount]", "[mount]\nkeep_daily = 7", r"line 23: keep_daily belongs under \[snapshots"),
     ],
 )
 def test_a_mistake_is_named_with_its_line_and_fix(read, clean, typed, message):
@@ -238,3 +241,9 @@ def test_every_option_of_every_scheme_is_a_key(name):
 
 def test_noise_may_be_t():
     assert parse_options(["noise=T"]) == {"noise": "t"}
+
+
+@pytest.mark.parametrize("typed", ['"24 h"', '"1 day"', '"1d"', '"1440 min"', "86400"])
+def test_a_schedule_is_read(read, typed):
+    plan = read(f"{CLEAN}[snapshots]\nevery = {typed}\nkeep_daily = 7\nkeep_last = 0").snapshots
+    assert (plan.every, plan.keep) == (86400, {"daily": 7})

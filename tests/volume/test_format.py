@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec.msgpack import decode, encode
 
 from keylessfs.fs.records import ROOT
+from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.gc import collection as gc
 from tests.memory import Rig, put
 
@@ -168,3 +169,21 @@ async def test_the_manual_is_enough_to_place_a_commit_in_the_ancestry(autojump_c
     catalog = decoder.entries(commit[6][1], lambda value: sized(decoder.referred(decode(value))))
     earlier = {key[1:]: decode(value)[0] for key, value in catalog.items() if key[:1] == b"q"}
     assert earlier == {(2**64 - 1 - epoch).to_bytes(8): last for epoch, last in ends[:2]}
+
+
+async def test_the_manual_is_enough_to_tell_which_snapshots_may_be_pruned(autojump_clock):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        await put(fs, b"file", random.randbytes(10_240))
+        await snapshots.create(fs.volume, "named")
+        await fs.unlink(ROOT, b"file")
+        await fs.reaper.drain()
+        unnamed = await snapshots.create(fs.volume)
+        await fs.volume._state.writing().checkpoint()
+    head = fs.volume.chain[0]
+    decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    root = decoder.commit(pack_id(head.kind, head.epoch, head.number, head.nonce))[6][1]
+    catalog = decoder.entries(root, lambda value: sized(decoder.referred(decode(value))))
+    older, newer = decode(catalog[b"snamed"]), decode(catalog[b"s" + unnamed.encode()])
+    assert (older[4], newer[4]) == (False, True)
+    assert decode(catalog[b"t" + older[0].to_bytes(8) + newer[0].to_bytes(8)]) == 10_240

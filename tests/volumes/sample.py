@@ -87,7 +87,7 @@ async def add(fs, path, entry):
     await fs.change(number, Change(mode=mode))
 
 
-async def fill(fs):
+async def fill(fs, automatic):
     """Ends as a crash would: with a journal, an orphan and a lease that was not handed back."""
     await add(fs, b"dead", (stat.S_IFREG | 0o644, 1, NOISE[300:], {}))
     for path, entry in THEN.items():
@@ -98,6 +98,8 @@ async def fill(fs):
     await fs.unlink(ROOT, b"dead")
     await fs.reaper.drain()
     await snapshots.create(fs.volume, "then")
+    for _ in range(automatic):
+        await snapshots.create(fs.volume)
     assert (await gc.collect(fs)).repacked
     await fs.write((await fs.resolve(b"text"))[0], 100, b"changed")
     await add(fs, b"journalled", NOW[b"journalled"])
@@ -119,7 +121,7 @@ async def leave_a_fork(disks, settings):
     return [{name: x for name, x in each.items() if name.startswith("commits")} for each in after]
 
 
-async def freeze(name, archive, keys, forked=False):
+async def freeze(name, archive, keys, forked=False, automatic=0):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
     settings = Settings(
@@ -135,7 +137,7 @@ async def freeze(name, archive, keys, forked=False):
     )
     late = await leave_a_fork(disks, settings) if forked else [{}] * shares
     async with open_filesystem(disks, settings) as fs:
-        await fill(fs)
+        await fill(fs, automatic)
         stored = [disk.objects | commits for disk, commits in zip(disks, late, strict=True)]
     with tempfile.TemporaryDirectory() as folder, tarfile.open(archive, "x:xz") as tar:
         for number, objects in enumerate(stored):
@@ -155,3 +157,5 @@ if __name__ == "__main__":
         trio.run(freeze, "sec", path, UserKeys(PHRASE, salt=os.urandom(SALT_SIZE)))
     if not (path := HERE / f"format-{FORMAT}-compact-ancestry.tar.xz").exists():
         trio.run(freeze, "compact", path, UserKeys(), True)
+    if not (path := HERE / f"format-{FORMAT}-compact-automatic.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), False, 2)

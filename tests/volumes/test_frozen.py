@@ -12,10 +12,12 @@ from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
+from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.snapshots import diff
 from keylessfs.volume.settings import Settings
 from tests.memory import get, put
 from tests.volumes.sample import FORKED, HERE, MOMENT, NOW, OWNER, PHRASE, THEN
@@ -83,3 +85,17 @@ async def test_a_fork_can_still_be_copied_out(folders):
         await fork_rescue.rescue(fs, silent)
         ((name, _),) = [x async for x in fs.entries((await fs.resolve(b"lost+found"))[0])]
         assert await get(fs, b"lost+found/%s/forked" % name) == FORKED
+
+
+async def test_only_marked_snapshots_are_pruned_and_all_can_be_compared(folders):
+    marked = ["2023-11-14T22:13:20Z"] * ("automatic" in folders[0].parent.name)
+    async with opened(folders, write=True) as fs:
+        fates = await snapshots.prune(fs.volume, {"last": 1})
+        assert [each.name for each in fates if not each.kept_as] == marked
+        changes = []
+        await diff.diff(fs.volume, "then", None, changes.append)
+    assert [each[:2] for each in changes] == [
+        (b"/fifo", "removed"),
+        (b"/journalled", "added"),
+        (b"/text", "modified"),
+    ]
