@@ -17,6 +17,7 @@ from keylessfs.store.codec import Codec
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import list_folder
+from keylessfs.store.patience import impatiently
 from keylessfs.store.records import COMMITS, ObjectId
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.capacity import Capacity
@@ -218,7 +219,8 @@ class State:
         if self.writer is None and self.fresh_for <= 0 and self._follows:
             async with self._polling:
                 if self.fresh_for <= 0:
-                    await self._poll()
+                    with impatiently():  # the view that it has may still serve
+                        await self._poll()
         if self._snapshot_gone:
             raise Stale(f"snapshot {self.settings.snapshot!r} has been deleted")
 
