@@ -5,12 +5,13 @@ from contextlib import contextmanager
 from sqlite3 import Connection
 
 import trio
+from msgspec.structs import astuple
 
 from keylessfs.backends import Bytes
 from keylessfs.fs.records import EXTENT, FRAME, Extent, parse_extent
 from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.records import encode
+from keylessfs.store.records import decode, encode
 from keylessfs.upkeep.gc.marking import Live, Marks, Run
 from keylessfs.volume import compression
 from keylessfs.volume.records import Pack
@@ -134,7 +135,10 @@ class Merger:
             return value
         start, _, pack, offset, length = found
         stored = length if old.stored else 0
-        return encode(Extent(old.length, pack, offset + old.offset - start, stored, old.skip))
+        new = Extent(old.length, pack, offset + old.offset - start, stored, old.skip)
+        # Further items, such as a seal, speak of the content, and that is the same.
+        items = astuple(new)
+        return encode([*items, *decode(value, list[object])[len(items) :]])
 
 
 @contextmanager
