@@ -19,6 +19,7 @@ _LONGEST_LINE = 4096
 
 class Child:
     def __init__(self, process: subprocess.Popen[bytes]) -> None:
+        self.pid = process.pid
         self._process = process
         self._silent = trio.Event()
 

@@ -27,7 +27,7 @@ async def prove(backend: Backend) -> None:
     try:
         await _exercise(backend, name)
     except BaseException:
-        await _clean_up(backend, name)
+        await _clean_up(backend, name, _SECONDS_TO_CLEAN_UP)
         raise
 
 
@@ -45,12 +45,15 @@ async def same_storage(backends: Sequence[Backend]) -> tuple[Backend, Backend] |
             seen = await _listed(backend)
         return [(backend, x) for x in backends if x is not backend and marks[x] in seen]
 
+    async def unmark(backend: Backend) -> None:
+        await _clean_up(backend, marks[backend], backend.location.timeout)
+
     try:
         await for_each(backends, mark, len(backends))
         found = await for_each(backends, look, len(backends))
     finally:
         with trio.CancelScope(shield=True):
-            await for_each(backends, lambda x: _clean_up(x, marks[x]), len(backends))
+            await for_each(backends, unmark, len(backends))
     return next((pair for pairs in found for pair in pairs), None)
 
 
@@ -78,9 +81,9 @@ async def _exercise(backend: Backend, name: str) -> None:
         await backend.unprepare([_FOLDER])
 
 
-async def _clean_up(backend: Backend, name: str) -> None:
+async def _clean_up(backend: Backend, name: str, seconds: float) -> None:
     # What came before is the news to report: a backend that failed may refuse this as well.
-    with trio.move_on_after(_SECONDS_TO_CLEAN_UP) as scope, suppress(BackendError):
+    with trio.move_on_after(seconds) as scope, suppress(BackendError):
         scope.shield = True
         await backend.delete([name])
         await backend.unprepare([_FOLDER])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import buckets, degraded, kernel, peers, scale, schemes
+from benchmarks import buckets, degraded, kernel, peers, remotes, scale, schemes
 from benchmarks.tables import Rows, markdown
 
 _DOCS = Path(__file__).parent.parent / "docs"
@@ -20,6 +20,7 @@ _PARTS: dict[str, Callable[[Path, int], tuple[Rows, ...]]] = {
     "degraded": lambda folder, rounds: (degraded.run(folder, rounds),),
     "scale": lambda folder, rounds: (scale.run(folder, rounds),),
     "buckets": buckets.run,
+    "remotes": lambda folder, rounds: (remotes.run(folder, rounds),),
     "kernel": lambda *_: (kernel.run(),),
     "schemes": lambda *_: (schemes.run(),),
 }

@@ -38,7 +38,7 @@ def test_the_first_steps_give_the_file_back(scratch):
     assert done.stdout.endswith(README)
 
 
-@pytest.mark.parametrize("arguments", ["", "--s3 docs"])
+@pytest.mark.parametrize("arguments", ["", "--s3 docs", "--remote docs"])
 def test_the_demo_gets_its_tree_back(scratch, arguments):
     setup, demo = (line.partition("#")[0] for line in SETTING_UP.splitlines())
     assert (ROOT / setup.strip()).exists()  # it has run, or these tests could not
@@ -46,6 +46,7 @@ def test_the_demo_gets_its_tree_back(scratch, arguments):
     assert done.returncode == 0, done.stdout + done.stderr
     assert "2 of 5 backends answer, and 3 are needed" in done.stderr
     assert "The trees are identical." in done.stdout
+    assert done.stdout.count(": identical") == (10 if "--remote" in arguments else 0)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import logging
 import shlex
 import zlib
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -42,6 +42,8 @@ log = logging.getLogger(__name__)
 
 _PUTS, _GETS, _DELETES = 8, 16, 8
 _MOST_DUPLICATES = 16
+# rclone counts none, and a batch that takes a provider minutes must still show progress.
+_BYTES_OF_A_DELETE = 2048
 _SECONDS_OF_LAG = 60
 _SECONDS_TO_TRUST_QUOTA = 30
 
@@ -105,8 +107,10 @@ class RcloneBackend(FileTreeBackend):
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         path = path_of(name)
         async with self._gets, self._absence_checked():
+            server = await self._identified()
             try:
-                return await (await self._identified()).client.download(path, offset, length)
+                with self._restarting_if_stuck(server):
+                    return await server.client.download(path, offset, length)
             except Unopened:
                 # Most providers refuse a range that starts at the end or beyond.
                 if offset < await self._size(path):
@@ -250,10 +254,11 @@ class RcloneBackend(FileTreeBackend):
                 try:
                     await self._call("operations/deletefile", remote=path)
                 except Missing:
-                    return absent.append(path) if not done else None
+                    absent.extend([] if done else [path])
+                    return
+                self.traffic.received += _BYTES_OF_A_DELETE
             if rounds > 1:
                 raise Transient(f"{self.location.url}: a deleted file is still there")
-            return None
 
         await for_each(list(dict.fromkeys(paths)), remove, _DELETES)
         self._quota = None
@@ -303,8 +308,22 @@ class RcloneBackend(FileTreeBackend):
                 await self._entries("")
             raise
 
+    @contextmanager
+    def _restarting_if_stuck(self, server: _Server) -> Iterator[None]:
+        """A new rclone has new connections, where the old one would wait on dead ones."""
+        start, before = trio.current_time(), (self.traffic.sent, self.traffic.received)
+        try:
+            yield
+        except trio.Cancelled:
+            waited = trio.current_time() - start > 0.9 * self.location.timeout
+            if waited and before == (self.traffic.sent, self.traffic.received):
+                self._server.stop(server)
+            raise
+
     async def _call(self, method: str, **parameters: object) -> dict[str, Any]:
-        return await (await self._identified()).client.call(method, fs=self._root, **parameters)
+        server = await self._identified()
+        with self._restarting_if_stuck(server):
+            return await server.client.call(method, fs=self._root, **parameters)
 
     async def _provider(self) -> Provider:
         provider = (await self._identified()).provider
@@ -325,7 +344,7 @@ class RcloneBackend(FileTreeBackend):
             process.serving(self._address, self._variables, self.traffic) as (client, rclone),
             tasks() as nursery,
         ):
-            server = _Server(client, Uploads(client, self._root, self.traffic))
+            server = _Server(client, Uploads(client, self._root, self.traffic, rclone.pid))
             nursery.start_soon(server.uploads.watch)
             ready(server)
             await rclone.hung_up()

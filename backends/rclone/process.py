@@ -18,7 +18,7 @@ from keylessfs.backends.rclone.client import Client
 from keylessfs.backends.rclone.providers import DEFAULTS
 from keylessfs.backends.rclone.refusals import explain
 
-_OLDEST = (1, 65)
+_OLDEST = (1, 66)  # the first with config/paths
 _INSTALL = "install a current one from rclone.org"
 _SECONDS_TO_START = 120
 _LONGEST_SOCKET_FOLDER = 64

@@ -27,6 +27,7 @@ _PASSING = re.compile(
     r"\b(50[0234]|423|408)\b|timeout|timed out|deadline|connection (reset|lost)|broken pipe|\beof\b"
     r"|temporar|try again|corrupted on transfer|closed|locked"
 )
+_TAG = re.compile(r"\b[a-z]+(?:_[a-z]+)+\b")
 _NAME_TAKEN = re.compile(r"already exists|file exists|name.?collision|\b412\b")
 
 
@@ -69,5 +70,7 @@ def explain(text: str, address: Address) -> BackendError:
 
 def _without_details(text: str) -> str:
     """An address may hold a credential, and a port or a path may look like a status."""
-    plain = re.sub(r'\w+://[^\s"]+|\S*/\S*|\b\d+(\.\d+){3}(:\d+)?', "...", text)
+    plain = re.sub(r'\w+://[^\s"]+|\b\d+(\.\d+){3}(:\d+)?', "...", text)
+    # Dropbox's errors look like paths, as in path/insufficient_space/. No object's name has a _.
+    plain = re.sub(r"\S*/\S*", lambda x: " ".join(_TAG.findall(x[0])) or "...", plain)
     return re.sub(r"[^ -~]+", " ", plain).strip()

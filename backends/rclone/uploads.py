@@ -7,6 +7,7 @@ import trio
 
 from keylessfs.backends.base import BackendError, Bytes, Traffic
 from keylessfs.backends.rclone.client import Client
+from keylessfs.backends.rclone.send_queue import unacknowledged
 
 _STAGE = ":memory:stage"
 _GROUP = "upload"
@@ -20,7 +21,7 @@ class Uploads:
     take one that breaks off for a shorter file, and would show no progress.
     """
 
-    def __init__(self, client: Client, root: str, traffic: Traffic) -> None:
+    def __init__(self, client: Client, root: str, traffic: Traffic, pid: int) -> None:
         self._client = client
         self._root = root
         self._traffic = traffic
@@ -28,7 +29,8 @@ class Uploads:
         self._under_way = 0
         self._spent: list[str] = []
         self._changed = trio.Event()
-        self._counted = 0
+        self._pid = pid
+        self._reported = self._uncounted = 0
 
     async def send(self, path: str, data: Bytes, *, is_new: bool) -> None:
         staged = str(next(self._numbers))
@@ -62,7 +64,17 @@ class Uploads:
                 with suppress(BackendError):  # it never arrived, or rclone has ended
                     await self._client.call("operations/deletefile", fs=_STAGE, remote=staged)
             with suppress(BackendError):  # the uploads fail as well, and report it
-                moved = (await self._client.call("core/stats", group=_GROUP, short=True))["bytes"]
-                # rclone takes the bytes of a failed attempt off its count again.
-                self._traffic.sent += max(0, moved - self._counted)
-                self._counted = moved
+                await self._count()
+
+    async def _count(self) -> None:
+        """The kernel takes megabytes from rclone at once. Only what has left it counts as sent."""
+        reported = (await self._client.call("core/stats", group=_GROUP, short=True))["bytes"]
+        # rclone takes the bytes of a failed attempt off its count again.
+        self._uncounted += max(0, reported - self._reported)
+        self._reported = reported
+        queued = 0
+        if self._uncounted and self._under_way:
+            queued = await trio.to_thread.run_sync(unacknowledged, self._pid)
+        gone = max(0, self._uncounted - queued)
+        self._uncounted -= gone
+        self._traffic.sent += gone

@@ -41,8 +41,8 @@ class Refused(BackendError):
 class Reply:
     """The answer to a request that has been sent. Nobody has to wait for it."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, written: int) -> None:
+        self.written = written
         self.asked_at = trio.current_time()
         self._answer: bytes | BackendError | None = None
         self._arrived = trio.Event()
@@ -139,7 +139,7 @@ class Session:
             frame = _frame(sftp.CMD_EXTENDED, number, request, *fields)
         else:
             frame = _frame(request, number, *fields)
-        reply = Reply(len(frame))
+        reply = Reply(len(frame) if request == sftp.CMD_WRITE else 0)
         if self.failure:
             reply.settle(self.failure)
         else:
@@ -196,7 +196,7 @@ class Session:
         if reply is None:
             raise BackendError(_NOT_SFTP)
         # ssh takes in megabytes at once. Only an answer shows that bytes have crossed the line.
-        self._traffic.sent += reply.size
+        self._traffic.sent += reply.written
         self._round_trip = min(self._round_trip, self.heard_at - reply.asked_at)
         reply.settle(answer)
 

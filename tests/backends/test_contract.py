@@ -27,7 +27,7 @@ def through_ssh(request):
 
 def on_webdav(request):
     server, path, open_remote = map(request.getfixturevalue, ("webdav", "fresh", "open_remote"))
-    return open_remote(server.remote("cloud"), path)
+    return open_remote(server.remote("cloud", pacer_min_sleep="0s"), path)
 
 
 def on_rclones_object_store(request):

@@ -94,7 +94,7 @@ class WebDav(_Server):
     def remote(self, name, port=None, **settings):
         """A section of rclone's config."""
         url = f"http://127.0.0.1:{port or self.port}"
-        settings = {"type": "webdav", "url": url, "pacer_min_sleep": "0s", **settings}
+        settings = {"type": "webdav", "url": url, **settings}
         return f"[{name}]\n" + "".join(f"{key} = {value}\n" for key, value in settings.items())
 
 
