@@ -155,7 +155,8 @@ async def replace(
                 still.callback(old.backend.close)
                 roster.add(new)
             if writer:
-                writer.reshape(Shape(writer.shape.codings, writer.shape.places | {member: new.url}))
+                places = _places_without(volume, old.url) | {member: new.url}
+                writer.reshape(Shape(writer.shape.codings, places))
             if distinct:
                 await _disown(volume, old)
                 await _copy_late_parcels(volume, member, old, new, parcels)
@@ -165,6 +166,12 @@ async def replace(
             await writer.lease.renew(writer.layouts)
             await healing.pay(volume, member)
     return lost
+
+
+def _places_without(volume: State, url: str) -> dict[int, str]:
+    """If disks have traded places, the place that leaves is recorded for a member that stays."""
+    places, holders = volume.shape.places, volume.roster.holders
+    return places | {x: c.url for x, c in holders.items() if c.usable and places.get(x) == url}
 
 
 async def _tell_apart(volume: State, old: Connection, new: Connection) -> bool:

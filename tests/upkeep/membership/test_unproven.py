@@ -71,3 +71,17 @@ async def test_a_place_that_holds_a_members_shares_can_take_only_that_members(ri
         for member in (1, None):
             with pytest.raises(Error, match="holds shares of this volume"):
                 await unproven.require_unused(fs.volume, Connection(used), member)
+
+
+@pytest.mark.parametrize("traded", [False, True])
+async def test_a_place_that_has_left_stands_for_no_member(rig, traded):
+    await fill(rig)
+    if traded:
+        one, other = rig.disks[:2]
+        one.objects, other.objects = other.objects, one.objects
+    async with rig.open() as fs:
+        old = fs.volume.roster.conns[0]
+        await replace.replace(fs.volume, old, Connection(MemoryBackend("new")), lambda: None)
+    async with rig.open(write=False) as fs:
+        with pytest.raises(Error, match="has left the volume already"):
+            await unproven.to_be_replaced(fs.volume, fs.volume.roster.conns[0])
