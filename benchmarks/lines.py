@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from benchmarks.clients import BUCKETS, Client, CommandFailed, Cost, KeylessfsClient, ResticClient
@@ -144,8 +145,9 @@ class _Trial:
                 uploading = thread.submit(upload) if loaded else None
                 time.sleep(3 if loaded else 0)
                 folders = [system.path / tree.name / str(x) for x in range(_FOLDERS)]
+                # Far apart and first, since reading one part of the tree brings its neighbours.
+                listings = [timed(partial(_list, x)) for x in (folders[3], folders[14])]
                 reads = [timed((x / "50").read_bytes) for x in folders[::4]]
-                listings = [timed(lambda x=x: _list(x)) for x in folders[2::4]]  # type: ignore[misc]
                 self.memory[0] = max(self.memory[0], system.peak_memory())
             finally:
                 done.set()
