@@ -11,8 +11,18 @@ from pathlib import Path
 
 import click
 
-from benchmarks import lines
-from benchmarks import ageing, backup, buckets, degraded, kernel, peers, remotes, scale, schemes
+from benchmarks import (
+    ageing,
+    backup,
+    buckets,
+    degraded,
+    kernel,
+    lines,
+    peers,
+    remotes,
+    scale,
+    schemes,
+)
 from benchmarks.tables import Rows, markdown
 
 _DOCS = Path(__file__).parent.parent / "docs"

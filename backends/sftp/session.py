@@ -154,8 +154,8 @@ class Session:
         reply.then(
             lambda: window.leave(ticket, trio.current_time() - reply.asked_at, self._round_trip)
         )
-        if throttle := self._traffic.throttle:
-            await trio.sleep(throttle.charge(reply.size))
+        if reply.written and (throttle := self._traffic.throttle):
+            await trio.sleep(throttle.charge(reply.written))
         return reply
 
     def release(self, opening: Reply) -> None:

@@ -104,6 +104,8 @@ def patience(value: object) -> float:
 
 def rate(value: object) -> int | None:
     """Bytes a second, or None for 0, which means no limit."""
+    if re.search(r"[KMG]b\s*/", str(value)):
+        raise ConfigError('must be in bytes, and Mb/s means bits; 8 Mb/s is "1 MB"')
     written = re.sub(r"\s*/\s*s(ec)?$", "", str(value).strip().lower())
     amount = _quantity(written, _BYTES.get, 'the bytes for each second, such as "1 MB"')
     if 0 < amount < 10_000:

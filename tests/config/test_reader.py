@@ -115,6 +115,26 @@ def test_the_disk_cache_takes_a_size_or_none(read, typed, size):
 
 
 @pytest.mark.parametrize(
+    ("key", "typed", "value"),
+    [
+        ("upload_limit", '"1 MB"', 10**6),
+        ("upload_limit", '"500 KiB/s"', 500 << 10),
+        ("download_limit", "0", None),
+        ("patience", '"5 min"', 300),
+        ("patience", "0", 0),
+    ],
+)
+def test_the_keys_of_the_line_take_units_or_none(read, key, typed, value):
+    assert getattr(read(CLEAN.replace("[mount]", f"[mount]\n{key} = {typed}")).mount, key) == value
+
+
+@pytest.mark.parametrize("typed", ['"8 Mbit"', '"8 Mbps"', '"8 Mb/s"', "5", "-1"])
+def test_a_limit_that_may_mean_bits_or_lacks_its_unit_is_refused(read, typed):
+    with pytest.raises(ConfigError, match="upload_limit must be"):
+        read(CLEAN.replace("[mount]", f"[mount]\nupload_limit = {typed}"))
+
+
+@pytest.mark.parametrize(
     ("clean", "typed", "message"),
     [
         ("threshold", "treshold", "line 4: unknown key 'treshold'; did you mean threshold"),

@@ -28,7 +28,7 @@ def line(scratch, server):
     with Line(100, 100, 0.002) as line:
         endpoint = f"http://127.0.0.1:{line.forward(server.port)}"
         tables = (
-            server.config(bucket, scratch.folder.name, endpoint=endpoint, timeout=4)
+            server.config(bucket, scratch.folder.name, endpoint=endpoint, timeout=4, name=bucket)
             for bucket in server.buckets
         )
         scratch.config.write_text("".join(tables))

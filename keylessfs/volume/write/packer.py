@@ -97,7 +97,8 @@ class Packer:
             return count >= _IN_FLIGHT
         # A commit waits for every pack before it, which on a slow line would take minutes.
         roster = self._store.roster
-        up = roster.line.up
+        if not (up := roster.line.up).lanes:
+            return False
         mostly_remote = 2 * len(up.lanes) > len(roster.conns)
         return (self.held if mostly_remote else up.pending) > up.speed * _SECONDS_IN_FLIGHT
 
