@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from keylessfs.backends import BackendError
+from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
+from keylessfs.store.membership import OUTDATED
 from keylessfs.upkeep.inbox import intake
 from keylessfs.volume.volume import Volume
 
@@ -37,9 +39,23 @@ async def reshape(
 
 def staying_members(volume: Volume, leaving: Sequence[Connection]) -> list[int]:
     shape = volume.shape
-    gone = {conn.member for conn in leaving}
+    gone = {conn.member for conn in leaving if not _has_left(volume, conn)}
     gone |= {x for conn in leaving for x, url in shape.places.items() if url == conn.url}
     return [member for member in shape.codings[-1].layout.members if member not in gone]
+
+
+def _has_left(volume: Volume, conn: Connection) -> bool:
+    """Its anchor then names a member that another backend has become, and that is to stay."""
+    shape, roster = volume.shape, volume.roster
+    outdated = conn.url in shape.former or (conn.doubt or "").startswith(OUTDATED)
+    if not outdated or conn.url in shape.places.values() or conn.member not in shape.places:
+        return False
+    if roster.usable([conn.member]) in ([], [conn]):
+        raise Error(
+            f"{conn.url} has left the volume already, which now uses {shape.places[conn.member]}, "
+            "so this config is out of date. List the volume's present backends instead."
+        )
+    return True
 
 
 def keys_in_use(volume: Volume) -> UserKeys:

@@ -1,0 +1,41 @@
+"""A reshape removes the backends that the user named, and no others."""
+
+import pytest
+
+from keylessfs import schemes
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.errors import Error
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.membership import replace, reshape
+from tests.upkeep.rigging import assert_holds, fill
+
+
+async def change(volume, joining=(), leaving=()):
+    await volume.roster.revive()
+    count = len(reshape.staying_members(volume, leaving)) + len(joining)
+    await reshape.reshape(volume, schemes.create("compact", count, 3), UserKeys(), joining, leaving)
+
+
+@pytest.mark.parametrize("how", ["reshape", "replace", "half a replace"])
+async def test_removing_one_that_has_left_does_not_remove_its_successor(rig, autojump_clock, how):
+    files, new = await fill(rig, count=3), MemoryBackend("new")
+    rig.backends[4].down = True
+    async with rig.open() as fs:
+        volume, conn = fs.volume, Connection(new)
+        if how != "reshape":
+            await replace.replace(volume, volume.roster.conns[4], conn, lambda: None)
+            if how == "replace":
+                await replace.retire(volume)
+        else:
+            await change(volume, leaving=[volume.roster.conns[4]])
+            volume.roster.add(conn)
+            await change(volume, joining=[conn])
+    rig.backends[4].down = False
+    async with rig.open() as fs:  # from a config that knows nothing of all this
+        with pytest.raises(Error, match="out of date"):
+            await change(fs.volume, leaving=[fs.volume.roster.conns[4]])
+    await assert_holds(rig, files, [*rig.backends[:2], new])
+    async with rig.open([*rig.backends, new]) as fs:
+        await change(fs.volume, leaving=[fs.volume.roster.conns[4]])
+    await assert_holds(rig, files, [*rig.backends[:2], new])
