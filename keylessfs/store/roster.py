@@ -7,7 +7,7 @@ from typing import TypeVar
 import trio
 
 from keylessfs.backends import BackendError, Full, Missing
-from keylessfs.schemes.quorum import write_quorum
+from keylessfs.schemes.quorum import least_quorum, write_quorum
 from keylessfs.store.anchor import Anchor
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import find_anchors, record, table
@@ -115,7 +115,7 @@ class Roster:
         count = len(layout.members)
         if self._quorum is None:
             return write_quorum(count, layout.threshold)
-        return min(count, max(self._quorum, layout.threshold, count // 2 + 1))
+        return min(count, max(self._quorum, least_quorum(count, layout.threshold)))
 
     def quorate(self, layouts: Iterable[Layout], conns: Iterable[Connection]) -> bool:
         return self.is_quorum(layouts, {conn.member for conn in conns})

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from keylessfs.schemes.quorum import least_quorum
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing
@@ -23,7 +24,7 @@ async def find_head(
     backends held whole is kept for that day.
     """
     newest = await read_history(store, listing, known, noted)
-    if not newest.commits[-1].whole or _is_surely_whole(store, newest):
+    if not newest.commits[-1].whole or _is_surely_whole(newest):
         return newest
     best, fewest = newest, await _count_lost(store, newest)
     reader = CommitReader(store, listing, newest.trusted)
@@ -57,16 +58,16 @@ def _fall_back(older: History, newest: History) -> None:
     older.doubts, older.passed_over = [*newest.doubts, Doubt(newest.head, hopeless)], True
 
 
-def _is_surely_whole(store: Store, history: History) -> bool:
+def _is_surely_whole(history: History) -> bool:
     head = history.commits[-1]
     if not head.owed:
         return True
     present = {x.member for x in history.listing.objects.get(history.head, ()) if x.anchors}
     for layout in head.shape.layouts:
         here = present.intersection(layout.members)
-        may_lack = min(
-            len(here & head.owed.keys()), len(layout.members) - store.roster.quorum(layout)
-        )
+        # The writer's config may have set a lower quorum than this one does.
+        spare = len(layout.members) - least_quorum(len(layout.members), layout.threshold)
+        may_lack = min(len(here & head.owed.keys()), spare)
         if len(here) - may_lack < layout.threshold:
             return False
     return True

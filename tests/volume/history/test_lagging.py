@@ -102,3 +102,15 @@ async def test_only_a_forced_purge_lets_it_go_at_will(rig, autojump_clock):
         assert (await status.status(fs.volume)).held_back
         assert "is gone" in str((await gc.collect(fs, purge=True, force=True)).notes)
         assert not (await status.status(fs.volume)).held_back
+
+
+async def test_a_reader_need_not_know_the_quorum_that_the_writer_had(rig, autojump_clock):
+    files = await fill(rig)
+    rig.backends[3].down = rig.backends[4].down = True
+    async with rig.open(write_quorum=3) as fs:
+        for path in files:
+            await fs.write((await fs.resolve(path.encode()))[0], 0, b"?" * len(files[path]))
+    rig.backends[3].down = rig.backends[4].down = False
+    async with rig.open() as fs:
+        await put(fs, b"newest", b"data")
+    await assert_holds(rig, files, rig.backends[1:])
