@@ -11,6 +11,7 @@ from contextlib import suppress
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import ROOT, Caller
+from keylessfs.schemes.quorum import least_quorum
 from keylessfs.store.codec import WrongKey
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unavailable, Unreadable
@@ -126,8 +127,8 @@ class _Inbox:
         for coding in self._volume.shape.codings:
             layout = coding.layout
             absent = [member for member in layout.members if member not in answered]
-            least_quorum = max(layout.threshold, len(layout.members) // 2 + 1)
-            if layout.key_check and len(absent) >= least_quorum:
+            quorum = least_quorum(len(layout.members), layout.threshold)
+            if layout.key_check and len(absent) >= quorum:
                 raise Unavailable(
                     f"the inbox of {', '.join(map(self._volume.roster.label, absent))} can't be "
                     "listed, and may hold puts. Reconnect them, and run this again."
@@ -147,13 +148,14 @@ class _Inbox:
         present = volume.shape.codings[-1].generation
         later = {x for conn in volume.roster.conns for x in conn.anchors if x > present}
         live = set(map(stamp, {present, *later}))
+        # Apart from the new ones, or a backend that is always a little late would keep them all.
+        await self._retire([x for put in taken - gone for x in puts[put]], at_once=give_up)
+        new: list[ObjectId] = []
         for put in sorted(puts.keys() - taken):
             stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] not in live
             if await self._take(put, puts[put], stale=stale):
-                taken.add(put)
-        if taken - gone:
-            await volume.maintenance.confirm()
-            await self._delete([parcel for put in taken - gone for parcel in puts[put]])
+                new += puts[put]
+        await self._retire(new, at_once=give_up)
         if self.sees_all:
             # Not in the run that deletes: a share that a sender left on its way may land late.
             volume.maintenance.forget_taken(gone)
@@ -207,6 +209,13 @@ class _Inbox:
             content = await store.host.compute(parcel.content, PARCEL_SIZE)
             for step in decode(compression.unwrap(content, PARCEL_SIZE), list[Step]):
                 await unpacking.take(step)
+
+    async def _retire(self, parcels: list[ObjectId], *, at_once: bool) -> None:
+        """A backend that is behind has a put only as parcels, so they stay until it catches up."""
+        if parcels:
+            await self._volume.maintenance.confirm()
+            if at_once or await self._volume.maintenance.nothing_is_owed():
+                await self._delete(parcels)
 
     async def _delete(self, parcels: list[ObjectId]) -> None:
         names: dict[Connection, list[str]] = defaultdict(list)

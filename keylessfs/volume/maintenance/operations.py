@@ -211,6 +211,13 @@ class Maintenance:
         """Must come before a refilled backend is given its anchor."""
         await copy_lease(self._state.store, conn, layout, self._state.chain[-1])
 
+    async def nothing_is_owed(self) -> bool:
+        """Whether every member has all that was stored, once the puts under way have ended."""
+        debts = self._state.writing().debts
+        for member in debts.all():
+            await debts.wait_for_uploads(member)
+        return not debts.all()
+
     async def heal(self) -> None:
         await healing.heal(self._state)
 

@@ -1,6 +1,8 @@
+from keylessfs.store.parcels import list_folder
+from keylessfs.store.records import INBOX
 from keylessfs.upkeep.fsck.report import CLEAN
-from tests.files.commands.test_inbox import Box, file, to
-from tests.upkeep.rigging import check, everything
+from tests.files.commands.test_inbox import DATA, Box, file, to
+from tests.upkeep.rigging import assert_holds, check, everything
 
 
 async def test_fsck_finds_and_rebuilds_a_lost_share_of_a_put_in_the_inbox(autojump_clock):
@@ -13,3 +15,21 @@ async def test_fsck_finds_and_rebuilds_a_lost_share_of_a_put_in_the_inbox(autoju
     assert (await check(box)).missing == 1
     assert (await check(box, repair=True)).repaired == 1
     assert everything(box) == whole
+
+
+async def test_a_put_that_every_backend_held_is_not_put_at_risk_by_taking_it_in(autojump_clock):
+    box = await Box(count=12).create()
+    await box.send(to(b"sent"), *file())
+    box.backends[-1].down = True
+    async with box.mount():
+        pass
+    box.backends[-1].down = False
+    survivors = box.backends[-box.scheme.threshold :]
+    async with box.open(survivors, write=False) as fs:
+        listing = await list_folder(fs.volume.roster, INBOX, len(survivors))
+        assert [len(holders) for holders in listing.objects.values()] == [len(survivors)]
+    for _ in range(2):
+        async with box.mount() as fs:
+            await fs.volume.maintenance.heal()
+    assert not box.waiting()
+    await assert_holds(box, {"/sent": DATA}, survivors)
