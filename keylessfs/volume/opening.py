@@ -167,6 +167,7 @@ class _Opening:
 
     async def _open(self, history: History) -> State:
         volume = State(self.store, history, self.note, self.settings)
+        volume.look_for_downgrade(history)
         volume.outsiders = await outsiders_of(volume.view, history, self.note)
         sides = [fork.history for fork in volume.outsiders.forks if fork.acknowledged]
         side = await soundest_side(self.store, history, sides)
@@ -183,17 +184,11 @@ class _Opening:
                 raise RolledBack(note.seen[1], history.head.number)
             if not settings.accept_fork:
                 raise Forked(note.seen[1])
-        if history.layouts[-1] not in note.layouts:
-            with suppress(Downgrade):  # only writing is refused
-                self._require_no_downgrade(history)
-                note.use(history.commits[-1].shape.layouts)
+        if history.layouts[-1] not in note.layouts and not volume.downgrade:
+            note.use(history.commits[-1].shape.layouts)
         for fork in volume.outsiders.forks:
             if fork.acknowledged and fork.tip < history.head and not settings.accept_fork:
                 log.warning("%s", fork.describe())
-
-    def _require_no_downgrade(self, history: History) -> None:
-        codings, declared = history.commits[-1].shape.codings, self.settings.declared
-        require_no_downgrade(self.store, history.layouts, codings, self.note, declared)
 
     async def _for_writing(self) -> State | None:
         self.roster.writing = True
@@ -208,7 +203,7 @@ class _Opening:
                 volume = await self._open(await self._fence(lease, leases))
                 history = volume.history
                 _require_known_features(history)
-                self._require_no_downgrade(history)
+                volume.require_no_downgrade()
                 after = max(each.epoch for each in history.listing.objects)
                 if history.doubts and not self.settings.accept_rollback:
                     await lease.withdraw()

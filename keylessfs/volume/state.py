@@ -21,9 +21,10 @@ from keylessfs.store.records import COMMITS, ObjectId
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.capacity import Capacity
 from keylessfs.volume.disk_cache import DiskCache
-from keylessfs.volume.errors import NoSnapshot, ReadOnly, Stale
+from keylessfs.volume.errors import Downgrade, NoSnapshot, ReadOnly, Stale
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import History
+from keylessfs.volume.history.downgrade_guard import require_no_downgrade
 from keylessfs.volume.history.forks import Fork, Outsiders
 from keylessfs.volume.history.head import find_head, soundest_side
 from keylessfs.volume.history.local_state import LocalState
@@ -61,6 +62,8 @@ class State:
         self.scheduler: Scheduler | None = None
         self.backpressure: Backpressure | None = None
         self.why_read_only: str | None = None
+        self.downgrade: Downgrade | None = None
+        """Set if the backends have shown a commit that fewer of them than is safe could forge."""
         self.upkeep = trio.Lock()
         """Held by whatever deletes or moves objects, or needs them to stay."""
         self.guard = trio.Lock()
@@ -80,6 +83,18 @@ class State:
 
     def _view(self, history: History) -> View:
         return View(self.store, self.blocks, history, self.settings.cache_size // 2)
+
+    def look_for_downgrade(self, history: History) -> None:
+        codings, declared = history.commits[-1].shape.codings, self.settings.declared
+        try:
+            require_no_downgrade(self.store, history.layouts, codings, self.note, declared)
+        except Downgrade as error:
+            self.downgrade = error
+
+    def require_no_downgrade(self) -> None:
+        """Also before a write that takes no lease: a commit says who is given which shares."""
+        if self.downgrade:
+            raise self.downgrade
 
     def at(self, fork: Fork) -> "State":
         """The volume as a fork has it, for reading."""
@@ -242,6 +257,8 @@ class State:
             history = await find_head(self.store, listing, self.note.layouts, known)
         except Unreadable:
             return False
+        if history.layouts != known.layouts:
+            self.look_for_downgrade(history)
         if any(fork.tip > known.head for fork in self.outsiders.forks):
             history = await soundest_side(self.store, history, [known])
         if history.head > known.head and await self._may_adopt(history):

@@ -60,6 +60,7 @@ class Volume:
         self.moved_since = state.moved_since
         self.free_space = state.free_space
         self.forks = state.forks
+        self.require_no_downgrade = state.require_no_downgrade
         self.bypassing_disk_cache = state.bypassing_disk_cache
 
     # The file tree.

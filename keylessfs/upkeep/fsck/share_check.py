@@ -54,6 +54,8 @@ class ShareCheck:
             await roster.ask(filter(self._may_write, roster.holders.values()), roster.prepare)
 
     def _may_write(self, conn: Connection) -> bool:
+        if self._repair:
+            self._volume.require_no_downgrade()  # each time, since a reader follows new commits
         return self._repair and unproven.is_repairable(self._volume, conn)
 
     def _count(self, member: int, verdict: Verdict, *, repaired: bool) -> None:

@@ -31,12 +31,15 @@ def consent(store: Store, layout: Layout, salt: bytes) -> bytes:
 
 
 def _may_drop_key(
-    store: Store, layout: Layout, codings: Sequence[Coding], declared: Declared
+    store: Store, layout: Layout, codings: Sequence[Coding], note: LocalState, declared: Declared
 ) -> bool:
-    for proof in (coding.consent for coding in codings if coding.layout == layout):
+    # The backends can keep a proof for ever, so it lapses once the volume has a key file again.
+    lapsed = any(later.key_check and later.id >= layout.id for later in note.layouts)
+    for proof in (coding.consent for coding in codings if coding.layout == layout and not lapsed):
         if proof and compare_digest(proof, consent(store, layout, proof[_PROOF:])):
             return True
-    return _is_declared(layout, declared) and not _scheme(layout).traits.master_key
+    stated = declared.scheme is not None and _is_declared(layout, declared)
+    return stated and not _scheme(layout).traits.master_key
 
 
 def require_no_downgrade(
@@ -51,7 +54,7 @@ def require_no_downgrade(
         if layout in note.layouts:
             continue
         drops_key = (store.user.key or store.user.public_key) and not layout.key_check
-        if drops_key and not _may_drop_key(store, layout, codings, declared):
+        if drops_key and not _may_drop_key(store, layout, codings, note, declared):
             raise Downgrade(
                 "the config names a key file, but the backends show a volume that they alone can "
                 "open. If you reshaped it so, state its new scheme and threshold in the config, or "

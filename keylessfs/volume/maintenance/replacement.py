@@ -113,6 +113,7 @@ async def replace(
     """
     roster, writer = volume.roster, volume.writer
     async with volume.upkeep:
+        volume.require_no_downgrade()
         _require_staying(volume, old, member)
         _require_no_doubt(volume, old)
         await roster.prepare(new)

@@ -14,15 +14,15 @@ from keylessfs.store import anchor as anchors
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unavailable
-from keylessfs.store.parcels import put_parcel
+from keylessfs.store.parcels import encode_parcel, put_parcel
 from keylessfs.store.records import Kind, Layout, encode
 from keylessfs.store.roster import Roster
 from keylessfs.tasks import tasks
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.membership import replace, reshape
-from keylessfs.volume.errors import Fenced
+from keylessfs.volume.errors import Downgrade, Fenced
 from keylessfs.volume.maintenance import healing
-from keylessfs.volume.records import Coding, Shape
+from keylessfs.volume.records import Coding, Epoch, Shape, epoch_key
 from keylessfs.volume.settings import Declared
 from tests.damage import within
 from tests.memory import Rig, get, put
@@ -92,6 +92,32 @@ async def test_the_keys_holder_can_drop_it_for_every_machine(autojump_clock):
     for key, writable in (keys, True), (UserKeys(bytes(32)), False):
         async with rig.open(keys=key) as fs:
             assert fs.volume.writable == writable
+
+
+async def test_leave_to_drop_a_key_does_not_outlast_its_return(autojump_clock, tmp_path):
+    rig, keys = Rig(), UserKeys(bytes(range(32)))
+    rig.settings = dataclasses.replace(rig.settings, keys=keys)
+    await rig.create("sec", key=keys.key)
+    async with rig.open() as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 3), UserKeys())
+    without_key = everything(rig)
+    async with rig.open(notes=tmp_path) as fs:
+        await reshape.reshape(fs.volume, schemes.create("sec", 5, 3, {}, keys.master), keys)
+        last = fs.volume.chain[-1]
+    # The backends could read that state, so they can also give it any ancestry.
+    for disk, objects in zip(rig.disks, without_key, strict=True):
+        disk.objects = objects | {x: disk.objects[x] for x in within(disk.objects, "leases")}
+    async with rig.open(keys=UserKeys()) as fs:
+        fs.volume._state.view.catalog.put(epoch_key(last.epoch), encode(Epoch(last.number)))
+    async with rig.open(notes=tmp_path, declared=Declared("sec", 3)) as fs:
+        assert not fs.volume.writable and "key file" in fs.volume.why_read_only
+
+
+@pytest.mark.parametrize("scheme", [None, "compact"])
+async def test_a_config_gives_up_its_key_file_only_by_naming_the_scheme(autojump_clock, scheme):
+    rig = await Rig().create()
+    async with rig.open(keys=UserKeys(bytes(range(32))), declared=Declared(scheme, 3)) as fs:
+        assert fs.volume.writable == bool(scheme)
 
 
 async def test_a_weaker_layout_is_written_to_only_at_the_users_word(autojump_clock, tmp_path):
@@ -172,3 +198,47 @@ async def test_a_backend_that_a_reshape_is_removing_gets_no_successor(autojump_c
         with pytest.raises(UsageError, match="Run that reshape again"):
             await replace.replace(fs.volume, leaving, Connection(new), lambda: None)
     assert not new.objects
+
+
+async def claim_another_member(rig):
+    """b0 and b1 add a commit that either gives back, and that puts member 3 at b0's place."""
+    async with rig.open(write=False) as fs:
+        store, history, shape = fs.volume.store, fs.volume._state.history, fs.volume.shape
+        head, coding = history.head, Coding(Layout(9, "compact", 1, (), (3, 1)), b"\xfe" * 16)
+        places = {**shape.places, 0: "elsewhere", 3: shape.places[0]}
+        commit = msgspec.structs.replace(
+            history.commits[-1], roots=None, shape=Shape((*shape.codings, coding), places)
+        )
+        codec, forged = (
+            store.codec(coding.layout),
+            store.new_id(Kind.COMMIT, head.epoch, head.number + 1),
+        )
+        shares = await encode_parcel(store, codec, forged, b"-" + encode(commit))
+        dealt = anchors.deal(store.secret, coding.layout, coding.generation)
+        for member, name, share in zip(
+            codec.members(forged), codec.names(forged), shares, strict=True
+        ):
+            disk, anchor = rig.disks[member % 3], dealt[member]
+            disk.objects |= {name: share, anchor.name: anchor.stored(store.secret)}
+        return set(store.secret.names(head, 5))
+
+
+@pytest.mark.parametrize("command", ["repair", "replace"])
+async def test_a_forged_commit_does_not_decide_who_is_given_shares(
+    autojump_clock, tmp_path, command
+):
+    rig, new = await Rig().create(), MemoryBackend("new")
+    async with rig.open(notes=tmp_path) as fs:
+        await put(fs, b"secret name", b"data")
+    true_shares = await claim_another_member(rig)
+    async with rig.open(rig.backends[:3], write=False, notes=tmp_path) as fs:
+        refusal = None
+        try:
+            if command == "repair":
+                await fsck.check(fs.volume, repair=True)
+            else:
+                await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), list)
+        except Error as error:
+            refusal = error
+    assert len(true_shares & {x for disk in (*rig.disks[:2], new) for x in disk.objects}) == 2
+    assert isinstance(refusal, Downgrade)
