@@ -5,6 +5,7 @@ No message repeats the value: it may be a secret that was pasted into the wrong 
 
 import os
 import re
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -94,6 +95,15 @@ def seconds(value: object) -> float:
     return amount
 
 
+def interval(value: object) -> float:
+    days = {"hour": 1 / 24, "hours": 1 / 24, "d": 1, "day": 1, "days": 1, "week": 7, "weeks": 7}
+    units = _SECONDS | {unit: 86400 * count for unit, count in days.items()}
+    amount = _quantity(value, units.get, 'a time, such as "15 min", "1 h" or "1 day"')
+    if not 0.1 <= amount <= 366 * 86400:
+        raise ConfigError("must be from 0.1 seconds to a year; leave it out for never")
+    return amount
+
+
 def _quantity(value: object, unit: Callable[[str], float | None], expected: str) -> float:
     match = re.fullmatch(r"\+?([0-9]{0,18}\.?[0-9]{1,18})\s*([a-z]*)", str(value).strip().lower())
     if not match or (scale := unit(match[2])) is None:
@@ -159,6 +169,20 @@ def path(value: object, base: Path) -> Path:
     if expanded.startswith("~"):
         raise ConfigError("names a home directory that is not known here; give the full path")
     return Path(normal_path(os.path.join(base, expanded)))
+
+
+def command(value: object, base: Path) -> str:
+    """A program and its arguments. A program with a relative path is looked for from `base`."""
+    written = text(value)
+    try:
+        program, *arguments = shlex.split(written)
+    except ValueError:
+        raise ConfigError("has a quote that is not closed, or ends in a backslash") from None
+    if not program or program.startswith("-"):
+        raise ConfigError('must start with a program, as in "ssh -i ~/.ssh/vault"')
+    if "/" not in program or program.startswith(("/", "~")):
+        return written
+    return shlex.join([str(path(program, base)), *arguments])
 
 
 def normal_path(absolute: str) -> str:
