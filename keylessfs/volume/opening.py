@@ -282,7 +282,6 @@ class _Opening:
         self.note.use(writer.shape.layouts)
         with suppress(Unreadable, Damaged):  # then their objects stay, and gc says why
             await writer.retention.close(self.dead)
-            await writer.retention.expire()
         behind = sorted({x.member for x in history.lacking if x.member in writer.shape.places})
         writer.debts.add(behind, Debt(1, _first_pack_of_head(history), history.head.number - 1))
         # Whoever is absent now is looked over on its return, though nothing is known to be owed.

@@ -5,7 +5,8 @@ its ancestry, since the commit that needs such an object may still be on its way
 """
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import trio
 from msgspec.structs import replace
@@ -55,6 +56,11 @@ async def spare(census: Census, view: View) -> int:
     return added
 
 
+def overdue(lineage: Lineage, now: int) -> set[int]:
+    """The epochs whose objects outside the ancestry have had their week."""
+    return {epoch for epoch, seen in lineage.strays.items() if now - seen > WEEK}
+
+
 class Retention:
     def __init__(self, view: View, history: History, lease: Lease, outsiders: Outsiders) -> None:
         self._view = view
@@ -69,6 +75,7 @@ class Retention:
         self._surveyed: object = None
         lineage = lineage_of(history.head, self._last)
         self._origin, self._strays = lineage.origin, dict(lineage.strays)
+        self._expired: set[int] = set()
         self._acknowledged = set(lineage.forks)
         self._began = view.store.host.now()
         self._learn(outsiders)
@@ -130,21 +137,34 @@ class Retention:
 
     def meet_stray(self, epoch: int) -> bool:
         """Start the week for an epoch that can't be placed. Gives whether that is news."""
-        new = epoch not in self._strays and epoch < self._lease.epoch
+        new = epoch not in {*self._strays, *self._expired} and epoch < self._lease.epoch
         if new:
             self._strays[epoch] = self._store.host.now()
         return new
 
     async def close(self, epochs: Iterable[int]) -> None:
-        """Give up waiting for further commits of these epochs."""
+        """The writers of these epochs are dead, so no further commit of theirs can arrive."""
         for epoch in sorted(epochs):
             record = await self.ancestry.epoch(epoch)
             self._view.catalog.put(epoch_key(epoch), encode(replace(record, closed=True)))
             self._strays.pop(epoch, None)
 
-    async def expire(self, *, at_once: bool = False) -> None:
+    @contextmanager
+    def expiring(self, *, at_once: bool) -> Iterator[set[int]]:
+        """Give up waiting for the epochs that have had their week, for the length of one sweep.
+
+        Their writers may be alive and offline, so what arrives afterwards begins another week.
+        """
         now = self._store.host.now()
-        await self.close([x for x, seen in self._strays.items() if at_once or now - seen > WEEK])
+        self._expired = set(self._strays) if at_once else overdue(self.lineage, now)
+        self._strays = {x: seen for x, seen in self._strays.items() if x not in self._expired}
+        try:
+            yield self._expired
+        finally:
+            self._expired = set()
+
+    async def _is_given_up(self, epoch: int) -> bool:
+        return epoch in self._expired or (await self.ancestry.epoch(epoch)).closed
 
     async def absorb(self, fork: Fork) -> None:
         """Count a fork as history. All that only it had must be in an acknowledged commit."""
@@ -187,11 +207,11 @@ class Retention:
 
     async def spent(self, listing: Listing, before: ObjectId) -> set[ObjectId]:
         """The listed commits, older than this one, that nothing needs."""
-        outsiders, ancestry = await self.survey(listing), self.ancestry
+        outsiders = await self.survey(listing)
         # A fork's journal may build on ancestors, so its whole epoch stays.
         spared = set(outsiders.held)
         for epoch in {commit.epoch for commit in outsiders.debris}:
-            if not (await ancestry.epoch(epoch)).closed:
+            if not await self._is_given_up(epoch):
                 spared.add(epoch)
         older = [each for each in listing.objects if each < before and each.epoch not in spared]
         kept = (*self.whole, *self._last.whole)  # the next writer knows only of the latter
@@ -201,10 +221,7 @@ class Retention:
         """One that was handed back shows that a fork was acknowledged, so it may have to stay."""
         spent, ancestry = [], self.ancestry
         for name, lease in self._lease.handed_back(conn).items():
-            closed = (
-                lease.epoch not in self.outsiders.held
-                and (await ancestry.epoch(lease.epoch)).closed
-            )
+            closed = lease.epoch not in self.outsiders.held and await self._is_given_up(lease.epoch)
             if closed or await ancestry.includes(lease.epoch, last_commit_under(lease)):
                 spent.append(name)
             else:

@@ -14,9 +14,9 @@ from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.census import Census
 from keylessfs.volume.errors import Fenced
-from keylessfs.volume.history.ancestry import Ancestry
+from keylessfs.volume.history.ancestry import Ancestry, lineage_of
 from keylessfs.volume.history.forks import Outsiders
-from keylessfs.volume.history.retention import spare, spare_kept
+from keylessfs.volume.history.retention import overdue, spare, spare_kept
 from keylessfs.volume.maintenance.healing import deliver_commits
 from keylessfs.volume.records import Span
 from keylessfs.volume.state import State
@@ -53,6 +53,7 @@ class Verdicts:
         next_pack: int,
         ancestry: Ancestry,
         outsiders: Outsiders,
+        expired: set[int],
         *,
         force: bool = False,
     ) -> None:
@@ -63,6 +64,7 @@ class Verdicts:
         self._next_pack = next_pack
         self._ancestry = ancestry
         self._held = outsiders.held
+        self._expired = expired
         self._force = force
 
     async def is_dead(self, object_id: ObjectId) -> bool:
@@ -71,7 +73,7 @@ class Verdicts:
             return False
         if object_id in self.needed or object_id.epoch in self._held:
             return False
-        if object_id.epoch == self._commit.epoch:
+        if object_id.epoch == self._commit.epoch or object_id.epoch in self._expired:
             return True
         if not (placed := await self._ancestry.places(object_id)):
             self.strays.add(object_id.epoch)
@@ -99,12 +101,17 @@ async def sweep(
 
     With `force`, neither the last whole commit nor objects that can't be placed are spared.
     """
-    writer, notes = volume.writing(), []
-    retention = writer.retention
+    retention = volume.writing().retention
     await retention.survey(await list_commits(volume))
-    if force and retention.lineage.strays:
-        notes.append(_FORCED)
-    await retention.expire(at_once=force)
+    with retention.expiring(at_once=force) as expired:
+        return await _sweep(volume, progress, expired, verify=verify, force=force)
+
+
+async def _sweep(
+    volume: State, progress: Progress, expired: set[int], *, verify: bool, force: bool
+) -> Swept:
+    writer, notes = volume.writing(), [_FORCED] if force and expired else []
+    retention = writer.retention
     async with writer.lock:
         await writer.commit(checkpoint=True)
         catalog, commit = volume.view.catalog.stored(), writer.chain[0]
@@ -123,7 +130,9 @@ async def sweep(
     for fork in outsiders.forks:
         await spare(needed, fork.view)
     volume.moves += 1
-    verdicts = Verdicts(needed, commit, next_pack, retention.ancestry, outsiders, force=force)
+    verdicts = Verdicts(
+        needed, commit, next_pack, retention.ancestry, outsiders, expired, force=force
+    )
     # Older commits that a backend still shows must not lose their objects, unless it is full.
     conns = [conn for conn in volume.roster.usable() if conn in pruned or conn.full]
     swept = await delete_dead(volume, conns, verdicts, progress, dry_run=False, verify=verify)
@@ -174,7 +183,9 @@ async def count_dead(volume: State, frozen: Frozen, progress: Progress) -> int:
     outsiders = await volume.outsiders_now()
     for fork in outsiders.forks:
         await spare(needed, fork.view)
-    verdicts = Verdicts(needed, head, frozen.next_pack, volume.ancestry, outsiders)
+    last = volume.writer.last if volume.writer else volume.history.commits[-1]
+    expired = overdue(lineage_of(head, last), volume.store.host.now())
+    verdicts = Verdicts(needed, head, frozen.next_pack, volume.ancestry, outsiders, expired)
     return (
         await delete_dead(volume, volume.roster.usable(), verdicts, progress, dry_run=True)
     ).shares

@@ -324,3 +324,28 @@ async def test_changes_are_found_though_the_forks_clock_is_behind(rig, autojump_
     async with rig.open() as fs:
         folder = next(x for x in await tree(fs) if x.startswith("/lost")).rpartition("/")[0]
         assert await fs.get_xattr((await fs.resolve(folder.encode()))[0], b"user.new") == b"yes"
+
+
+@pytest.mark.parametrize("collected", [False, True])
+async def test_what_a_writer_delivers_after_weeks_gets_a_week_of_its_own(rig, collected):
+    laptop = replica(rig)
+    later = Host(threads=None, now=lambda: time.time_ns() + 8 * 86400 * 10**9)
+    async with laptop.open() as away:
+        await put(away, b"scratch", LARGE)
+        await away.sync()
+        deliver(laptop, rig, "data")  # and then it goes offline
+        await overtake(rig)
+        async with rig.open() as fs:
+            await gc.collect(fs)
+        await away.unlink(ROOT, b"scratch")
+        async with rig.open(host=later) as fs:
+            await (gc.collect(fs) if collected else put(fs, b"more", b"data"))
+        before = everything(laptop)
+        await put(away, b"offline", LARGE[::-1])
+    # Its first backend's folder is synced first, and the other side's deletions are synced too.
+    late = {x: data for x, data in laptop.disks[0].objects.items() if x not in before[0]}
+    rig.disks[0].objects |= late
+    async with rig.open(host=later) as fs:
+        await (gc.collect(fs) if collected else fs.volume.maintenance.checkpoint())
+        await fs.volume.maintenance.checkpoint()
+    assert not {x for x in late if not x.startswith("leases")} - rig.disks[0].objects.keys()
