@@ -58,6 +58,7 @@ class Location:
     name: str
     mountpoint: bool = False
     timeout: float = 10.0
+    read_last: bool = False
     endpoint: str | None = None
     region: str | None = None
     profile: str | None = None

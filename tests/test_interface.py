@@ -77,6 +77,7 @@ def test_config_keys():
     assert set(keys.backend(Path())) == {
         *("url", "name", "mountpoint", "timeout", "endpoint", "region", "profile"),
         *("access_key_env", "secret_key_env", "ca_file", "instance_metadata", "addressing"),
+        "read_last",
         "ssh_command",
     }
     assert set(keys.SNAPSHOTS) == {
@@ -85,7 +86,7 @@ def test_config_keys():
     }
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),
-        "disk_cache",
+        *("disk_cache", "patience", "upload_limit", "download_limit"),
     }
 
 

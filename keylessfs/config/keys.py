@@ -27,6 +27,9 @@ MOUNT: dict[str, Converter] = {
     "commit_interval": values.seconds,
     "compression": values.boolean,
     "write_quorum": values.backend_count,
+    "patience": values.patience,
+    "upload_limit": values.rate,
+    "download_limit": values.rate,
     "poll_interval": values.seconds,
 }
 SNAPSHOTS: dict[str, Converter] = {
@@ -66,6 +69,7 @@ def backend(base: Path) -> dict[str, Converter]:
         "name": values.name,
         "mountpoint": values.boolean,
         "timeout": values.seconds,
+        "read_last": values.boolean,
         "endpoint": values.endpoint,
         "region": values.text,
         "profile": values.text,
