@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import trio
 
-from keylessfs.backends import Missing
+from keylessfs.backends import BackendError, Full, Missing
 from keylessfs.errors import Error
 from keylessfs.progress import for_each
 from keylessfs.store import scrub
@@ -100,6 +100,21 @@ async def _lacks_only(volume: State, conn: Connection, debt: Debt) -> bool:
 
 async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:
     """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
+    writer = volume.writing()
+    try:
+        await _pay(volume, member, only_recent=only_recent)
+    except BackendError as error:
+        # It may have failed only after its last share, and then every member is up to date.
+        if writer.debts.all().keys() == {member} and not isinstance(error, Full):
+            writer.retention.may_be_whole()
+            async with writer.lock:  # it may hold the commit that is under way as well
+                writer.retention.may_be_whole()
+            if writer.retention.whole != writer.last.whole:
+                volume.touch()  # or the next writer would prune it
+        raise
+
+
+async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
     writer, conn = volume.writing(), volume.roster.holders[member]
     with writer.debts.paying(member, only_recent=only_recent) as debt:
         if debt is None:

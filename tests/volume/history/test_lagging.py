@@ -114,3 +114,24 @@ async def test_a_reader_need_not_know_the_quorum_that_the_writer_had(rig, autoju
     async with rig.open() as fs:
         await put(fs, b"newest", b"data")
     await assert_holds(rig, files, rig.backends[1:])
+
+
+async def test_one_that_fails_just_as_it_has_caught_up_gives_that_state_back(
+    rig, autojump_clock, monkeypatch
+):
+    await fill(rig, count=2)
+    rig.backends[4].down = True
+    files = await fill(rig, seed=1, count=4)
+    rig.backends[4].down = False
+
+    async def go_down(volume, member, conn):
+        rig.backends[4].down = True
+        await conn.list("commits", bool)
+
+    async with rig.open() as fs:
+        await fs.volume.maintenance.checkpoint()
+        monkeypatch.setattr(healing, "supply_commits", go_down)
+        await fs.volume.maintenance.heal()
+        monkeypatch.undo()
+    await change_everything(rig, files)
+    await assert_holds(rig, files, rig.backends[2:])
