@@ -109,10 +109,8 @@ class StoredFolder:
 
     def _add_stamps(self, names: list[bytes], stamps: list[Stamp | None]) -> None:
         """Goes on from where it last had to wait for a node."""
-        lookup = self._filesystem.directories.lookup
-        for name in names[len(stamps) :]:
-            found = lookup(self._number, name)
-            if found and (x := found[1]).links == 1 and stat.S_ISREG(x.mode):
+        for x in self._filesystem.directories.lookup_each(self._number, names[len(stamps) :]):
+            if x is not None and x.links == 1 and stat.S_ISREG(x.mode):
                 stamps.append(((x.mode, x.uid, x.gid, x.size, x.mtime), x.ctime))
             else:
                 stamps.append(None)

@@ -7,11 +7,13 @@ Here, as everywhere in this package, an operation reads all that it needs before
 
 import errno
 import stat
+from collections.abc import Iterable, Iterator
 
 from keylessfs.fs import acl
 from keylessfs.fs.inodes import Inodes
 from keylessfs.fs.records import (
     ENTRY,
+    INODE,
     NAME,
     NAME_MAX,
     NUMBERED,
@@ -21,6 +23,7 @@ from keylessfs.fs.records import (
     Inode,
     key,
     parse_entry,
+    parse_inode,
     parse_name,
     refusal,
 )
@@ -84,6 +87,15 @@ class Directories:
             number = parent if name == b"." else self._directory(parent).parent
             return number, self._inodes.get(number)
         return None
+
+    def lookup_each(self, parent: int, names: Iterable[bytes]) -> Iterator[Inode | None]:
+        """To be used up within one step. The names are real ones, and neither of the dots."""
+        files, prefix = self._volume.files, key(parent, NAME)
+        find_name, find_inode = files.finder(), files.finder()
+        for name in names:
+            entry = find_name(prefix + name)
+            value = entry and find_inode(key(parse_name(entry)[0], INODE))
+            yield parse_inode(value) if value else None
 
     def names(
         self, parent: int, after: int, limit: int, last: int = 1 << 63

@@ -59,6 +59,24 @@ class Tree:
         at = bisect_right(node.keys, key) - 1
         return node.values[at] if at >= 0 and node.keys[at] == key else None
 
+    def finder(self) -> Callable[[bytes], bytes | None]:
+        """As `get`, and faster for keys that lie together. It is good for one step only."""
+        fresh, folding = self._fresh, self._folding
+        keys: list[bytes] = []
+        values: list[bytes] = []
+
+        def find(key: bytes) -> bytes | None:
+            nonlocal keys, values
+            if key in fresh or key in folding:
+                return self.get(key)
+            if not (keys and keys[0] <= key <= keys[-1]):
+                leaf = self._leaf(key, END)[0]
+                keys, values = leaf.keys, leaf.values
+            at = bisect_right(keys, key) - 1
+            return values[at] if at >= 0 and keys[at] == key else None
+
+        return find
+
     def _leaf(self, key: bytes, high: bytes) -> tuple[Node, bytes]:
         """The leaf for a key, and where its range ends, or `high` if that is sooner."""
         node = self.root
