@@ -25,6 +25,10 @@ async def collect(work):
         if stage == walk and done == leaf and work.world.chance(0.5):
             faults.blind_all(work.world)
 
+    for _ in range(work.pick.choice([0, 5])):  # short packs, for it to merge
+        await work.do(work.create)
+        with work.machine.attempt("checkpoint", "write"):
+            await work.fs.volume.maintenance.checkpoint()
     with work.machine.attempt("gc", "write"):
         done = await gc.collect(work.fs, progress=progress, purge=purge)
         work.world.did("gc")

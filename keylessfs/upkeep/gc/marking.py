@@ -24,6 +24,7 @@ CREATE TABLE marks (
 """
 _MARK = "INSERT OR IGNORE INTO marks VALUES (?, ?, ?, ?, ?, ?, ?)"
 _NODE, _RAW, _FRAME = range(3)
+_RECENT = 1 << 15
 
 
 class Holder(IntEnum):
@@ -65,10 +66,20 @@ def _extend(runs: list[Run], start: int, stop: int) -> None:
         runs.append((start, stop))
 
 
+class _Recent(set[bytes]):
+    """Spares the table most of what a snapshot's own nodes repeat from the tree before."""
+
+    def note(self, item: bytes) -> None:
+        if len(self) >= _RECENT:
+            self.clear()
+        self.add(item)
+
+
 class Marks:
     def __init__(self, tables: sqlite3.Connection) -> None:
         self._tables = tables
         self._leaves = 0
+        self._pointers, self._extents = _Recent(), _Recent()
 
     def __contains__(self, pack: object) -> bool:
         return bool(self._tables.execute("SELECT 1 FROM marks WHERE pack = ?", (pack,)).fetchone())
@@ -91,13 +102,17 @@ class Marks:
         changes, held = dict(tree.changes()), int(holder)
 
         def enter(pointer: bytes) -> bool:
+            if pointer in self._pointers:
+                return False
+            self._pointers.note(pointer)
             pack, offset, length = NODE_POINTER.unpack(pointer)
             row = pack, _NODE, offset, offset + length, 0, 0, held
             return bool(self._tables.execute(_MARK, row).rowcount)
 
         def rows(entries: Iterable[tuple[bytes, bytes | None]]) -> Iterator[tuple[int, ...]]:
             for key, value in entries:
-                if value is not None and key[8:9] == EXTENT:
+                if value is not None and key[8:9] == EXTENT and value not in self._extents:
+                    self._extents.note(value)
                     x = parse_extent(value)
                     if x.stored:
                         part = x.skip, x.skip + x.length

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from sqlite3 import Connection
 
 import trio
@@ -18,6 +19,7 @@ from keylessfs.volume.records import Pack
 from keylessfs.volume.scratch import scratch_tables
 from keylessfs.volume.volume import Relocation, Volume
 
+_RECENT = 1 << 12
 _SCHEMA = """
 CREATE TABLE packs (pack INTEGER PRIMARY KEY, size, leaving);
 CREATE TABLE copies (pack, start, stop, new_pack, new_start, new_length, PRIMARY KEY (pack, start))
@@ -56,6 +58,7 @@ class Merger:
         self._volume = volume
         self._tables = tables
         self._progress = progress
+        self._has_left = lru_cache(_RECENT)(self.__contains__)
         self.waiting = 0
         self.size = 0
         """The live bytes of those that wait."""
@@ -98,6 +101,7 @@ class Merger:
                 self.waiting -= 1
                 self.size -= size
             if took:
+                self._has_left.cache_clear()
                 await relocation.switch(self, self._redirect)
         return took
 
@@ -126,6 +130,8 @@ class Merger:
         if key[8:9] != EXTENT:
             return value
         old = parse_extent(value)
+        if not self._has_left(old.pack):
+            return value
         found = self._tables.execute(
             "SELECT start, stop, new_pack, new_start, new_length FROM copies "
             "WHERE pack = ? AND start <= ? ORDER BY start DESC LIMIT 1",

@@ -22,6 +22,7 @@ from keylessfs.volume.tree.node import Node
 
 Redirect = Callable[[bytes, bytes], bytes]
 """Gives the value that a key of the file tree is to have, from the one that it has."""
+_RECENT = 1 << 15
 
 
 class Relocation:
@@ -43,13 +44,14 @@ class Relocation:
     async def switch(self, leaving: Container[int], redirect: Redirect) -> None:
         """Write anew each node that lies in a `leaving` pack or that `redirect` changes."""
         writer, view = self._writer, self._volume.view
+        recent: dict[bytes, bytes] = {}  # spares the table what each snapshot's upper nodes repeat
 
         async def rewritten(node: Node) -> Node:
             self._nodes += 1
             self._progress("pointing files to their new place", self._nodes, 0)
             await trio.lowlevel.checkpoint()
             if node.level:
-                values = [await follow(pointer, node.values) for pointer in node.values]
+                values = [recent.get(x) or await follow(x, node.values) for x in node.values]
             else:
                 values = list(map(redirect, node.keys, node.values))
             return node if values == node.values else Node(node.level, node.keys, values)
@@ -58,7 +60,9 @@ class Relocation:
             # Each node is rewritten once, so trees that shared it share its successor.
             known = self._tables.execute("SELECT new FROM nodes WHERE old = ?", (pointer,))
             if found := known.fetchone():
-                return bytes(found[0])
+                if len(recent) >= _RECENT:
+                    recent.clear()
+                return recent.setdefault(pointer, found[0])
             old, new = await view.files.nodes.load(pointer, siblings), pointer
             node = await rewritten(old)
             if node is not old or NODE_POINTER.unpack(pointer)[0] in leaving:
