@@ -173,7 +173,7 @@ class Maintenance:
 
     def mark_taken(self, put: int) -> None:
         """Record a put from the inbox, in the same commit as the change that is being made."""
-        self._state.view.catalog.put(TAKEN[0] + put.to_bytes(8), b"")
+        self._state.writing().put_with_files(TAKEN[0] + put.to_bytes(8), b"")
 
     def forget_taken(self, puts: Iterable[int]) -> None:
         for put in puts:

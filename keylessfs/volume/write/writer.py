@@ -75,6 +75,7 @@ class Writer:
         self.saved_until = self.store.host.now()
         """Every change made before this time is stored."""
         self._attempts = 0
+        self._after_fold: list[tuple[bytes, bytes]] | None = None
         self.last = history.commits[-1]
         """The newest acknowledged commit."""
 
@@ -106,6 +107,13 @@ class Writer:
         """Make the next commit happen, though neither tree has changed."""
         self._touched += 1
         self._must_checkpoint |= checkpoint
+
+    def put_with_files(self, key: bytes, value: bytes) -> None:
+        """Change the catalog in the same commit as the files, which a checkpoint takes earlier."""
+        if self._after_fold is None:
+            self.view.catalog.put(key, value)
+        else:
+            self._after_fold.append((key, value))
 
     def fresh_number(self) -> int:
         """A number that this writer has not given out before."""
@@ -222,10 +230,15 @@ class Writer:
         version, usage = self._version(), msgspec.structs.replace(view.usage)
         view.files.begin_fold()
         self._nodes_saved = 0
-        files = await view.files.finish_fold(self.save_file_node, self.sizes.node)
-        packer.seal()
-        version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
-        view.catalog.begin_fold()
+        self._after_fold = []
+        try:
+            files = await view.files.finish_fold(self.save_file_node, self.sizes.node)
+            packer.seal()
+            version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
+            view.catalog.begin_fold()
+        finally:
+            view.catalog.replay(self._after_fold)
+            self._after_fold = None
         catalog = await view.catalog.finish_fold(self._save_catalog_node, self.sizes.node)
         await packer.drain(tail.pack)
         roots = files.stored(compress=False), catalog.stored(compress=False)

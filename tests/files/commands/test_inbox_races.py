@@ -18,11 +18,13 @@ from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import INBOX
 from keylessfs.upkeep.inbox import intake
 from keylessfs.upkeep.inbox import records as steps
+from keylessfs.upkeep.inbox.unpacking import Unpacking
 from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.maintenance import relayout, resharing
 from keylessfs.volume.opening import open_store
 from tests.files.commands.test_inbox import DATA, KEY, OPTIONS, Box, file, names, to
 from tests.memory import get
+from tests.upkeep.rigging import everything
 
 COMPACT = schemes.create("compact", 12)
 
@@ -164,3 +166,36 @@ async def test_a_sender_reaches_every_backend_or_warns(
     reached = trouble == "slow" and wait
     assert len(box.waiting()) == 11 + reached
     assert ("b0 did not get all" in caplog.text and "fsck --repair" in caplog.text) != reached
+
+
+async def test_a_put_that_is_delivered_during_a_checkpoint_survives_a_crash(
+    box, monkeypatch, autojump_clock
+):
+    await box.send(to(b"sent"), *file())
+    folding, delivered, crashed = trio.Event(), trio.Event(), []
+
+    async def hold_the_fold():
+        folding.set()
+        await delivered.wait()
+
+    async def checkpoint_and_crash():
+        await fs.volume.maintenance.checkpoint()
+        crashed.extend(everything(box))
+
+    async def begin_a_checkpoint():
+        before(monkeypatch, fs.volume.files, "finish_fold", hold_the_fold)
+        before(monkeypatch, fs.volume.maintenance, "confirm", go_on)
+        nursery.start_soon(checkpoint_and_crash)
+        await folding.wait()
+
+    async def go_on():
+        delivered.set()
+
+    async with box.open() as fs, trio.open_nursery() as nursery:
+        before(monkeypatch, Unpacking, "deliver", begin_a_checkpoint)
+        await intake.take_in(fs)
+    for disk, objects in zip(box.disks, crashed, strict=True):
+        disk.objects = objects
+    async with box.open(steal=True) as fs:
+        await intake.take_in(fs)
+        assert await names(fs) == [b"sent"] and await get(fs, b"sent") == DATA
