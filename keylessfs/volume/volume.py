@@ -9,7 +9,7 @@ from keylessfs.progress import Upload
 from keylessfs.store.codec import Codec
 from keylessfs.store.records import ObjectId, ObjectRef
 from keylessfs.volume.history.commits import Doubt
-from keylessfs.volume.history.forks import Fork, borrow_packs, parting
+from keylessfs.volume.history.forks import Fork, borrow_packs, parting, shared_packs
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.maintenance.operations import Maintenance
@@ -144,7 +144,9 @@ class Volume:
     async def at(self, fork: Fork, snapshot: str | None = None) -> "Volume":
         """The volume as a fork has it, for reading."""
         state = self._state.at(fork)
-        await borrow_packs(state.view, self._state.view, (await self.parting(fork)).next_pack)
+        await borrow_packs(
+            state.view, self._state.view, await shared_packs(fork, self._state.ancestry)
+        )
         if snapshot is not None:
             await state.enter_snapshot(snapshot)
         return Volume(state)

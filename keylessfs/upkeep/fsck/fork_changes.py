@@ -18,6 +18,8 @@ class Changes:
         self.inodes: dict[int, Inode] = {}
         self.nameless: set[int] = set()
         """Files with new data, whose inodes can't be read."""
+        self.hidden = False
+        """Whether its journal has changes among keys that can't be read."""
         self._names: dict[int, list[tuple[int, bytes]]] = defaultdict(list)
         self.folders: dict[int, Inode] = {}
         """The directories on the way to what has changed."""
@@ -38,7 +40,8 @@ class Changes:
     async def find(self) -> None:
         since = self._since
         last: tuple[int, Inode | None] = 0, None
-        async for entries in self._tree.items(records.key(ROOT, b"\0"), lost=[]):
+        gaps: list[tuple[bytes, bytes]] = []
+        async for entries in self._tree.items(records.key(ROOT, b"\0"), lost=gaps):
             for stored, value in entries:
                 number, kind, _ = records.split_key(stored)
                 if kind == INODE:
@@ -51,6 +54,8 @@ class Changes:
                         self.inodes[number] = last[1]
                     else:
                         self.nameless.add(number)
+        journal = (stored for stored, value in self._tree.changes() if value is not None)
+        self.hidden = any(low <= stored < high for stored in journal for low, high in gaps)
         self.inodes = {x: inode for x, inode in self.inodes.items() if inode.links and x != ROOT}
         await self._find_names()
 

@@ -146,7 +146,7 @@ class _Rescue:
     async def _tree(self, source: Filesystem, top: list[bytes], others: list[Filesystem]) -> None:
         changes = Changes(source.volume.files, self._since)
         await changes.find()
-        if changes.nameless or not await changes.is_whole():
+        if changes.nameless or changes.hidden or not await changes.is_whole():
             self._missed(new=True)
         for done, (number, inode) in enumerate(changes.inodes.items()):
             self._progress("copying from the fork", done, len(changes.inodes))

@@ -157,6 +157,20 @@ async def parting(fork: Fork, ancestry: Ancestry) -> Epoch:
     return Epoch()
 
 
+async def shared_packs(fork: Fork, ancestry: Ancestry) -> int:
+    """Below this number, a pack has the same content on both sides.
+
+    That can be less than at their parting: a side that has absorbed a commit lacks its packs, and
+    has its own under those numbers.
+    """
+    with suppress(Unreadable, Damaged):
+        async for epoch, theirs in fork.ancestry.epochs():
+            ours = await ancestry.epoch(epoch)
+            if ours.commit and not (ours.absorbed or theirs.absorbed):
+                return min(ours.next_pack, theirs.next_pack)
+    return 0
+
+
 async def borrow_packs(fork: View, head: View, below: int) -> None:
     """Let a fork read from the head's copy of each shared pack that gc has stored anew.
 

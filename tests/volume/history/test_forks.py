@@ -349,3 +349,54 @@ async def test_what_a_writer_delivers_after_weeks_gets_a_week_of_its_own(rig, co
         await (gc.collect(fs) if collected else fs.volume.maintenance.checkpoint())
         await fs.volume.maintenance.checkpoint()
     assert not {x for x in late if not x.startswith("leases")} - rig.disks[0].objects.keys()
+
+
+async def test_a_fork_that_goes_on_after_its_rescue_is_not_given_the_volumes_bytes(
+    rig, autojump_clock
+):
+    other, size = replica(rig), 1_000_000
+    theirs, ours = (random.Random(seed).randbytes(size) for seed in (2, 3))
+    async with other.open() as away:
+        number = await put(away, b"log", theirs)
+        await away.volume.maintenance.checkpoint()
+        await overtake(rig)
+        async with rig.open() as fs:
+            await put(fs, b"ours", ours)
+        deliver(other, rig)
+        await repair(rig)
+        async with rig.open() as fs:
+            await gc.collect(fs)
+        delivered = everything(other)
+        await away.write(number, size, b"more")
+    for disk, old, new in zip(rig.disks, delivered, everything(other), strict=True):
+        disk.objects |= {name: data for name, data in new.items() if name not in old}
+    await repair(rig)
+    async with rig.open() as fs:
+        copies = {path: data for path, data in (await tree(fs)).items() if "/fork-" in path}
+    assert theirs in copies.values() and len(copies) == 2
+    for path, data in copies.items():
+        holes = {0} if path.endswith(".incomplete") else set()
+        assert {x for x, y in zip(data, theirs + b"more", strict=False) if x != y} <= holes
+
+
+async def test_a_forks_journal_is_not_dropped_because_the_nodes_below_it_were_collected(
+    rig, autojump_clock
+):
+    await fill(rig, seed=1, count=30)
+    other, before = replica(rig), everything(rig)
+    async with other.open() as away:
+        await away.volume.maintenance.checkpoint()
+        await put(away, b"new", b"acknowledged")
+        await away.sync()
+        late = everything(other)
+    await overtake(rig)
+    async with rig.open() as fs:
+        await gc.collect(fs, purge=True)
+    for disk, old, new in zip(rig.disks, before, late, strict=True):
+        disk.objects |= {name: data for name, data in new.items() if name not in old}
+    (result,), _ = await repair(rig)
+    assert not result.resolved
+    for disk, old, new in zip(rig.disks, late, everything(other), strict=True):
+        disk.objects |= {name: data for name, data in new.items() if name not in old}
+    (result,), found = await repair(rig)
+    assert result.resolved and b"acknowledged" in found.values()
