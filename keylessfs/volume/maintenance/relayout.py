@@ -37,6 +37,12 @@ async def begin(
     coding = _coding(volume, scheme, [*staying, *range(first, first + len(newcomers))], keys)
     if even_if_alike or not coding.layout.is_like(volume.codec.layout):
         conns = await resharing.everyone(volume, tuple(staying), "reshape")
+        # One that an interrupted run has admitted can feign absence until it is taken for new.
+        if twice := [conn.name for conn in newcomers if conn in conns.values()]:
+            raise Unavailable(
+                f"{', '.join(twice)} turned out to be a member already, and one place must never "
+                "hold two backends' shares. Run this again."
+            )
         await _begin(volume, coding, conns | dict(enumerate(newcomers, first)))
 
 

@@ -4,10 +4,12 @@ import pytest
 
 from keylessfs import schemes
 from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.errors import Error
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.membership import replace, reshape
+from keylessfs.volume.maintenance import relayout
 from tests.upkeep.rigging import assert_holds, fill
 
 
@@ -39,3 +41,27 @@ async def test_removing_one_that_has_left_does_not_remove_its_successor(rig, aut
     async with rig.open([*rig.backends, new]) as fs:
         await change(fs.volume, leaving=[fs.volume.roster.conns[4]])
     await assert_holds(rig, files, [*rig.backends[:2], new])
+
+
+@pytest.mark.parametrize("returns", [False, True])
+async def test_a_newcomer_that_feigns_absence_does_not_join_twice(
+    rig, autojump_clock, monkeypatch, returns
+):
+    await fill(rig, count=3)
+    liar = Faulty(MemoryBackend("new"))
+
+    async def killed(*_):
+        raise Error("killed")
+
+    async with rig.open() as fs:
+        fs.volume.roster.add(conn := Connection(liar))
+        with monkeypatch.context() as patch, pytest.raises(Error, match="killed"):
+            patch.setattr(relayout, "complete", killed)
+            await change(fs.volume, joining=[conn])
+    liar.down = True
+    async with rig.open([*rig.backends, liar]) as fs:
+        volume, conn = fs.volume, fs.volume.roster.conns[-1]
+        liar.down = not returns
+        with pytest.raises(Error, match="member already" if returns else "lacks new"):
+            await reshape.reshape(volume, schemes.create("compact", 7, 3), UserKeys(), [conn])
+        assert list(volume.shape.places.values()).count(conn.url) == 1
