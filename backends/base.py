@@ -186,10 +186,13 @@ class Backend(ABC):
     ) -> Sequence[str] | None:
         """`put`, and after it the names in a folder, or None if they fill a page.
 
-        The witness is looked at only where that costs no request. So unless the names show whose
-        storage this is, the caller must `confirm` it.
+        A bucket does not look at the witness, which would cost a request. So unless the names show
+        whose storage this is, the caller must `confirm` it.
         """
         await self.put(name, data)
+        return await self._short_listing(folder)
+
+    async def _short_listing(self, folder: str) -> Sequence[str] | None:
         names: list[str] = []
         async for page in self.list(folder):
             names += page

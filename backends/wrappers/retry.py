@@ -51,6 +51,15 @@ class Retrying(PagedBackend):
             return await self._persist(self.backend.put_beside, witness, name, data)
         return await super().put_beside(witness, name, data)
 
+    async def put_then_list(
+        self, witness: Witness, name: str, data: Bytes, folder: str
+    ) -> Sequence[str] | None:
+        if not self.backend.checks_witness:
+            return await super().put_then_list(witness, name, data, folder)
+        # Its path can come to mean another disk, which must not be left with this share.
+        await self.put_beside(witness, name, data)
+        return await self._short_listing(folder)
+
     async def get(self, name: str, offset: int, length: int) -> Bytes:
         return await self._persist(self.backend.get, name, offset, length)
 

@@ -35,6 +35,10 @@ def on_rclones_object_store(request):
     return request.getfixturevalue("open_remote")("[cloud]\ntype = memory\n", "bucket/vault")
 
 
+def on_rclones_disk(request, tmp_path):
+    return request.getfixturevalue("open_remote")("[cloud]\ntype = local\n", tmp_path)
+
+
 REMOTES = ["openssh", "ssh", "rclone-webdav", "rclone-objects"]
 
 
@@ -49,6 +53,7 @@ def unprepared(request, tmp_path):
         "openssh": lambda: on_openssh(request, tmp_path),
         "ssh": lambda: through_ssh(request),
         "rclone-webdav": lambda: on_webdav(request),
+        "rclone-disk": lambda: on_rclones_disk(request, tmp_path),
         "rclone-objects": lambda: on_rclones_object_store(request),
     }[request.param]()
     yield backend
@@ -94,6 +99,14 @@ async def test_a_put_ends_well_only_beside_its_witness(backend):
             await backend.put_beside(Witness("commits/mark", content), "data/c", b"3")
     with pytest.raises(Swapped):
         await backend.put_beside(Witness("commits/other", b"mine"), "data/c", b"3")
+
+
+@pytest.mark.parametrize("unprepared", ["directory", "openssh", "rclone-disk"], indirect=True)
+async def test_a_put_with_a_listing_leaves_nothing_on_another_disk(backend):
+    await backend.put("commits/mark", b"another's")
+    with pytest.raises(Swapped):
+        await backend.put_then_list(Witness("commits/mark", b"mine"), "commits/a", b"1", "data")
+    assert await listed(backend, "commits") == ["commits/mark"]
 
 
 @pytest.mark.parametrize("content", [CONTENT, b"x", b""], ids=len)
