@@ -165,19 +165,25 @@ async def _purge(volume: State, conn: Connection, folders: tuple[str, ...]) -> N
 async def wipe(volume: State, conn: Connection) -> bool:
     """Delete all of this volume, and nothing else, from a backend that has left it.
 
-    Gives False, and deletes nothing, if it turns out to be a member under another address.
+    Gives False, and deletes nothing of a member's, if it turns out to be one under another address.
     """
     parse, epoch = volume.store.secret.parse, volume.writing().lease.epoch
-    await volume.roster.probe(conn)
-    if max(conn.anchors, default=b"") >= anchors.generation(epoch + 1, 0):
-        raise Fenced
-    if any(coding.generation in conn.anchors for coding in volume.shape.codings):
+
+    async def is_member() -> bool:
+        await volume.roster.probe(conn)
+        if max(conn.anchors, default=b"") >= anchors.generation(epoch + 1, 0):
+            raise Fenced
+        return any(coding.generation in conn.anchors for coding in volume.shape.codings)
+
+    if await is_member():
         return False
     # The anchors first: without them, what is left can't pass for a member's.
     await conn.delete([anchor.name for anchor in conn.anchors.values()])
     for folder in FOLDERS:
         try:
             async for page in conn.pages(folder, parse):
+                if await is_member():  # its path may have come to mean another disk
+                    return False
                 await conn.delete(
                     [name for name in page if (x := parse(name)) and x[0].epoch <= epoch]
                 )

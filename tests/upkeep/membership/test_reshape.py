@@ -10,6 +10,7 @@ from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume.maintenance import relayout
+from tests.damage import within
 from tests.upkeep.rigging import assert_holds, fill
 
 
@@ -65,3 +66,23 @@ async def test_a_newcomer_that_feigns_absence_does_not_join_twice(
         with pytest.raises(Error, match="member already" if returns else "lacks new"):
             await reshape.reshape(volume, schemes.create("compact", 7, 3), UserKeys(), [conn])
         assert list(volume.shape.places.values()).count(conn.url) == 1
+
+
+async def test_a_member_that_takes_over_the_path_of_one_being_emptied_keeps_its_shares(
+    rig, autojump_clock, monkeypatch
+):
+    files = await fill(rig, count=3)
+    staying, leaving = rig.disks[3:]
+    delete = leaving.delete
+
+    async def trade_once_disowned(names):
+        await delete(names)
+        if not within(leaving.objects, "anchors"):
+            monkeypatch.undo()
+            staying.objects, leaving.objects = leaving.objects, staying.objects
+
+    monkeypatch.setattr(leaving, "delete", trade_once_disowned)
+    async with rig.open() as fs:
+        await change(fs.volume, leaving=[fs.volume.roster.conns[4]])
+        staying.objects, leaving.objects = leaving.objects, staying.objects
+    await assert_holds(rig, files, rig.backends[1:4])
