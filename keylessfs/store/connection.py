@@ -62,6 +62,8 @@ class Connection:
         """What its storage was last known by."""
         self.fault: str | None = None
         """Why it is set aside, until a probe finds it well."""
+        self.has_failed = False
+        """Whether it has ever been set aside. A probe can find one well that fails every read."""
         self._outage = False
         self.doubt: str | None = "no answer yet"
         """Why it may not be written to, though it answers."""
@@ -122,7 +124,7 @@ class Connection:
         self._outage = self.remote and isinstance(cause, BackendError) and is_outage(cause)
         if self.fault is None:
             log.warning("backend %s is set aside: %s", self.name, cause)
-        self.fault = str(cause)
+        self.fault, self.has_failed = str(cause), True
         self.suspected.set()
 
     async def call(self, request: Callable[[], Awaitable[T]], size: int = 0) -> T:

@@ -53,7 +53,8 @@ async def soundest_side(store: Store, head: History, sides: Sequence[History]) -
 
 
 def _fall_back(older: History, newest: History) -> None:
-    answered = {conn.member for conn in newest.listing.answered if conn.doubt is None}
+    # One that lists its commits, and fails when it is read, may well hold what seems to be lost.
+    answered = {x.member for x in newest.listing.answered if x.doubt is None and not x.has_failed}
     hopeless = answered.issuperset(newest.commits[-1].shape.places)
     older.doubts, older.passed_over = [*newest.doubts, Doubt(newest.head, hopeless)], True
 
