@@ -89,6 +89,9 @@ class Extents:
         appender = self._volume.admit(len(data))
         inode, end = self.regular(number), offset + len(data)
         old, end = self.within(number, offset, end) if offset < inode.size else ([], end)
+        self._volume.files.require_readable(
+            NUMBERED.pack(number, EXTENT, offset + 1), NUMBERED.pack(number, EXTENT, end + 1)
+        )
         before = self._volume.files.get(NUMBERED.pack(number, EXTENT, offset)) if offset else None
         previous = parse_extent(before) if before else None
 

@@ -66,6 +66,7 @@ class Reaper:
 
     async def drain(self) -> None:
         """Finish all that the tree lists as unfinished, whoever left it."""
+        self._stuck.clear()
         async for entries in self._volume.files.items(*span(0, UNFINISHED)):
             await self._finish([int.from_bytes(stored[9:]) for stored, _ in entries])
         for error in self._stuck.values():

@@ -1,6 +1,7 @@
 """Why a volume refuses to open, to be written to or to be changed."""
 
 from keylessfs.errors import Error
+from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.volume.holder import Holder
 
 
@@ -71,4 +72,22 @@ class ForkInTheWay(Error):
         super().__init__(
             f"{doing} would destroy a fork of the volume's history. Run `keylessfs fsck --repair`, "
             "which copies what only the fork has to /lost+found, and then run this again."
+        )
+
+
+class Unfolded(Unreadable):
+    """A snapshot is only a root, so it can't hold the changes that a checkpoint carries."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "recent changes fall into a part of the tree that can't be read, so no snapshot can "
+            "hold them. Reconnect every backend, and run `keylessfs fsck`."
+        )
+
+
+class MayBeElsewhere(Unavailable):
+    def __init__(self, absent: list[str]) -> None:
+        super().__init__(
+            f"nothing was given up, since the missing shares may be on {', '.join(absent)}. "
+            "Reconnect that, or `keylessfs replace` it if it is gone for good, and run this again."
         )

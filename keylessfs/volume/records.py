@@ -1,5 +1,6 @@
 """The stored records of a volume: commits, and what the catalog holds."""
 
+import builtins
 import struct
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -64,6 +65,11 @@ class Usage(msgspec.Struct, array_like=True):
     bytes: int = 0
     garbage: int = 0
     """About how much has died since the last gc."""
+
+    @property
+    def ceiling(self) -> "builtins.bytes":
+        """Above every key of the file tree, since each begins with its inode's number."""
+        return self.next_inode.to_bytes(8)
 
 
 class Shape(msgspec.Struct, frozen=True, array_like=True):

@@ -71,7 +71,7 @@ class View:
             raise Damaged("a journal builds on no checkpoint")
         self._readahead = NodeReadahead()
         nodes = NodeCache(self._read_node, node_cache * 7 // 8, self._read_ahead)
-        self.files = Tree(Node.parse(roots[0]), nodes)
+        self.files = Tree(Node.parse(roots[0]), nodes, history.commits[0].usage.ceiling)
         self.catalog = Tree(Node.parse(roots[1]), NodeCache(self._read_catalog, node_cache // 8))
         for commit in history.commits:
             self.files.replay(commit.files)

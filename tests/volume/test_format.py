@@ -14,6 +14,7 @@ from keylessfs.fs.records import ROOT
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.gc import collection as gc
 from tests.memory import Rig, put
+from tests.volumes.sample import carry_changes
 
 
 def derive(purpose, material):
@@ -44,6 +45,10 @@ def unwrap(data):
 
 def sized(payload):
     return payload[4 : 4 + int.from_bytes(payload[:4])]
+
+
+def changed(entries, changes):
+    return {key: value for key, value in (entries | dict(changes)).items() if value is not None}
 
 
 class Decoder:
@@ -99,8 +104,9 @@ class Decoder:
         return {k: v for value in values for k, v in self.entries(child(value), child).items()}
 
     def files(self, head):
-        roots = self.commit(head)[6]
+        roots, file_changes, catalog_changes = self.commit(head)[6:9]
         catalog = self.entries(roots[1], lambda value: sized(self.referred(decode(value))))
+        catalog = changed(catalog, catalog_changes)
         packs = {}
         for key, value in (entry for entry in catalog.items() if entry[0][:1] == b"p"):
             reference, _, kept = decode(value)
@@ -115,7 +121,7 @@ class Decoder:
             pack, offset, length = map(int.from_bytes, (pointer[:8], pointer[8:12], pointer[12:]))
             return packs[pack][offset : offset + length]
 
-        tree, found = self.entries(roots[0], node), {}
+        tree, found = changed(self.entries(roots[0], node), file_changes), {}
         for number, name in (decode(v) for k, v in tree.items() if k[:9] == (1).to_bytes(8) + b"e"):
             found[name] = content = bytearray(decode(tree[number.to_bytes(8) + b"a"])[8])
             for key in (key for key in tree if key[:9] == number.to_bytes(8) + b"x"):
@@ -152,6 +158,22 @@ async def test_the_manual_is_enough_to_get_the_files_out(autojump_clock):
     decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
     packed = pack_id(head.kind, head.epoch, head.number, head.nonce)
     assert decoder.files(packed) == files | {b"text": text}
+
+
+async def test_the_manual_is_enough_to_read_a_checkpoint_that_carries_changes(autojump_clock):
+    rig, files = await Rig().create(), {b"%d" % x: b"file %d" % x for x in range(60)}
+    async with rig.open() as fs:
+        for name, data in files.items():
+            await put(fs, name, data)
+    async with rig.open() as fs:
+        await fs.rename(ROOT, b"0", ROOT, b"renamed")
+        await fs.write((await fs.resolve(b"1"))[0], 0, b"FILE")
+        await put(fs, b"new", b"new")
+        await carry_changes(fs)
+        head = fs.volume.chain[-1]
+        decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    files |= {b"renamed": files.pop(b"0"), b"1": b"FILE 1", b"new": b"new"}
+    assert decoder.files(pack_id(head.kind, head.epoch, head.number, head.nonce)) == files
 
 
 async def test_the_manual_is_enough_to_place_a_commit_in_the_ancestry(autojump_clock):

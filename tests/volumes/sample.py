@@ -10,6 +10,7 @@ import struct
 import tarfile
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import trio
 
@@ -21,6 +22,7 @@ from keylessfs.fs.filesystem import create_filesystem, open_filesystem
 from keylessfs.fs.records import ROOT, Caller
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
+from keylessfs.store.errors import Unreadable
 from keylessfs.store.host import Host
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import snapshots
@@ -108,6 +110,14 @@ async def fill(fs, automatic):
     await fs.sync()
 
 
+async def carry_changes(fs):
+    """Make a checkpoint while no node below the root of the file tree can be read."""
+    writer = fs.volume._state.writing()
+    with patch.object(fs.volume.files.nodes, "load", side_effect=Unreadable("out of reach")):
+        await writer.checkpoint()
+    assert writer.last.roots and writer.last.files
+
+
 async def leave_a_fork(disks, settings):
     """As a writer does that is taken over: with a last commit that the next one never saw."""
     async with open_filesystem(disks, settings) as fs:
@@ -121,7 +131,7 @@ async def leave_a_fork(disks, settings):
     return [{name: x for name, x in each.items() if name.startswith("commits")} for each in after]
 
 
-async def freeze(name, archive, keys, forked=False, automatic=0):
+async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
     settings = Settings(
@@ -138,6 +148,8 @@ async def freeze(name, archive, keys, forked=False, automatic=0):
     late = await leave_a_fork(disks, settings) if forked else [{}] * shares
     async with open_filesystem(disks, settings) as fs:
         await fill(fs, automatic)
+        if carrying:
+            await carry_changes(fs)
         stored = [disk.objects | commits for disk, commits in zip(disks, late, strict=True)]
     with tempfile.TemporaryDirectory() as folder, tarfile.open(archive, "x:xz") as tar:
         for number, objects in enumerate(stored):
@@ -155,6 +167,8 @@ if __name__ == "__main__":
             trio.run(freeze, scheme, path, UserKeys())
     if not (path := HERE / f"format-{FORMAT}-sec-password-hash.tar.xz").exists():
         trio.run(freeze, "sec", path, UserKeys(PHRASE, salt=os.urandom(SALT_SIZE)))
+    if not (path := HERE / f"format-{FORMAT}-compact-carried.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), False, 0, True)
     if not (path := HERE / f"format-{FORMAT}-compact-ancestry.tar.xz").exists():
         trio.run(freeze, "compact", path, UserKeys(), True)
     if not (path := HERE / f"format-{FORMAT}-compact-automatic.tar.xz").exists():

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from keylessfs.progress import Progress, silent
 from keylessfs.store.connection import Connection
-from keylessfs.store.errors import Unavailable
+from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.upkeep.membership import unproven
 from keylessfs.volume.errors import ForkInTheWay, StillKept
@@ -42,7 +42,7 @@ async def retire(volume: Volume, url: str = "") -> list[str]:
                 return [f"{_ADVICE}, once the volume is whole"]
             await maintenance.renew_sharing()
             notes = await maintenance.remains_of_old_sharing()
-    except (Unavailable, ForkInTheWay) as error:
+    except (Unavailable, Unreadable, ForkInTheWay) as error:
         return [f"{_ADVICE}: {error}"]
     except StillKept as error:
         return [f"the old backend's shares may still count, since {error}"]

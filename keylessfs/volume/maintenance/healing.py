@@ -120,6 +120,7 @@ async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
         if debt is None:
             return
         unpaid: list[Unreadable] = []
+        gaps: list[tuple[bytes, bytes]] = []
 
         async def pay_one(ref: ObjectRef) -> None:
             if only_recent and ref.id.epoch != writer.lease.epoch:
@@ -137,12 +138,14 @@ async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
                 writer.debts.add([member], Debt(1, 0, 0))  # the rest must be looked over too
         # What a commit under way has run up shows in the catalog and the chain only at its end.
         async with writer.lock:
-            owed = inventory.objects(volume, volume.view.catalog.frozen(), first)
+            owed = inventory.objects(volume, volume.view.catalog.frozen(), first, gaps)
         with Urgency(Priority.BULK).applied():
             await for_each(owed, pay_one, inventory.width(volume))
         await supply_commits(volume, member, conn)
         if unpaid:
             raise unpaid[0]
+        if gaps:
+            raise Unreadable("part of the catalog can't be read")
     if member in writer.last.owed and member not in writer.debts.older():
         level = logging.DEBUG if only_recent else logging.INFO
         log.log(level, "backend %s has all that it was owed", conn.name)

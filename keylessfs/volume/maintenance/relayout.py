@@ -8,7 +8,7 @@ from keylessfs.progress import Progress, for_each
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
-from keylessfs.store.errors import NoRoom, Unavailable
+from keylessfs.store.errors import NoRoom, Unavailable, Unreadable
 from keylessfs.store.records import ObjectId
 from keylessfs.volume import capacity
 from keylessfs.volume import catalog as catalogs
@@ -21,6 +21,11 @@ from keylessfs.volume.maintenance.sweep import sweep
 from keylessfs.volume.records import Coding, Pack, Shape
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
+
+_STUCK = (
+    "all that can be read has been moved, but some objects can't be, so the old shares are kept. "
+    "`keylessfs fsck` names the files, and --salvage gives them up. Then run this again."
+)
 
 
 async def begin(
@@ -56,7 +61,8 @@ def _coding(volume: State, scheme: Scheme, members: list[int], keys: UserKeys) -
 
 async def _check_room(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:
     codec = volume.store.codec(coding.layout, coding.shared_key)
-    needed = sum([pack.ref.size async for pack in catalogs.packs(volume.view.catalog.frozen())])
+    packs = catalogs.packs(volume.view.catalog.frozen(), lost=[])
+    needed = sum([pack.ref.size async for pack in packs])
     calls = await volume.roster.ask(conns.values(), lambda conn: conn.call(conn.backend.space))
     spaces = {conn: space for conn, space in calls.answers.items() if space}
     for conn, free in zip(spaces, capacity.share_room(list(spaces.values())), strict=True):
@@ -90,17 +96,24 @@ async def complete(volume: State, progress: Progress) -> None:
     coding = writer.shape.codings[-1]
     await resharing.everyone(volume, coding.layout.members, "reshape")
     await writer.checkpoint()
-    frozen, done = catalog.frozen(), 0
+    frozen, done, unreadable = catalog.frozen(), 0, 0
+    gaps: list[tuple[bytes, bytes]] = []
     total = await inventory.count(volume, frozen)
 
     async def convert(pack: Pack) -> None:
-        nonlocal done
-        if pack.ref.layout != coding.layout.id:
-            await move(volume, pack)
+        nonlocal done, unreadable
+        try:
+            if pack.ref.layout != coding.layout.id:
+                await move(volume, pack)
+        except Unreadable:
+            unreadable += 1  # the others can still be moved
         done += 1
         progress("moving packs", done, total)
 
-    await for_each(catalogs.packs(frozen), convert, inventory.width(volume))
+    await for_each(catalogs.packs(frozen, lost=gaps), convert, inventory.width(volume))
+    if unreadable or gaps:
+        await writer.checkpoint()
+        raise Unreadable(_STUCK)
     async for ref, key in catalogs.nodes(catalog.frozen()):
         if ref.layout != coding.layout.id:
             catalog.put(
@@ -115,6 +128,8 @@ async def complete(volume: State, progress: Progress) -> None:
 async def _forget_old_layouts(volume: State, coding: Coding) -> ObjectId:
     writer = volume.writing()
     await writer.checkpoint()
+    if writer.last.catalog:
+        raise Unreadable(_STUCK)
     for member in coding.layout.members:
         await pay(volume, member)  # the old copies go only once every member has the new
     async with writer.lock:

@@ -20,6 +20,9 @@ from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import healing, inventory, old_versions
 from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
+from keylessfs.volume.tree.btree import Tree
+
+_PATIENT_FOR = 4  # objects: once so many stay unreadable, it is no passing fault
 
 log = logging.getLogger(__name__)
 
@@ -45,22 +48,36 @@ def _require_no_doubt(volume: State, old: Connection) -> None:
 
 
 async def _supply(
-    volume: State, ref: ObjectRef, member: int, old: Connection, new: Connection
+    volume: State, ref: ObjectRef, member: int, old: Connection, new: Connection, *, patient: bool
 ) -> bool:
     """False if the object is past repair. A backend's passing fault must not look like that."""
-    roster = volume.roster
-    for pause in (0.5, 2.0, None):
+    for pause in (0.5, 2.0, None) if patient else (None,):
         try:
             await healing.supply(volume.store, ref, member, new, trust=False)
-        except Unreadable:
+        except Unreadable as error:
             # One that has shown its anchor since the volume was opened is not known to be dead.
-            if any(conn.fault for conn in roster.conns if conn is not old) or old.anchors:
-                raise  # what is away may hold the rest, or the old backend the last copy
+            away = [x for x in volume.roster.conns if x.fault and (x is not old or old.anchors)]
+            if away:
+                raise Unreadable(
+                    f"{error}, and {', '.join(x.name for x in away)} may hold the rest. Reconnect "
+                    "that, or if it is gone for good, leave it out of the config for this command."
+                ) from None
             if pause:
                 await trio.sleep(pause)
         else:
             return True
+    if old.anchors:
+        # Its share may still give part of the object, or all of it with a share from a backup.
+        codec = volume.store.codec_of(ref)
+        await _copy_share(
+            codec.names(ref.id)[codec.members(ref.id).index(member)], member, old, new
+        )
     return False
+
+
+async def _copy_share(name: str, member: int, old: Connection, new: Connection) -> None:
+    with suppress(Missing):
+        await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
 
 
 async def _supply_forks(volume: State, member: int, new: Connection) -> None:
@@ -94,8 +111,7 @@ async def _supply_inbox(
             # The rest may be on its way, or on a backend that is away: keep the share as it is.
             if (index := listing.objects[parcel].get(old)) is not None:
                 name = store.secret.names(parcel, index + 1)[index]
-                with suppress(Missing):  # it has been taken in since the listing
-                    await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
+                await _copy_share(name, member, old, new)  # unless it has been taken in since
 
 
 async def replace(
@@ -122,17 +138,26 @@ async def replace(
         await volume.sync()
         catalog = volume.view.catalog.frozen()
         horizon = writer.last.tail.pack if writer else 0
-        total, done, lost = await inventory.count(volume, catalog), 0, 0
+        total, done = await inventory.count(volume, catalog), 0
+        lost: set[ObjectId] = set()
 
         async def copy(ref: ObjectRef) -> None:
-            nonlocal done, lost
-            supplied = await _supply(volume, ref, member, old, new)
-            lost += not supplied
+            nonlocal done
+            if not await _supply(volume, ref, member, old, new, patient=len(lost) < _PATIENT_FOR):
+                lost.add(ref.id)
             done += 1
             progress("rebuilding shares", done, total)
 
-        await for_each(inventory.objects(volume, catalog), copy, inventory.width(volume))
-        await _supply_forks(volume, member, new)
+        async def copy_all(catalog: Tree, first: int) -> None:
+            gaps: list[tuple[bytes, bytes]] = []
+            refs = inventory.objects(volume, catalog, first, gaps)
+            await for_each(refs, copy, inventory.width(volume))
+            if len(gaps) > sum(each.kind is Kind.NODE for each in lost):
+                raise Unreadable("a backend failed while the catalog was read. Run this again.")
+
+        await copy_all(catalog, 0)
+        with suppress(*((Unreadable,) if lost else ())):  # the ancestry may be among them
+            await _supply_forks(volume, member, new)
         parcels: set[ObjectId] = set()
         await _supply_inbox(volume, member, old, new, parcels)
         async with AsyncExitStack() as still:
@@ -141,8 +166,7 @@ async def replace(
             # A pack that went to the old place unseen might need that share to be rebuilt.
             async with writer.packer.paused() if writer else nullcontext():
                 if writer:
-                    recent = inventory.objects(volume, volume.view.catalog.frozen(), horizon)
-                    await for_each(recent, copy, inventory.width(volume))
+                    await copy_all(volume.view.catalog.frozen(), horizon)
                 await healing.supply_commits(volume, member, new)
                 await _supply_inbox(volume, member, old, new, parcels)
                 if writer:
@@ -165,8 +189,9 @@ async def replace(
                 await writer.commit()
         if writer:
             await writer.lease.renew(writer.layouts)
-            await healing.pay(volume, member)
-    return lost
+            with suppress(*((Unreadable,) if lost else ())):  # those stay owed until a salvage
+                await healing.pay(volume, member)
+    return len(lost)
 
 
 def _places_without(volume: State, url: str) -> dict[int, str]:
@@ -208,8 +233,7 @@ async def _copy_late_parcels(
         return
     parse = volume.store.secret.parse
     for name in await old.list(INBOX, lambda name: (x := parse(name)) and x[0] not in done):
-        with suppress(Missing):  # it has been taken in since the listing
-            await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
+        await _copy_share(name, member, old, new)  # unless it has been taken in since
 
 
 async def _anchor(volume: State, member: int, conn: Connection) -> None:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from itertools import count
 
 from keylessfs.errors import Error
+from keylessfs.store.errors import Unreadable
 from keylessfs.store.records import decode, encode
+from keylessfs.volume.errors import Unfolded
 from keylessfs.volume.records import Snapshot, moment, snapshot_key
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
@@ -27,6 +29,8 @@ async def _keep(volume: State, name: str, *, automatic: bool = False) -> None:
     """Needs the writer's lock, and a commit after it."""
     writer = volume.writing()
     await writer.commit(checkpoint=True)
+    if writer.last.files:
+        raise Unfolded
     assert writer.last.roots
     usage = writer.last.usage
     snapshot = Snapshot(
@@ -82,9 +86,14 @@ async def restore(volume: State, name: str) -> str:
     async with volume.upkeep, writer.lock:
         snapshot = await when_unblocked(view.snapshot, name)
         root = Node.parse(snapshot.root)
-        kept = await _named_for_now(volume, "before-restore-")
+        try:
+            kept = await _named_for_now(volume, "before-restore-")
+        except Unreadable:
+            # That part of the list is lost, so the name is made unlike any that it could hold.
+            host = volume.settings.host
+            kept = f"before-restore-{moment(host.now())}-{host.random(4).hex()}"
         await _keep(volume, kept)
-        view.files.reset(root)
+        view.files.reset(root, view.usage.ceiling)
         view.usage.inodes, view.usage.bytes = snapshot.inodes, snapshot.bytes
         await writer.commit(checkpoint=True)
     return kept

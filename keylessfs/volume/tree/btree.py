@@ -8,23 +8,28 @@ from itertools import islice
 from sortedcontainers import SortedDict
 
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.tree.blocked import Blocked, when_unblocked
 from keylessfs.volume.tree.fold import Change, Fold, Save
-from keylessfs.volume.tree.node import Node
+from keylessfs.volume.tree.node import EMPTY, Node
 from keylessfs.volume.tree.node_cache import NodeCache
 
 END = b"\xff" * 16
 """Above every key."""
 _BYTES_A_CHANGE = 200
+_MOST_CARRIED = 1 << 16
 _ABSENT = b"absent"
 
 
 class Tree:
     """Reads may raise `Blocked`. Changes never do."""
 
-    def __init__(self, root: Node, nodes: NodeCache) -> None:
+    def __init__(self, root: Node, nodes: NodeCache, ceiling: bytes | None = None) -> None:
         self.root = root
         self.nodes = nodes
+        self.ceiling = ceiling
+        """No key under the root is at or above this, so new keys don't depend on an old node."""
+        self.carried: list[Change] = []
+        """What the last fold left out of the root, since it falls into unreadable nodes."""
         self.version = 0
         self.weight = 0
         """About how much memory the changes take that no fold has begun on."""
@@ -52,10 +57,15 @@ class Tree:
         if value is not _ABSENT:
             return value
         node = self.root
-        while node.level:
-            node = self.nodes.cached(
-                node.values[(bisect_right(node.keys, key) or 1) - 1], node.values
-            )
+        try:
+            while node.level:
+                node = self.nodes.cached(
+                    node.values[(bisect_right(node.keys, key) or 1) - 1], node.values
+                )
+        except Blocked:
+            if not self._is_new(key):
+                raise
+            return None
         at = bisect_right(node.keys, key) - 1
         return node.values[at] if at >= 0 and node.keys[at] == key else None
 
@@ -77,15 +87,28 @@ class Tree:
 
         return find
 
+    def _is_new(self, key: bytes) -> bool:
+        return self.ceiling is not None and key >= self.ceiling
+
     def _leaf(self, key: bytes, high: bytes) -> tuple[Node, bytes]:
         """The leaf for a key, and where its range ends, or `high` if that is sooner."""
         node = self.root
-        while node.level:
-            at = bisect_right(node.keys, key) or 1
-            if at < len(node.keys) and node.keys[at] < high:
-                high = node.keys[at]
-            node = self.nodes.cached(node.values[at - 1], node.values)
+        try:
+            while node.level:
+                at = bisect_right(node.keys, key) or 1
+                if at < len(node.keys) and node.keys[at] < high:
+                    high = node.keys[at]
+                node = self.nodes.cached(node.values[at - 1], node.values)
+        except Blocked:
+            if not self._is_new(key):
+                raise
+            return EMPTY, high
         return node, high
+
+    def require_readable(self, low: bytes, high: bytes) -> None:
+        """Before a change that reads nothing, and that only a scan of this range will find."""
+        while low < high and not self._is_new(low):
+            _, low = self._leaf(low, high)
 
     def page(self, low: bytes, high: bytes, limit: int) -> tuple[list[tuple[bytes, bytes]], bytes]:
         """Some first entries of a range, from one leaf, and where to go on."""
@@ -134,6 +157,8 @@ class Tree:
 
     async def _end_of_loss(self, key: bytes, high: bytes) -> bytes:
         node = self.root
+        if self.ceiling is not None and key < self.ceiling < high:
+            high = self.ceiling
         with suppress(Unreadable, Damaged):  # the very node that is being looked for
             while node.level:
                 at = bisect_right(node.keys, key) or 1
@@ -151,16 +176,18 @@ class Tree:
 
     def frozen(self) -> "Tree":
         """The tree as it is now, which later changes leave alone."""
-        view = Tree(self.root, self.nodes)
+        view = Tree(self.root, self.nodes, self.ceiling)
         view._folding = SortedDict(self.changes())
         return view
 
     def stored(self) -> "Tree":
         """The tree as of the last fold."""
-        return Tree(self.root, self.nodes)
+        view = Tree(self.root, self.nodes, self.ceiling)
+        view._folding = SortedDict(self.carried)
+        return view
 
-    def reset(self, root: Node) -> None:
-        self.root, self.weight = root, 0
+    def reset(self, root: Node, ceiling: bytes | None = None) -> None:
+        self.root, self.ceiling, self.carried, self.weight = root, ceiling, [], 0
         self._fresh, self._folding, self._journal = SortedDict(), SortedDict(), {}
         self.version += 1
 
@@ -172,11 +199,18 @@ class Tree:
             self._folding = self._fresh
         self._fresh, self._journal, self.weight = SortedDict(), {}, 0
 
-    async def finish_fold(self, save: Save, node_size: int) -> Node:
-        fold = Fold(self.nodes, save, node_size)
-        self.root = await fold.apply(self.root, list(self._folding.items()))
-        self._folding = SortedDict()
-        return self.root
+    async def finish_fold(self, save: Save, node_size: int, ceiling: bytes | None = None) -> Node:
+        """`ceiling` is above every key that the tree had when the fold began."""
+        fold = Fold(self.nodes, save, node_size, self.ceiling)
+        root = await fold.apply(self.root, list(self._folding.items()))
+        if len(fold.carried) > _MOST_CARRIED:
+            raise Unreadable(
+                "too many changes fall into a part of the tree that can't be read. "
+                "Reconnect every backend, and run `keylessfs fsck`."
+            )
+        self.root, self.ceiling, self.carried = root, ceiling, fold.carried
+        self._folding = SortedDict(fold.carried)
+        return root
 
 
 async def walk(node: Node, nodes: NodeCache, enter: Callable[[bytes], bool]) -> AsyncIterator[Node]:

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Awaitable, Callable, Sequence
 from operator import itemgetter
 
+from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.volume.tree.node import EMPTY, Node
 from keylessfs.volume.tree.node_cache import NodeCache
 
@@ -13,25 +14,34 @@ Save = Callable[[Node], Awaitable[tuple[bytes, bytes]]]
 
 
 class Fold:
-    def __init__(self, nodes: NodeCache, save: Save, node_size: int) -> None:
+    """A node that can't be read stays as it is, and the changes to it are left in `carried`."""
+
+    def __init__(self, nodes: NodeCache, save: Save, node_size: int, ceiling: bytes | None) -> None:
+        """No key under the root is at or above `ceiling`."""
         self._nodes = nodes
         self._save = save
         self._size = node_size
+        self._ceiling = ceiling
         self._replaced: list[bytes] = []
+        self.carried: list[Change] = []
 
     async def apply(self, root: Node, changes: Sequence[Change]) -> Node:
         root = await self._changed(root, changes)
         while len(pieces := root.split(self._size)) > 1:
             root = Node(root.level + 1, [], [])
             await self._adopt(root, pieces)
-        while root.level and len(root.keys) == 1:
-            root = await self._take(root.values[0])
+        while root.level and len(root.keys) == 1 and (child := await self._take(root.values[0])):
+            root = child
         self._nodes.forget(self._replaced)
         return root if root.keys else EMPTY
 
-    async def _take(self, pointer: bytes) -> Node:
+    async def _take(self, pointer: bytes) -> Node | None:
+        try:
+            node = await self._nodes.load(pointer)
+        except (Unreadable, Damaged):
+            return None
         self._replaced.append(pointer)
-        return await self._nodes.load(pointer)
+        return node
 
     async def _adopt(self, parent: Node, children: Sequence[Node]) -> None:
         for child in children:
@@ -54,8 +64,9 @@ class Fold:
         for key, pointer, start, end in zip(
             node.keys, node.values, [0, *cuts], [*cuts, len(changes)], strict=True
         ):
-            if start < end or (pool.keys and pool.size < self._size // 4):
-                child = await self._changed(await self._take(pointer), changes[start:end])
+            wanted = start < end or (pool.keys and pool.size < self._size // 4)
+            if wanted and (child := await self._take(pointer)):
+                child = await self._changed(child, changes[start:end])
                 if pool.keys and min(pool.size, child.size) >= self._size // 2:
                     await self._adopt(result, [pool])
                     pool = nothing
@@ -66,11 +77,26 @@ class Fold:
                 pool = nothing
                 result.keys.append(key)
                 result.values.append(pointer)
-        if pool.keys and pool.size < self._size // 4 and result.keys:
-            result.keys.pop()
-            pool = (await self._take(result.values.pop())).joined(pool)
+                if start < end:
+                    await self._go_round(result, changes[start:end])
+        small = pool.keys and pool.size < self._size // 4 and result.keys
+        if small and (left := await self._take(result.values[-1])):
+            del result.keys[-1], result.values[-1]
+            pool = left.joined(pool)
         await self._adopt(result, pool.split(self._size))
         return result
+
+    async def _go_round(self, parent: Node, changes: Sequence[Change]) -> None:
+        """The parent's last child is unreadable. Keys that it can't hold get nodes after it."""
+        below = len(changes)
+        if self._ceiling is not None:
+            below = bisect_left(changes, self._ceiling, key=itemgetter(0))
+        self.carried += changes[:below]
+        nodes = _merged(EMPTY, changes[below:]).split(self._size)
+        for level in range(1, parent.level):
+            await self._adopt(above := Node(level, [], []), nodes)
+            nodes = above.split(self._size)
+        await self._adopt(parent, nodes)
 
 
 def _merged(leaf: Node, changes: Sequence[Change]) -> Node:

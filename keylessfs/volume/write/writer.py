@@ -232,18 +232,20 @@ class Writer:
         self._nodes_saved = 0
         self._after_fold = []
         try:
-            files = await view.files.finish_fold(self.save_file_node, self.sizes.node)
+            files = await view.files.finish_fold(
+                self.save_file_node, self.sizes.node, usage.ceiling
+            )
             packer.seal()
             version, tail = version._replace(catalog=view.catalog.version), Tail(packer.number)
             view.catalog.begin_fold()
         finally:
             view.catalog.replay(self._after_fold)
             self._after_fold = None
-        catalog = await view.catalog.finish_fold(self._save_catalog_node, self.sizes.node)
+        catalog = await view.catalog.finish_fold(self.save_catalog_node, self.sizes.node)
         await packer.drain(tail.pack)
         roots = files.stored(compress=False), catalog.stored(compress=False)
-        owed = self.debts.recorded()
-        return Commit(self._number, now, self.shape, usage, owed, tail, roots), version
+        owed, carried = self.debts.recorded(), (view.files.carried, view.catalog.carried)
+        return Commit(self._number, now, self.shape, usage, owed, tail, roots, *carried), version
 
     async def save_file_node(self, node: Node) -> tuple[bytes, bytes]:
         # Other tasks append file data whenever they get to run, and nodes are read in runs.
@@ -255,7 +257,7 @@ class Writer:
         self.view.usage.garbage += len(data)  # most nodes replace one of their own size
         return NODE_POINTER.pack(*self.packer.append(data), len(data)), data
 
-    async def _save_catalog_node(self, node: Node) -> tuple[bytes, bytes]:
+    async def save_catalog_node(self, node: Node) -> tuple[bytes, bytes]:
         codec = self.packer.codec
         data = node.stored(compress=self.compresses)
         object_id = self.store.new_id(Kind.NODE, self.lease.epoch, self._number)
