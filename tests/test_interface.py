@@ -23,7 +23,7 @@ COMMANDS = {
     "--accept-rollback -o=",
     "keylessfs umount": "DIRECTORY --force --no-wait",
     "keylessfs status": "CONFIG --json",
-    "keylessfs fsck": "CONFIG --repair --salvage --quick --json",
+    "keylessfs fsck": "CONFIG --repair --salvage --quick --sample= --json",
     "keylessfs gc": "CONFIG --dry-run --purge --force",
     "keylessfs snapshot": "",
     "keylessfs snapshot create": "CONFIG [NAME]",

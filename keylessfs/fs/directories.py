@@ -183,6 +183,20 @@ class Directories:
         self._release(directory, number, inode)
         self._touch(parent, directory, self._inodes.now())
 
+    def named(self, parent: int, name: bytes) -> int | None:
+        """The number that a name leads to, without reading that inode."""
+        found = self._find(parent, name)
+        return found and found[0]
+
+    def remove_name(self, parent: int, name: bytes, number: int) -> None:
+        """For an inode that is lost. Should it come back, fsck puts it in /lost+found."""
+        self._volume.admit(frees=True)
+        directory, found = self._directory(parent), self._find(parent, name)
+        if found is None or found[0] != number:
+            raise refusal(errno.ENOENT)
+        self._remove(parent, directory, name, found[1])
+        self._touch(parent, directory, self._inodes.now())
+
     def _inside(self, number: int, ancestor: int) -> bool:
         while number not in (ancestor, ROOT):
             number = self._inodes.get(number).parent

@@ -22,6 +22,7 @@ from keylessfs.fs.reaper import Reaper
 from keylessfs.fs.records import INODE, ROOT, Caller, Inode, key, refusal
 from keylessfs.fs.xattrs import Xattrs
 from keylessfs.schemes.base import Scheme
+from keylessfs.store.errors import Unreadable
 from keylessfs.store.records import encode
 from keylessfs.tasks import tasks
 from keylessfs.volume.creation import create_volume
@@ -102,7 +103,23 @@ class Filesystem:
         return await self.run(self.directories.link, number, parent, name)
 
     async def unlink(self, parent: int, name: bytes) -> None:
-        await self.run(self.directories.remove, parent, name, False)
+        try:
+            await self.run(self.directories.remove, parent, name, False)
+        except Unreadable:
+            if (number := await self.lost_inode(parent, name)) is None:
+                raise
+            await self.run(self.directories.remove_name, parent, name, number)
+
+    async def lost_inode(self, parent: int, name: bytes) -> int | None:
+        """The number that a name leads to, if its inode can't be read with every backend there."""
+        number = await self.run(self.directories.named, parent, name)
+        try:
+            if number is not None:
+                await self.stat(number)
+        except Unreadable:
+            if self.volume.writable and not self.volume.maintenance.absent_members():
+                return number
+        return None
 
     async def rmdir(self, parent: int, name: bytes) -> None:
         await self.run(self.directories.remove, parent, name, True)

@@ -94,7 +94,15 @@ class Operations(pyfuse3.Operations):
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         if parent_inode >= STRIDE:
             return await self._lookup_past(parent_inode, name)
-        if found := await self._fs.lookup(parent_inode, name):
+        try:
+            found = await self._fs.lookup(parent_inode, name)
+        except Unreadable:
+            if (number := await self._fs.lost_inode(parent_inode, name)) is None:
+                raise
+            # The kernel unlinks only what it has looked up. All else asks again, and gets EIO.
+            self._fs.inodes.pin(number)
+            return bare(number, stat.S_IFREG)
+        if found:
             return self._entry(*found)
         if parent_inode == ROOT and name == snapshot_folder.NAME:
             return attributes(FOLDER, await self._snapshots.stat(), 0)

@@ -13,10 +13,12 @@ from keylessfs.progress import Progress
 from keylessfs.upkeep import snapshots, status
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck import fork_rescue
+from keylessfs.upkeep.fsck.mending import trees
 from keylessfs.upkeep.fsck.report import Report
+from keylessfs.upkeep.fsck.share_check import Depth
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import commands, replace, reshape
-from keylessfs.volume.errors import StillKept
+from keylessfs.volume.errors import StillKept, Unfolded
 
 Need = Literal["read", "write", "write if possible"]
 
@@ -61,6 +63,8 @@ class Status(Request, frozen=True):
 class Check(Request, frozen=True):
     repair: bool = False
     quick: bool = False
+    sample: float = 1.0
+    suspects: tuple[int, ...] = ()
     accepts_fork: ClassVar[bool] = True
 
     @property
@@ -73,20 +77,41 @@ class Check(Request, frozen=True):
 
     async def _check(self, filesystem: Filesystem, progress: Progress) -> "Checked":
         volume = filesystem.volume
-        report = await fsck.check(volume, repair=self.repair, quick=self.quick, progress=progress)
-        if volume.writable:
-            if self.repair:
-                await volume.maintenance.heal()
-            return Checked(report)
-        doubts = volume.doubts
-        hopeless = bool(doubts) and all(doubt.hopeless for doubt in doubts)
-        return Checked(report, volume.has_debts_on_record and not doubts, hopeless)
+        depth = Depth(0 if self.quick else self.sample, self.suspects)
+        found = await fsck.examine(volume, depth, progress, repair=self.repair)
+        checked = Checked(found.report, broken=found.broken, needs_mending=found.needs_mending)
+        if not volume.writable:
+            doubts = volume.doubts
+            checked.debts_on_record = volume.has_debts_on_record and not doubts
+            checked.hopeless_commits = bool(doubts) and all(doubt.hopeless for doubt in doubts)
+        elif self.repair:
+            await volume.maintenance.heal()
+        checked.absent = volume.maintenance.absent_members()
+        return checked
 
 
 class Checked(msgspec.Struct):
     report: Report
     debts_on_record: bool = False
     hopeless_commits: bool = False
+    broken: list[int] = []
+    needs_mending: bool = False
+    absent: list[str] = []
+
+
+class MendTrees(Request, frozen=True):
+    """It renames files and changes their bytes, which a kernel that has them open would not see."""
+
+    salvage: bool = False
+    suspects: tuple[int, ...] = ()
+    while_mounted: ClassVar[bool] = False
+    accepts_fork: ClassVar[bool] = True
+
+    async def perform(self, filesystem: Filesystem, progress: Progress) -> trees.Mended:
+        with filesystem.volume.bypassing_disk_cache():
+            return await trees.mend(
+                filesystem.volume, self.suspects, progress, salvage=self.salvage
+            )
 
 
 class Committed(msgspec.Struct):
@@ -171,9 +196,16 @@ class RestoreSnapshot(Request, frozen=True):
     while_mounted: ClassVar[bool] = False
 
     async def perform(self, filesystem: Filesystem, progress: Progress) -> Done:
-        kept = await filesystem.volume.maintenance.restore_snapshot(self.name)
-        await snapshots.account(filesystem.volume)
-        return Done([f"the state until now is kept as snapshot {kept}"])
+        volume, losses = filesystem.volume, []
+        try:
+            kept = await volume.maintenance.restore_snapshot(self.name)
+        except Unfolded:
+            # Only a salvage of the state that is being left lets a snapshot keep its last changes.
+            mended = await trees.mend(volume, (), progress, salvage=True, only_present=True)
+            kept = await volume.maintenance.restore_snapshot(self.name)
+            losses = [f"@{kept}{loss.path}: {loss.text}" for loss in mended.given_up]
+        await snapshots.account(volume)
+        return Done([f"the state until now is kept as snapshot {kept}", *losses])
 
 
 class Replace(Request, frozen=True):
@@ -243,6 +275,7 @@ class Refresh(Request, frozen=True):
 AnyRequest = (
     Status
     | Check
+    | MendTrees
     | CommitRepair
     | Collect
     | ListSnapshots

@@ -12,6 +12,7 @@ from keylessfs.volume.history.commits import Doubt
 from keylessfs.volume.history.forks import Fork, borrow_packs, parting, shared_packs
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.maintenance.catchup import Wait
+from keylessfs.volume.maintenance.mending import Draft, Mending, Version
 from keylessfs.volume.maintenance.operations import Maintenance
 from keylessfs.volume.maintenance.relocation import Relocation
 from keylessfs.volume.records import Epoch, Pack, Shape, Snapshot, Usage, pack_key, parse_pack
@@ -23,7 +24,18 @@ from keylessfs.volume.write import upload
 from keylessfs.volume.write.backpressure import Reclaim
 from keylessfs.volume.write.writer import Writer
 
-__all__ = ["Appender", "Fork", "Frozen", "Range", "Relocation", "Volume", "Wait"]
+__all__ = [
+    "Appender",
+    "Draft",
+    "Fork",
+    "Frozen",
+    "Mending",
+    "Range",
+    "Relocation",
+    "Version",
+    "Volume",
+    "Wait",
+]
 
 
 class Appender:

@@ -65,3 +65,31 @@ def test_a_lost_file_is_named_gives_eio_and_can_be_deleted(volume):
     assert "caf" not in volume.mounts[-1].log
     volume.run("gc", volume.config)
     volume.run("fsck", volume.config)
+
+
+def test_a_file_whose_inode_is_lost_can_be_deleted_and_salvage_lists_the_others(volume):
+    with volume.mounted() as root:
+        for number in range(700):
+            (root / f"{number:03}").write_bytes(b"%d" % number)
+    before = [set(Files(each)) for each in volume.backends]
+    with volume.mounted() as root:
+        (root / "699").chmod(0o600)
+    for files, old in zip(map(Files, volume.backends), before, strict=True):
+        spoil(files, "deleted", set(within(files, "data")) - old)
+    with volume.mounted(quiet=False) as root:
+        with pytest.raises(OSError, match="Input/output"):
+            (root / "699").read_bytes()
+        (root / "699").unlink()
+        store(root / "new", b"new")
+        assert "Unmount" in volume.run("fsck", volume.config, "--salvage", expect=4).stderr
+    assert "--salvage" in volume.run("fsck", volume.config, "--repair", expect=4).stdout
+    listed = volume.run("fsck", volume.config, "--salvage", expect=1).stdout
+    assert "given up: /698: " in listed and "/699" not in listed
+    volume.run("fsck", volume.config, "--sample", "50%")
+    with volume.mounted() as root:
+        assert (root / "new").read_bytes() == b"new" and (root / "000").read_bytes() == b"0"
+
+
+@pytest.mark.parametrize("words", [["0%"], ["101"], ["nan"], ["some"], ["5%", "--quick"]])
+def test_a_sample_that_makes_no_sense_is_wrong_usage(volume, words):
+    assert "--sample" in volume.run("fsck", volume.config, "--sample", *words, expect=16).stderr

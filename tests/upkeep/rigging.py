@@ -4,7 +4,11 @@ import random
 import stat
 
 from keylessfs.fs.records import ROOT
+from keylessfs.progress import silent
+from keylessfs.store.records import DATA
+from keylessfs.upkeep import fsck_steps, requests
 from keylessfs.upkeep.fsck import check as fsck
+from tests.damage import within
 from tests.memory import OWNER, get, put
 
 
@@ -27,6 +31,31 @@ async def assert_holds(rig, files, backends=None, **settings):
 async def check(rig, **how):
     async with rig.open(write=False) as fs:
         return await fsck.check(fs.volume, **how)
+
+
+async def run_fsck(rig, backends=None, *, salvage=False, repair=True, **depth):
+    """All the steps of the command. Gives the report and the warnings."""
+
+    async def ask(request, result, accept_rollback=False):
+        how = {"write": request.need != "read", "accept_rollback": accept_rollback}
+        async with rig.open(backends, accept_fork=True, **how) as fs:
+            return await request.perform(fs, silent)
+
+    return await fsck_steps.run_fsck(ask, requests.Check(repair, **depth), salvage=salvage)
+
+
+def objects_of(rig, secret, folders=(DATA,)):
+    """The name of each object's share on each disk that has one."""
+    found = {}
+    for disk in rig.disks:
+        for name in (name for folder in folders for name in within(disk.objects, folder)):
+            found.setdefault(secret.parse(name)[0], []).append((disk, name))
+    return dict(sorted(found.items()))
+
+
+def lose(rig, secret, object_id, shares=5):
+    for disk, name in objects_of(rig, secret, (object_id.kind.folder,))[object_id][:shares]:
+        del disk.objects[name]
 
 
 def everything(rig):

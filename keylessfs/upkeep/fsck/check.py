@@ -1,11 +1,13 @@
 """Check a volume, and rebuild what can be rebuilt. It deletes no data, and needs no lease."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
+from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.upkeep.fsck.report import ForkReport, Report
-from keylessfs.upkeep.fsck.share_check import ShareCheck
+from keylessfs.upkeep.fsck.share_check import Depth, ShareCheck
 from keylessfs.upkeep.fsck.tree_check import TreeCheck
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.tree.btree import Tree
@@ -15,10 +17,23 @@ _MOST_LOST = 1_000_000
 _MOST_AT_RISK = 100
 
 
+@dataclass
+class Findings:
+    report: Report
+    broken: list[int]
+    """The packs that can't be read whole."""
+    needs_mending: bool
+    """Whether there is damage that no rebuilding of shares can put right."""
+
+
 async def check(
     volume: Volume, *, repair: bool = False, quick: bool = False, progress: Progress = silent
 ) -> Report:
-    audit = ShareCheck(volume, progress, repair=repair, quick=quick)
+    return (await examine(volume, Depth(0 if quick else 1), progress, repair=repair)).report
+
+
+async def examine(volume: Volume, depth: Depth, progress: Progress, *, repair: bool) -> Findings:
+    audit = ShareCheck(volume, progress, depth, repair=repair)
     report = audit.report
     async with volume.maintenance.holding_objects():
         await audit.begin()
@@ -29,15 +44,20 @@ async def check(
         async with volume.maintenance.holding_commits():
             await audit.commits()
             await audit.anchors()
+        of_backends = len(report.problems)
         await _check_tree(audit, frozen, frozen.files, "", frozen.usage.inodes, progress)
         gaps: list[tuple[bytes, bytes]] = []
         async for name, snapshot in catalogs.snapshots(frozen.catalog, gaps):
             tree = frozen.tree_of(snapshot)
             await _check_tree(audit, frozen, tree, f"@{name}", snapshot.inodes, progress)
-    report.forks = [ForkReport.of(fork) for fork in await volume.forks()]
-    report.notes += await volume.unreadable_forks()
     if gaps:
         report.problems.append("part of the list of snapshots can't be read")
+    try:
+        report.forks = [ForkReport.of(fork) for fork in await volume.forks()]
+        report.notes += await volume.unreadable_forks()
+    except (Unreadable, Damaged):
+        report.problems.append("part of the record of earlier writers can't be read")
+    faulty = bool(audit.has_lost_objects or report.lost or report.problems[of_backends:])
     if report.lost and not volume.writable and await volume.moved_since(moves):
         raise Error(
             "a writer elsewhere changed the volume during the check, and some of it could not be "
@@ -48,7 +68,7 @@ async def check(
         f"commit {x.id.number} can't be read; the volume opens as of commit {head}"
         for x in volume.doubts
     ]
-    return report
+    return Findings(report, [x for x, margin in audit.weak.items() if margin < 0], faulty)
 
 
 async def _check_tree(

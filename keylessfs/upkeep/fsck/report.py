@@ -29,6 +29,12 @@ class ForkReport(msgspec.Struct):
         return cls(fork.tip.number, fork.acknowledged, fork.describe())
 
 
+class GivenUp(msgspec.Struct):
+    path: str
+    """As in `Report.lost`, or empty for what is no file."""
+    text: str
+
+
 class Report(msgspec.Struct):
     margin: int
     """How many more backends may be lost. Negative if something is lost already."""
@@ -46,6 +52,7 @@ class Report(msgspec.Struct):
     mended: list[str] = []
     forks: list[ForkReport] = []
     notes: list[str] = []
+    given_up: list[GivenUp] = []
 
     def add_rescued(self, commit: int, acknowledged: bool, resolved: bool, text: str) -> None:
         if not resolved:
@@ -53,10 +60,21 @@ class Report(msgspec.Struct):
         else:
             (self.mended if acknowledged else self.notes).append(text)
 
+    def add_earlier(self, earlier: "Report") -> None:
+        """Count what a check before this one has repaired."""
+        rows = {row.url: row for row in self.backends}
+        pairs: list[tuple[Report | BackendReport, Report | BackendReport]] = [(self, earlier)]
+        pairs += [(rows[row.url], row) for row in earlier.backends if row.url in rows]
+        for now, then in pairs:
+            corrupt = min(then.corrupt, then.repaired)
+            now.corrupt += corrupt
+            now.missing += then.repaired - corrupt
+            now.repaired += then.repaired
+
     @property
     def outcome(self) -> int:
         left = self.missing + self.corrupt - self.repaired
         forked = any(fork.acknowledged for fork in self.forks)
         if left or self.lost or self.problems or self.unreadable_commits or forked:
             return DAMAGED
-        return REPAIRED if self.repaired or self.mended else CLEAN
+        return REPAIRED if self.repaired or self.mended or self.given_up else CLEAN

@@ -1,5 +1,9 @@
 """fsck's first half: check, and if asked rewrite, every share of every live object."""
 
+import math
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
 from keylessfs.backends import BackendError
 from keylessfs.progress import Progress, for_each
 from keylessfs.store import anchor as anchors
@@ -20,14 +24,23 @@ from keylessfs.volume.volume import Volume
 _MOST_WEAK = 1 << 16
 
 
+class Depth(NamedTuple):
+    """How many objects are read. Of the others, only the presence and size of shares is checked."""
+
+    part: float
+    suspects: Collection[int] = ()
+    """Packs that are read in any case."""
+
+
 class ShareCheck:
-    def __init__(self, volume: Volume, progress: Progress, *, repair: bool, quick: bool) -> None:
+    def __init__(self, volume: Volume, progress: Progress, depth: Depth, *, repair: bool) -> None:
         self._volume = volume
         self._store = volume.store
         self._roster = volume.roster
         self._progress = progress
         self._repair = repair
-        self._quick = quick
+        self._depth = depth
+        self.has_lost_objects = False
         self._rows: dict[int, BackendReport] = {}
         self.report = Report(min(x.shares - x.threshold for x in self._store.codecs.values()))
         self.weak: dict[int, int] = {}
@@ -99,23 +112,42 @@ class ShareCheck:
     async def objects(self, catalog: Tree) -> None:
         volume = self._volume
         total, before = sum([1 async for _ in volume.objects(catalog)]), self.report.objects
+        wanted, suspects = math.ceil(total * self._depth.part), set(self._depth.suspects)
+        chosen = self._sample(wanted, total)
+        if 0 < wanted < total:
+            self.report.notes.append(
+                f"{wanted:,} of {total:,} objects were read. Of the others, only the presence and "
+                "size of their shares were checked."
+            )
 
         async def check(ref: ObjectRef) -> None:
-            found = await scrub.examine(self._store, ref, quick=self._quick)
-            if self._quick and self._repair and found.bad():
+            suspect = ref.id.kind is Kind.PACK and ref.id.number in suspects
+            quick = not (next(chosen, wanted == total) or suspect)
+            found = await scrub.examine(self._store, ref, quick=quick)
+            if quick and self._repair and found.bad():
                 found = await scrub.examine(self._store, ref)
             if found.bad() and await self._has_gone(ref):
                 return
             margin = await self._settle(found)
             self.report.margin = min(self.report.margin, margin)
+            self.has_lost_objects |= margin < 0
             weak = margin < found.codec.shares - found.codec.threshold
             if weak and ref.id.kind is Kind.PACK and (margin < 0 or len(self.weak) < _MOST_WEAK):
                 self.weak[ref.id.number] = margin
             self._progress("checking shares", self.report.objects - before, total)
 
         await for_each(volume.objects(catalog), check, volume.objects_at_once)
-        if self._repair or not self._quick:
+        if self._repair or self._depth.part == 1:
             await self._inbox()
+
+    def _sample(self, wanted: int, total: int) -> Iterator[bool]:
+        """Whether to read each object in turn. Every set of `wanted` is equally likely."""
+        for left in range(total, 0, -1):
+            take = wanted == left
+            if 0 < wanted < left:
+                take = int.from_bytes(self._store.host.random(8)) % left < wanted
+            wanted -= take
+            yield take
 
     async def _inbox(self) -> None:
         """A parcel that can't be read may still be on its way: taking it in reports the rest."""

@@ -135,6 +135,12 @@ class Retention:
         self._trusted, self._shape = {*self.layouts}, shape
         self.let_go()
 
+    def restart_ancestry(self, head: ObjectId) -> None:
+        """Its record is lost, so all before this commit counts as history, but for known forks."""
+        forks = [(epoch - 1, _EVERY_NUMBER) for epoch in self.outsiders.held]
+        self._origin = max(self._origin, min([(head.epoch, head.number), *forks]))
+        self._surveyed = None
+
     def meet_stray(self, epoch: int) -> bool:
         """Start the week for an epoch that can't be placed. Gives whether that is news."""
         new = epoch not in {*self._strays, *self._expired} and epoch < self._lease.epoch

@@ -7,7 +7,7 @@ There are three locks, always taken in this order, and none is visible outside t
 3. the writer's lock, for the whole of a commit.
 """
 
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, asynccontextmanager
 
 import trio
@@ -22,8 +22,10 @@ from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import (
     catchup,
     healing,
+    mending,
     relayout,
     relocation,
+    remains,
     repack,
     replacement,
     resharing,
@@ -192,6 +194,18 @@ class Maintenance:
         await writer.sync()
         await writer.retention.absorb(fork)
         await writer.checkpoint()
+
+    # Mending the trees.
+
+    @asynccontextmanager
+    async def mending(self, suspects: Collection[int]) -> AsyncIterator[mending.Mending]:
+        """Nothing else commits meanwhile. `suspects` are the packs that a check found broken."""
+        async with self.holding_objects(), mending.mending(self._state, suspects) as job:
+            yield job
+
+    def absent_members(self) -> list[str]:
+        """The backends that are away, and may hold shares."""
+        return remains.absent_members(self._state)
 
     # Changing the layout.
 

@@ -1,3 +1,4 @@
+import math
 import random
 
 import pytest
@@ -9,7 +10,7 @@ from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED, REPAIRED
 from tests.damage import KINDS, spoil, within
 from tests.memory import Rig, get, put
-from tests.upkeep.rigging import assert_holds, check, everything, fill
+from tests.upkeep.rigging import assert_holds, check, everything, fill, run_fsck
 
 
 def blamed(report):
@@ -159,3 +160,17 @@ async def test_a_volume_that_is_being_written_is_found_clean(rig, autojump_clock
             assert (await fsck.check(fs.volume)).outcome == CLEAN
             assert (await check(rig)).outcome == CLEAN
         nursery.cancel_scope.cancel()
+
+
+async def test_a_sample_reads_its_part_of_the_objects_and_another_each_time(rig):
+    await fill(rig, count=24)
+    rotten = rig.disks[0].objects
+    spoil(rotten, "flipped", within(rotten, "data"))
+    total, found = len(within(rotten, "data")), set()
+    report, _ = await run_fsck(rig, repair=False, sample=0.25)
+    assert report.corrupt == math.ceil(total / 4) > 1 and f"of {total} objects" in report.notes[0]
+    for _ in range(20):
+        found.add(frozenset((await run_fsck(rig, repair=False, sample=0.25))[0].at_risk))
+    assert len(found) > 1
+    del rig.disks[1].objects[within(rig.disks[1].objects, "data")[0]]
+    assert (await run_fsck(rig, repair=False, sample=0.01))[0].missing == 1

@@ -9,9 +9,10 @@ from msgspec.structs import replace
 from keylessfs.fs import records
 from keylessfs.fs.records import ENTRY, EXTENT, INODE, NAME, NUMBERED, ROOT, key
 from keylessfs.store.records import encode
-from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED
+from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED, REPAIRED
 from tests.memory import OWNER, put
-from tests.upkeep.rigging import check
+from tests.salvaging import files_of
+from tests.upkeep.rigging import check, run_fsck
 
 
 async def grow(fs):
@@ -78,3 +79,44 @@ async def test_a_file_that_points_at_no_pack_is_lost_under_each_of_its_names(rig
     async with rig.open() as fs:
         (await grow(fs)).add_extent(200, pack=999)
     assert sorted((await check(rig)).lost) == ["/outer/file", "/second name"]
+
+
+# Each of these costs a name, a record or bytes.
+COSTLY = ("overlap", "not exist", "records behind", "unknown kind", "is damaged", "is gone")
+
+
+@pytest.mark.parametrize("words", FAULTS)
+async def test_a_contradiction_is_mended_by_repair_unless_that_gives_something_up(rig, words):
+    async with rig.open() as fs:
+        FAULTS[words](await grow(fs))
+    report, warnings = await run_fsck(rig)
+    costly = any(each in words for each in COSTLY)
+    assert (report.outcome, report.given_up, warnings) == (DAMAGED if costly else REPAIRED, [], [])
+    report, _ = await run_fsck(rig, salvage=True)
+    assert bool(report.given_up) == costly and (await check(rig)).outcome == CLEAN
+    async with rig.open() as fs:
+        files = await files_of(fs)
+    if costly:
+        assert list(files.values()) == [bytes(range(200))] * 2 or "overlap" in words
+    else:
+        assert files == dict.fromkeys([b"/outer/file", b"/second name"], bytes(range(200)))
+
+
+async def test_repair_puts_what_has_no_name_or_lies_in_a_loop_into_lost_and_found(rig):
+    async with rig.open() as fs:
+        x = await grow(fs)
+        alone = await put(fs, b"alone", b"kept")
+        for name in (b"alone", b"outer"):
+            _, cookie = records.parse_name(fs.volume.files.get(key(ROOT, NAME) + name))
+            x.put(key(ROOT, NAME) + name, None)
+            x.put(NUMBERED.pack(ROOT, ENTRY, cookie), None)
+        x.put(key(x.inner, NAME) + b"loop", encode((x.outer, 3)))
+    report, _ = await run_fsck(rig)
+    assert report.outcome == REPAIRED and (await check(rig)).outcome == CLEAN
+    async with rig.open() as fs:
+        assert await files_of(fs) == {
+            b"/second name": bytes(range(200)),
+            b"/lost+found/%d" % alone: b"kept",
+            b"/lost+found/%d/file" % x.outer: bytes(range(200)),
+        }
+        assert (fs.volume.usage.inodes, fs.volume.usage.bytes) == (6, 204)
