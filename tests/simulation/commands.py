@@ -2,8 +2,9 @@
 
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from keylessfs.errors import Error
 from keylessfs.progress import silent
-from keylessfs.upkeep import requests
+from keylessfs.upkeep import fsck_steps, requests
 from keylessfs.upkeep.background import open_tended
 from keylessfs.volume.errors import Busy
 
@@ -34,9 +35,17 @@ async def ask(machine, request):
 
 async def repair(machine):
     """All of `fsck --repair`. Gives the report."""
-    checked = await ask(machine, requests.Check(repair=True))
-    if checked.hopeless_commits or checked.debts_on_record or checked.report.forks:
-        rollback = checked.hopeless_commits
-        async with writing(machine, accept_rollback=rollback, accept_fork=True) as fs:
-            await requests.CommitRepair().perform(fs, silent)
-    return checked.report
+    report, warnings = await run_fsck(machine, salvage=False)
+    if warnings:
+        raise Error(warnings[0])
+    return report
+
+
+async def run_fsck(machine, *, salvage):
+    async def perform(request, result, accept_rollback=False):
+        if request.need == "read":
+            return await ask(machine, request)
+        async with writing(machine, accept_rollback=accept_rollback, accept_fork=True) as fs:
+            return await request.perform(fs, silent)
+
+    return await fsck_steps.run_fsck(perform, requests.Check(repair=True), salvage=salvage)

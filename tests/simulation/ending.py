@@ -6,7 +6,7 @@ import trio
 
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from tests.simulation import chores, commands, faults, readers, soundness, writers
+from tests.simulation import chores, commands, faults, readers, salvage, soundness, writers
 from tests.simulation.machines import Machine
 from tests.simulation.model import require, scan
 
@@ -39,6 +39,7 @@ async def conclude(world):
     if world.budget.exceeded:
         world.did("past the budget")
         await readers.follow(world)
+        await salvage.salvage(world)
         return
     machine = Machine(world, "last")
     async with AsyncExitStack() as stack:
@@ -56,9 +57,13 @@ async def conclude(world):
     machine.dead = True
 
     ((_, threshold),) = world.budget.shapes
-    world.config = world.random.sample(world.config, threshold)
+    every, world.config = world.config, world.random.sample(world.config, threshold)
     machine = Machine(world, "few", "new")
     async with open_tended(machine.ports(), machine.settings()) as fs:
         require(await scan(fs) == work.timeline.moments[-1].state, "m backends give another state")
     if name := chores.certain_snapshot(world):
         await readers.read_snapshot(world, name)
+    if world.chance(0.25):
+        machine.dead, world.config = True, every
+        salvage.lose_objects(world)
+        await salvage.salvage(world, only_data_lost=True)

@@ -43,6 +43,10 @@ def test_promises_hold(first):
     assert {"reshape", "up to date", "read from m", "fork reported"} <= set(done)
 
 
+def test_some_runs_lose_files_and_are_salvaged():
+    assert any(simulate(seed).world.tally["salvaged with losses"] for seed in range(300))
+
+
 def test_promises_hold_behind_a_shared_line():
     done = Counter()
     for seed in range(15):
