@@ -23,6 +23,8 @@ SMALL = Sizes(
     garbage=256 << 10,
     packs_a_pass=16,
     scratch=16 << 10,
+    chunk=32 << 10,
+    segment=16,
 )
 
 
@@ -49,6 +51,7 @@ class Rig:
 async def put(fs, name, data, parent=ROOT):
     number, _ = await fs.create(parent, name, stat.S_IFREG | 0o644, OWNER)
     assert await fs.write(number, 0, data) == len(data)
+    await fs.dedup.finish(number)
     return number
 
 

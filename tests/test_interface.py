@@ -86,6 +86,7 @@ def test_config_keys():
     }
     assert set(keys.MOUNT) == {
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),
+        "deduplication",
         *("disk_cache", "patience", "upload_limit", "download_limit"),
     }
 

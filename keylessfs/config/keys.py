@@ -26,6 +26,7 @@ MOUNT: dict[str, Converter] = {
     "disk_cache": values.size_or_none,
     "commit_interval": values.seconds,
     "compression": values.boolean,
+    "deduplication": values.boolean,
     "write_quorum": values.backend_count,
     "patience": values.patience,
     "upload_limit": values.rate,

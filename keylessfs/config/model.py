@@ -22,6 +22,7 @@ class MountConfig:
     """In bytes, or 0 for none."""
     commit_interval: float = 5.0
     compression: bool = True
+    deduplication: bool = True
     write_quorum: int | None = None
     patience: float = 300.0
     upload_limit: int | None = None

@@ -5,7 +5,9 @@ An extent is filed under its end, so one forward scan finds all that a range tou
 
 import errno
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import trio
 
@@ -18,8 +20,10 @@ from keylessfs.fs.records import (
     SIZE_MAX,
     Extent,
     Inode,
+    Sealed,
     key,
     parse_extent,
+    parse_sealed,
     refusal,
 )
 from keylessfs.store.records import encode
@@ -30,8 +34,19 @@ from keylessfs.volume.volume import Appender
 BATCH = 1024
 """The most extents that one step deals with, so that none holds up the others for long."""
 
+E = TypeVar("E", bound=Extent)
 Placed = tuple[int, Extent]
 """An extent, and the offset in the file at which it ends."""
+
+
+class Write(NamedTuple):
+    """A write that has been admitted. It holds only within the step that prepared it."""
+
+    number: int
+    inode: Inode
+    start: int
+    end: int
+    old: list[Placed]
 
 
 class Extents:
@@ -41,13 +56,31 @@ class Extents:
 
     def within(self, number: int, start: int, end: int) -> tuple[list[Placed], int]:
         """The extents that overlap a range, and up to where that list is complete."""
+        if self._volume.buffer.holds(number, start, end):
+            raise Blocked(partial(self._flush, number))
+        return self._entered(number, start, end, parse_extent)
+
+    async def _flush(self, number: int) -> None:
+        self._volume.buffer.flush_file(number)
+
+    def exactly(self, number: int, start: int, end: int) -> list[Sealed] | None:
+        """The extents of a range, if they fill it and none reaches outside it."""
+        found, _ = self._entered(number, start, end, parse_sealed)
+        if not found or found[-1][0] != end or found[0][0] - found[0][1].length != start:
+            return None
+        extents = [extent for _, extent in found]
+        return extents if sum(extent.length for extent in extents) == end - start else None
+
+    def _entered(
+        self, number: int, start: int, end: int, parse: Callable[[bytes], E]
+    ) -> tuple[list[tuple[int, E]], int]:
         low, high = NUMBERED.pack(number, EXTENT, start + 1), key(number, b"y")
-        found: list[Placed] = []
+        found: list[tuple[int, E]] = []
         limit = 2
         while low < high:
             entries, low = self._volume.files.page(low, high, limit)
             for stored, value in entries:
-                stop, extent = int.from_bytes(stored[9:]), parse_extent(value)
+                stop, extent = int.from_bytes(stored[9:]), parse(value)
                 if stop - extent.length >= end:
                     return found, end
                 found.append((stop, extent))
@@ -84,32 +117,62 @@ class Extents:
 
     def write(self, number: int, offset: int, data: Bytes) -> int:
         """Gives how many bytes it took: all, unless the range is in very many pieces."""
-        if offset + len(data) > SIZE_MAX:
+        return self.store(self.prepare(number, offset, len(data)), data)
+
+    def prepare(self, number: int, offset: int, length: int) -> Write:
+        """All the checks of a write, which change nothing."""
+        if offset + length > SIZE_MAX:
             raise refusal(errno.EFBIG)
-        appender = self._volume.admit(len(data))
-        inode, end = self.regular(number), offset + len(data)
+        self._volume.admit(length)
+        inode, end = self.regular(number), offset + length
         old, end = self.within(number, offset, end) if offset < inode.size else ([], end)
         self._volume.files.require_readable(
             NUMBERED.pack(number, EXTENT, offset + 1), NUMBERED.pack(number, EXTENT, end + 1)
         )
-        before = self._volume.files.get(NUMBERED.pack(number, EXTENT, offset)) if offset else None
-        previous = parse_extent(before) if before else None
+        return Write(number, inode, offset, end, old)
 
-        self._cut(number, inode, old, offset, end)
+    def store(self, write: Write, data: Bytes) -> int:
+        number, offset = write.number, write.start
+        before = self._volume.files.get(NUMBERED.pack(number, EXTENT, offset)) if offset else None
+        previous = [parse_extent(before)] if before else []
+        self.account(write)
+        self.extend(number, offset, memoryview(data)[: write.end - offset], previous)
+        return write.end - offset
+
+    def account(self, write: Write) -> None:
+        """Clear the range, and count it as written. The caller gives it extents."""
+        number, inode, start, end, old = write
+        self._cut(number, inode, old, start, end)
+        inode.size = max(inode.size, end)
+        inode.allocated += end - start
+        inode.mtime = inode.ctime = self._inodes.now()
+        self._volume.usage.bytes += end - start
+        self._inodes.save(number, inode)
+
+    def extend(self, number: int, offset: int, data: memoryview, run: list[Extent]) -> None:
+        """Store data for a cleared range, and add its extents to those that end at `offset`."""
         stop = offset
-        for extent in _append(appender, offset, memoryview(data)[: end - offset]):
+        for extent in _append(self._volume.appender, offset, data):
             start, stop = stop, stop + extent.length
-            if previous and _adjoins(previous, extent):
+            if run and _adjoins(run[-1], extent):
                 self._put(number, start, None)
+                previous = run.pop()
                 extent = Extent(previous.length + extent.length, extent.pack, previous.offset)
             self._put(number, stop, extent)
-            previous = extent
-        inode.size = max(inode.size, end)
-        inode.allocated += end - offset
-        inode.mtime = inode.ctime = self._inodes.now()
-        self._volume.usage.bytes += end - offset
-        self._inodes.save(number, inode)
-        return end - offset
+            run.append(extent)
+
+    def discard(self, number: int, start: int, extents: list[Extent]) -> None:
+        """Remove the extents from `start` on, for bytes that are to come from elsewhere."""
+        for extent in extents:
+            start += extent.length
+            self._put(number, start, None)
+            self._volume.usage.garbage += extent.stored or extent.length
+
+    def enter(self, number: int, start: int, extents: list[Sealed]) -> None:
+        """For a range that is cleared, or has extents of the same lengths."""
+        for extent in extents:
+            start += extent.length
+            self._put(number, start, extent)
 
     def resize(self, number: int, inode: Inode, size: int) -> None:
         """The first write of an operation. The caller saves the inode."""

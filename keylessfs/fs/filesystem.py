@@ -14,6 +14,7 @@ from keylessfs.backends import Backend, Bytes
 from keylessfs.errors import Error
 from keylessfs.fs import attributes
 from keylessfs.fs.attributes import Change
+from keylessfs.fs.dedup.deduplicator import Deduplicator
 from keylessfs.fs.directories import Directories
 from keylessfs.fs.extents import Extents
 from keylessfs.fs.inodes import Inodes
@@ -43,6 +44,7 @@ class Filesystem:
         self.inodes = Inodes(volume)
         self.directories = Directories(self.inodes)
         self.extents = Extents(self.inodes)
+        self.dedup = Deduplicator(volume, self.extents)
         self.xattrs = Xattrs(self.inodes)
         self.reaper = Reaper(self.inodes, self.extents)
         self.run = volume.run
@@ -128,6 +130,8 @@ class Filesystem:
         await self.run(self.directories.rename, parent, name, to, new, flags)
 
     async def change(self, number: int, change: Change) -> Inode:
+        if change.size is None:
+            await self.dedup.finish(number)  # a copy ends with setting its mode and times
         inode = await self.run(attributes.apply, self.inodes, self.extents, number, change)
         if inode.trimming:
             # The kernel remembers the count of blocks that it is told, so that must be final.
@@ -159,7 +163,7 @@ class Filesystem:
         while done < len(view):
             try:
                 part = view[done : done + _WRITE_STEP]
-                done += await self.run(self.extents.write, number, offset + done, part)
+                done += await self.dedup.write(number, offset + done, part)
             except (Error, OSError):
                 if not done:
                     raise
@@ -194,6 +198,7 @@ async def run_filesystem(volume: Volume) -> AsyncIterator[Filesystem]:
     if not volume.writable:
         yield filesystem
         return
+    volume.use_buffer(filesystem.dedup)
     async with tasks() as nursery:
         nursery.start_soon(filesystem.reaper.run)
         yield filesystem

@@ -67,6 +67,19 @@ class Extent(msgspec.Struct, array_like=True, gc=False):
         return Extent(high - low, self.pack, self.offset + low)
 
 
+class Sealed(Extent, array_like=True, gc=False):
+    """An extent of a chunk. `part` drops the seal, as all must that changes the content."""
+
+    seal: bytes = b""
+    shared_at: int = 0
+    """If it was taken over from another file, the pack that was open then."""
+
+    @property
+    def written_at(self) -> int:
+        """The pack that was open when the file got these bytes, or when gc last moved them."""
+        return max(self.pack, self.shared_at)
+
+
 class Caller(NamedTuple):
     uid: int
     gid: int
@@ -87,6 +100,7 @@ def _parser(record: type[T]) -> Callable[[bytes], T]:
 
 parse_inode = _parser(Inode)
 parse_extent = _parser(Extent)
+parse_sealed = _parser(Sealed)
 parse_name: Callable[[bytes], tuple[int, int]] = _parser(tuple[int, int])
 """(inode, cookie)"""
 parse_entry: Callable[[bytes], tuple[int, bytes]] = _parser(tuple[int, bytes])

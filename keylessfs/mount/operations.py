@@ -246,10 +246,16 @@ class Operations(pyfuse3.Operations):
     @handler
     async def release(self, fh: int) -> None:
         if not self._past_files.pop(fh, None):
-            self._fs.close(self.files.pop(fh))
+            file = self.files.pop(fh)
+            try:
+                await self._fs.dedup.finish(file.number)
+            finally:
+                self._fs.close(file)
 
     @handler
     async def fsync(self, fh: int, datasync: bool) -> None:
+        if file := self.files.get(fh):
+            await self._fs.dedup.finish(file.number, syncing=True)
         await self._fs.sync()
 
     @handler

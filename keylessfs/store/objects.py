@@ -11,6 +11,7 @@ from keylessfs.store.connection import Connection, is_bulk
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.fanout import Fanout
 from keylessfs.store.host import Host
+from keylessfs.store.quarantine import Quarantine
 from keylessfs.store.records import NONCE_SIZE, Kind, Layout, ObjectId, ObjectRef, padded_size
 from keylessfs.store.roster import Roster
 
@@ -50,12 +51,13 @@ class Store:
         self.codecs: dict[int, Codec] = {}
         """By layout id, as the newest commit has them."""
         self.damage = Damage()
+        self.quarantine = Quarantine()
         self._made: dict[tuple[Layout, bytes], Codec] = {}
 
     def apart(self) -> "Store":
         """The same backends, for objects whose layouts have ids of their own."""
         other = Store(self.roster, self.host, self.user)
-        other._made = self._made
+        other._made, other.quarantine = self._made, self.quarantine
         return other
 
     def codec(self, layout: Layout, shared_key: bytes = b"") -> Codec:
@@ -214,12 +216,20 @@ class Store:
                     count * width * codec.threshold,
                 )
             except DecodeError as error:
+                self.quarantine.found_bad(ref)
                 raise Damaged(f"{ref} does not decode though its tags are right") from error
         if payload is None:
             answers = calls.answers.items()
             shares = {holders[x]: codec.check(ref, holders[x], rows, first) for x, rows in answers}
+            self.quarantine.recheck(ref)
+            # Too few answers say nothing against the pack, unless one of them was wrong.
+            if not all(all(share.good) for share in shares.values()):
+                self.quarantine.found_bad(ref)
             return codec.salvage(ref, shares, start, end)
         missing = any(isinstance(error, Missing) for error in calls.failures.values())
-        if missing or not all(all(share.good) for share in checked.values()):
+        if corrupt := not all(all(share.good) for share in checked.values()):
+            self.quarantine.found_bad(ref)
+        if missing or corrupt:
+            self.quarantine.recheck(ref)
             self.damage.report(ref)
         return memoryview(payload)[start - first * stripe : end - first * stripe]

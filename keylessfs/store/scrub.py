@@ -95,7 +95,15 @@ async def examine(
     indices = range(codec.shares) if only is None else only
     verdicts, data = await fetch_all(store, codec, ref, indices, quick=quick)
     survey = Scrub(codec, ref, verdicts)
-    return await store.host.compute(lambda: check_all(survey, data), 0 if quick else ref.size)
+    await store.host.compute(lambda: check_all(survey, data), 0 if quick else ref.size)
+    found = list(survey.verdicts.values())
+    if Verdict.CORRUPT in found or len(survey.bad()) > codec.shares - codec.threshold:
+        store.quarantine.found_bad(ref)
+    elif Verdict.MISSING in found:
+        store.quarantine.recheck(ref)
+    elif not quick and found.count(Verdict.GOOD) == codec.shares:
+        store.quarantine.found_whole(ref)
+    return survey
 
 
 async def rebuild(store: Store, survey: Scrub, wanted: Sequence[int]) -> dict[int, Bytes]:

@@ -41,6 +41,7 @@ def settings_of(config: Config) -> Settings:
         commit_interval=config.mount.commit_interval,
         poll_interval=config.mount.poll_interval,
         compression=config.mount.compression,
+        deduplication=config.mount.deduplication,
         write_quorum=config.mount.write_quorum,
         patience=config.mount.patience,
         upload_limit=config.mount.upload_limit,

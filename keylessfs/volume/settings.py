@@ -29,6 +29,11 @@ class Sizes:
     """How many of the catalog's entries gc holds at a time."""
     scratch: int = 16 << 20
     """Memory for each of gc's tables, beyond which it goes to a temporary file."""
+    chunk: int = 1 << 20
+    """The largest. With another size, data is cut elsewhere, and what was stored is not found."""
+    segment: int = 2048
+    """The hints in one segment of the deduplication index, and below the most segments."""
+    segments: int = 2048
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ class Settings:
     commit_interval: float = 5.0
     poll_interval: float = 5.0
     compression: bool = True
+    deduplication: bool = True
     write_quorum: int | None = None
     patience: float = 300.0
     upload_limit: int | None = None

@@ -54,6 +54,7 @@ class State:
         self.roster = store.roster
         self.settings = settings
         self.note = note
+        store.quarantine.folder = note.bad_packs or store.quarantine.folder
         disk = None
         if settings.caches and settings.disk_cache:
             disk = DiskCache(settings.caches / store.secret.volume_id.hex(), settings.disk_cache)

@@ -22,6 +22,8 @@ from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.view import Frozen, Range
 from keylessfs.volume.write import upload
 from keylessfs.volume.write.backpressure import Reclaim
+from keylessfs.volume.write.buffer import WriteBuffer
+from keylessfs.volume.write.shareable import Shareable
 from keylessfs.volume.write.writer import Writer
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "Version",
     "Volume",
     "Wait",
+    "WriteBuffer",
 ]
 
 
@@ -52,6 +55,11 @@ class Appender:
         return self._writer.compresses
 
     @property
+    def pack(self) -> int:
+        """The number of the open one."""
+        return self._writer.packer.number
+
+    @property
     def room(self) -> int:
         """The most that fits in one piece."""
         packer = self._writer.packer
@@ -62,6 +70,8 @@ class Volume:
     def __init__(self, state: State) -> None:
         self._state = state
         self._appender = Appender(state.writer) if state.writer else None
+        self._shareable = Shareable(state.writer) if state.writer else None
+        self.buffer = WriteBuffer()
         self.writable = state.writer is not None
         self.why_read_only = state.why_read_only
         self.settings = state.settings
@@ -100,6 +110,22 @@ class Volume:
             raise self._state.read_only()
         backpressure.admit(size, frees=frees)
         return self._appender
+
+    @property
+    def appender(self) -> Appender:
+        """For data that was admitted earlier."""
+        if self._appender is None:
+            raise self._state.read_only()
+        return self._appender
+
+    def use_buffer(self, buffer: WriteBuffer) -> None:
+        """From now on it is flushed into every commit, and every copy of the file tree."""
+        self.buffer = self._state.writing().buffer = buffer
+        self.files.flush = buffer.flush
+
+    def may_share(self, pack: int) -> bool:
+        """Whether new extents may point at live bytes of this pack. May raise `Blocked`."""
+        return self._shareable is not None and self._shareable.allows(pack)
 
     def require_writable(self) -> None:
         self._state.writing()

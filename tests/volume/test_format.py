@@ -1,6 +1,8 @@
 """A decoder written from docs/format.md, which shares no code with the product."""
 
 import random
+import struct
+import zlib
 from base64 import b32encode
 from functools import reduce
 from operator import xor
@@ -13,6 +15,8 @@ from msgspec.msgpack import decode, encode
 from keylessfs.fs.records import ROOT
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.volume.settings import Sizes
+from tests.fs.dedup.copies import NOISE, TEXT, copy
 from tests.memory import Rig, put
 from tests.volumes.sample import carry_changes
 
@@ -103,7 +107,7 @@ class Decoder:
             return dict(zip(keys, values, strict=True))
         return {k: v for value in values for k, v in self.entries(child(value), child).items()}
 
-    def files(self, head):
+    def tree(self, head):
         roots, file_changes, catalog_changes = self.commit(head)[6:9]
         catalog = self.entries(roots[1], lambda value: sized(self.referred(decode(value))))
         catalog = changed(catalog, catalog_changes)
@@ -121,11 +125,14 @@ class Decoder:
             pack, offset, length = map(int.from_bytes, (pointer[:8], pointer[8:12], pointer[12:]))
             return packs[pack][offset : offset + length]
 
-        tree, found = changed(self.entries(roots[0], node), file_changes), {}
+        return changed(self.entries(roots[0], node), file_changes), packs
+
+    def files(self, head):
+        (tree, packs), found = self.tree(head), {}
         for number, name in (decode(v) for k, v in tree.items() if k[:9] == (1).to_bytes(8) + b"e"):
             found[name] = content = bytearray(decode(tree[number.to_bytes(8) + b"a"])[8])
             for key in (key for key in tree if key[:9] == number.to_bytes(8) + b"x"):
-                length, pack, offset, stored, skip = decode(tree[key])
+                length, pack, offset, stored, skip = decode(tree[key])[:5]
                 data = packs[pack][offset : offset + (stored or length)]
                 end = int.from_bytes(key[9:])
                 content[end - length : end] = (zstandard.decompress(data) if stored else data)[
@@ -209,3 +216,35 @@ async def test_the_manual_is_enough_to_tell_which_snapshots_may_be_pruned(autoju
     older, newer = decode(catalog[b"snamed"]), decode(catalog[b"s" + unnamed.encode()])
     assert (older[4], newer[4]) == (False, True)
     assert decode(catalog[b"t" + older[0].to_bytes(8) + newer[0].to_bytes(8)]) == 10_240
+
+
+async def test_the_manual_is_enough_to_check_seals_and_hints(autojump_clock):
+    rig = await Rig(sizes=Sizes(chunk=128 << 10)).create()
+    async with rig.open() as fs:
+        contents = {
+            await copy(fs, b"%d" % x, data): data for x, data in enumerate([NOISE, TEXT] * 2)
+        }
+    head = fs.volume.chain[-1]
+    decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    packed = pack_id(head.kind, head.epoch, head.number, head.nonce)
+    assert list(decoder.files(packed).values()) == list(contents.values())
+    tree, packs = decoder.tree(packed)
+    _, pack, offset, stored, _ = extent = decode(tree[bytes(8) + b"x" + (1 << 17).to_bytes(8)])
+    segment = packs[pack][offset : offset + (stored or extent[0])]
+    count, covered = extent[0] // 28, 0
+    columns = ">" + "".join(f"{count}{kind}" for kind in "IQQII")
+    cells = struct.unpack(columns, zstandard.decompress(segment) if stored else segment)
+    for fingerprint, number, end, length, checksum in (cells[x::count] for x in range(count)):
+        chunk = sample = contents[number][end - length : end]
+        if length > 32 << 10:
+            sample = b"".join(chunk[j * (length - 512) // 7 :][:512] for j in range(8))
+        key = derive("fingerprint", decoder.secret)
+        assert blake3(length.to_bytes(4) + sample, key=key).digest(4) == fingerprint.to_bytes(4)
+        seals, covered = b"", covered + length
+        while chunk:
+            size, *_, seal, _ = decode(tree[number.to_bytes(8) + b"x" + end.to_bytes(8)])
+            cipher = AESGCM(derive("seal", decoder.secret + seal[:8]))
+            assert cipher.encrypt(bytes(12), b"", chunk[-size:]) == seal[8:]
+            seals, chunk, end = seal + seals, chunk[:-size], end - size
+        assert zlib.crc32(seals) == checksum
+    assert covered > 2 * (len(NOISE) + len(TEXT)) - 1024

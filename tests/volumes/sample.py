@@ -131,7 +131,15 @@ async def leave_a_fork(disks, settings):
     return [{name: x for name, x in each.items() if name.startswith("commits")} for each in after]
 
 
-async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False):
+async def fill_with_copies(fs):
+    """The files are the same as ever, but their noise is shared with a deleted file."""
+    await add(fs, b"original", (stat.S_IFREG | 0o644, 1, NOISE[:300], {}))
+    await fs.open((await fs.resolve(b"original"))[0])
+    await fs.unlink(ROOT, b"original")
+    await fill(fs)
+
+
+async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False, fill=fill):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
     settings = Settings(
@@ -173,3 +181,5 @@ if __name__ == "__main__":
         trio.run(freeze, "compact", path, UserKeys(), True)
     if not (path := HERE / f"format-{FORMAT}-compact-automatic.tar.xz").exists():
         trio.run(freeze, "compact", path, UserKeys(), False, 2)
+    if not (path := HERE / f"format-{FORMAT}-compact-deduplication.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_with_copies)

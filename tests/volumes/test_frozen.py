@@ -19,8 +19,9 @@ from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.snapshots import diff
 from keylessfs.volume.settings import Settings
+from tests.fs.dedup.copies import cost
 from tests.memory import get, put
-from tests.volumes.sample import FORKED, HERE, MOMENT, NOW, OWNER, PHRASE, THEN
+from tests.volumes.sample import FORKED, HERE, MOMENT, NOISE, NOW, OWNER, PHRASE, THEN
 
 ARCHIVES = sorted(HERE.glob("*.tar.xz"))
 
@@ -99,3 +100,10 @@ async def test_only_marked_snapshots_are_pruned_and_all_can_be_compared(folders)
         (b"/journalled", "added"),
         (b"/text", "modified"),
     ]
+
+
+@pytest.mark.parametrize("folders", [HERE / "format-1-compact-deduplication.tar.xz"], indirect=True)
+async def test_its_index_and_seals_are_still_understood(folders):
+    async with opened(folders, write=True) as fs:
+        assert await cost(fs, b"copy", NOISE[:300]) == 0
+        assert await get(fs, b"copy") == NOISE[:300]

@@ -49,7 +49,7 @@ class Changes:
                     # The time alone would not do, since the two machines' clocks may differ.
                     if number >= since.next_inode or inode.ctime > since.time:
                         self.inodes[number] = inode
-                elif kind == EXTENT and records.parse_extent(value).pack >= since.next_pack:
+                elif kind == EXTENT and records.parse_sealed(value).written_at >= since.next_pack:
                     if last[0] == number and last[1]:
                         self.inodes[number] = last[1]
                     else:

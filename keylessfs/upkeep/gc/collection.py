@@ -262,6 +262,7 @@ async def collect(
         collection.purge, collection.force = purge, force
         async with volume.maintenance.holding_objects():
             await filesystem.reaper.drain()
+            await filesystem.dedup.prune(thorough=purge)
             await collection.run(filesystem)
     return collection.result
 

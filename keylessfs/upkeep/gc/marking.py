@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import trio
 
-from keylessfs.fs.records import EXTENT, parse_extent
+from keylessfs.fs.records import EXTENT, Extent, parse_extent, span
 from keylessfs.progress import Progress
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.records import NODE_POINTER, granules
@@ -66,6 +66,12 @@ def _extend(runs: list[Run], start: int, stop: int) -> None:
         runs.append((start, stop))
 
 
+def _row(x: Extent) -> tuple[int, ...]:
+    if x.stored:
+        return x.pack, _FRAME, x.offset, x.offset + x.stored, x.skip, x.skip + x.length
+    return x.pack, _RAW, x.offset, x.offset + x.length, 0, 0
+
+
 class _Recent(set[bytes]):
     """Spares the table most of what a snapshot's own nodes repeat from the tree before."""
 
@@ -111,15 +117,16 @@ class Marks:
 
         def rows(entries: Iterable[tuple[bytes, bytes | None]]) -> Iterator[tuple[int, ...]]:
             for key, value in entries:
-                if value is not None and key[8:9] == EXTENT and value not in self._extents:
+                is_data = key[8:9] == EXTENT and any(key[:8])
+                if value is not None and is_data and value not in self._extents:
                     self._extents.note(value)
-                    x = parse_extent(value)
-                    if x.stored:
-                        part = x.skip, x.skip + x.length
-                        yield x.pack, _FRAME, x.offset, x.offset + x.stored, *part, held
-                    else:
-                        yield x.pack, _RAW, x.offset, x.offset + x.length, 0, 0, held
+                    yield *_row(parse_extent(value)), held
 
+        if holder is Holder.FILES:
+            # Only the present deduplication index is kept: older ones tell of deleted data.
+            async for page in tree.items(*span(0, EXTENT)):
+                index = [(*_row(parse_extent(value)), held) for _, value in page]
+                self._tables.executemany(_MARK, index)
         self._tables.executemany(_MARK, rows(changes.items()))
         async for leaf in walk(tree.root, tree.nodes, enter):
             entries = zip(leaf.keys, leaf.values, strict=True)

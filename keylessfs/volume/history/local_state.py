@@ -57,6 +57,7 @@ class LocalState:
     def __init__(self, folder: Path | None, volume_id: bytes) -> None:
         self._commit = _File(folder, volume_id.hex(), "a rollback of all backends")
         self._layouts = _File(folder, f"{volume_id.hex()}-layouts", "a forged change of scheme")
+        self.bad_packs = folder and folder / f"{volume_id.hex()}-bad-packs"
         self.seen = self._read_commit()
         """The epoch and number of the newest commit that this machine knows was acknowledged."""
         self.layouts = [decode(bytes.fromhex(word), Layout) for word in self._layouts.read()]

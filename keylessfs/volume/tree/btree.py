@@ -36,6 +36,8 @@ class Tree:
         self._fresh = SortedDict()
         self._folding = SortedDict()
         self._journal: dict[bytes, bytes | None] = {}
+        self.flush: Callable[[], None] = lambda: None
+        """Enters the changes that its user holds back, before the tree is copied or listed."""
 
     def put(self, key: bytes, value: bytes | None) -> None:
         """Set a key, or with None remove it."""
@@ -144,6 +146,7 @@ class Tree:
         self, low: bytes = b"", high: bytes = END, lost: list[tuple[bytes, bytes]] | None = None
     ) -> AsyncIterator[list[tuple[bytes, bytes]]]:
         """A range of any size, page by page. With `lost`, unreadable ranges are skipped into it."""
+        self.flush()
         while low < high:
             try:
                 entries, low = await when_unblocked(self.page, low, high, 512)
@@ -172,6 +175,7 @@ class Tree:
 
     def changes(self) -> list[Change]:
         """All that the root does not hold yet."""
+        self.flush()
         return list({**self._folding, **self._fresh}.items())
 
     def frozen(self) -> "Tree":

@@ -57,7 +57,7 @@ class Backpressure:
 
     async def measure(self) -> None:
         self._draws = self._room.draws
-        pending = self._packer.held + self._files.weight // 4
+        pending = self._packer.held + self._writer.buffer.held + self._files.weight // 4
         await self._room.measure(self._packer.codec, pending)
         # Padding and the journal take room too, so the figure is used up by halves.
         self._allowance = min(self._room.free // 2, _BETWEEN_MEASUREMENTS)

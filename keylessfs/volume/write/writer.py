@@ -25,6 +25,7 @@ from keylessfs.volume.settings import Settings
 from keylessfs.volume.tree.node import Node
 from keylessfs.volume.view import View
 from keylessfs.volume.write.backlog import Backlog
+from keylessfs.volume.write.buffer import WriteBuffer
 from keylessfs.volume.write.packer import Packer
 from keylessfs.volume.write.version import Version
 
@@ -58,6 +59,7 @@ class Writer:
             self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.put
         )
         self.packer.use(self.store.codecs[self.shape.codings[-1].layout.id])
+        self.buffer = WriteBuffer()
         self.lock = trio.Lock()
         """Held for the whole of a commit."""
         self.chain = list(history.ids)
@@ -202,6 +204,7 @@ class Writer:
             if self.packer.failure:
                 await self.packer.drain(self.packer.number)  # rather than pile more on them
             began = self.store.host.now()
+            self.buffer.flush(checkpoint=checkpoint)
             commit, version = await (self._fold(began) if checkpoint else self._journal(began))
             await self._store(commit)
         except Error as error:

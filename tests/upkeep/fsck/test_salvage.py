@@ -80,7 +80,7 @@ async def test_each_object_is_lost_in_turn(autojump_clock):
 async def damaged(scheme="compact"):
     """With every third object lost, so that both trees are harmed."""
     deep = await grow(scheme)
-    for object_id in list(objects_of(deep.rig, deep.secret))[1::3]:
+    for object_id in list(objects_of(deep.rig, deep.secret))[::3]:
         lose(deep.rig, deep.secret, object_id, 3)
     return deep, await what_can_be_read(deep.rig, deep.trees)
 

@@ -141,7 +141,7 @@ async def test_bytes_that_extents_share_stay_shared_when_their_first_file_is_gon
 ):
     data = bytes(random.Random(0).choices(alphabet, k=6000))
     parts = {"/a": [(100, 3000), (100, 3000)], "/b": [(2000, 5000)], "/c": [(200, 300), (0, 5500)]}
-    async with rig.open() as fs:
+    async with rig.open(deduplication=False) as fs:  # whose index would be counted too
         first = await put(fs, b"first", data)
         await fs.volume.maintenance.checkpoint()
         whole = parse_extent(fs.volume.files.get(NUMBERED.pack(first, EXTENT, len(data))))

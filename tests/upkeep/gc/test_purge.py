@@ -16,6 +16,7 @@ from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume import catalog
+from tests.fs.dedup.copies import extents, hints
 from tests.memory import SMALL, Rig, put
 from tests.upkeep.rigging import assert_holds, check
 
@@ -111,6 +112,28 @@ async def test_a_purge_leaves_no_deleted_byte_where_gc_does(rig, deletion):
     await assert_holds(rig, files)
     await assert_holds(rig, files, snapshot="after")
     assert (await check(rig)).outcome == CLEAN
+
+
+async def test_nor_a_fingerprint_or_a_seal_of_deleted_data(rig):
+    async with rig.open() as fs:
+        await put(fs, b"kept", noise(50_000))
+        number = await put(fs, b"file", noise(100_000))
+        await fs.volume.maintenance.checkpoint()
+        gone = [x for x in await hints(fs) if x.number == number]
+        traces = [value.to_bytes(4) for x in gone for value in (x.fingerprint, x.checksum)]
+        traces += [x.seal[8:] for x in await extents(fs, number)]
+        await fs.unlink(ROOT, b"file")
+        await fs.reaper.drain()
+        await snapshots.create(fs.volume, "after")
+    before = await plaintext(rig)
+    assert gone and all(trace in before for trace in traces)
+    async with rig.open() as fs:
+        assert not (await gc.collect(fs, purge=True)).notes
+    after = await plaintext(rig)
+    # Four bytes may turn up by chance in what is left, though hardly twice.
+    assert sum(trace in after for trace in traces) <= 1 < len(gone)
+    assert not any(trace in after for trace in traces if len(trace) > 4)
+    await assert_holds(rig, {"/kept": noise(50_000)}, snapshot="after")
 
 
 async def test_it_goes_in_rounds_where_the_copies_do_not_fit_at_once():

@@ -11,7 +11,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from keylessfs.fs import records as stored_as
-from keylessfs.fs.records import ENTRY, EXTENT, INODE, NAME, XATTR, Inode, key, span
+from keylessfs.fs.records import ENTRY, EXTENT, INODE, NAME, NUMBERED, XATTR, Inode, key, span
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.upkeep.fsck.mending.records import Mark, Records
 from keylessfs.volume.tree.blocked import when_unblocked
@@ -68,12 +68,22 @@ class Evidence:
         if kind == INODE:
             if guess:
                 await self._take_older(other, number, stored_as.parse_inode(value))
+        elif kind == EXTENT and await self._overlaps(number, int.from_bytes(rest), value):
+            return
         elif await self._is_same(other, number):
             self._records.put(stored, value)
             self._records.mended["records taken from a snapshot or an older commit"] += 1
         elif kind == ENTRY:
             child, name = stored_as.parse_entry(value)
             await self._weigh_entry(other, number, int.from_bytes(rest), child, name, guess=guess)
+
+    async def _overlaps(self, number: int, stop: int, value: bytes) -> bool:
+        """Sharing a file's last chunk can divide the same bytes anew, and leaves the ctime."""
+        start = stop - stored_as.parse_extent(value).length
+        keys = NUMBERED.pack(number, EXTENT, max(start, 0) + 1), span(number, EXTENT)[1]
+        for stored, ours in await when_unblocked(self._records.draft.tree.scan, *keys, 1):
+            return int.from_bytes(stored[9:]) - stored_as.parse_extent(ours).length < stop
+        return False
 
     async def _weigh_entry(
         self, other: Version, parent: int, cookie: int, child: int, name: bytes, *, guess: bool
@@ -111,7 +121,9 @@ class Evidence:
     async def _has_newer_data(self, other: Version, number: int) -> bool:
         with suppress(Unreadable, Damaged):
             async for stored, value in self._records.of_kind(number, EXTENT):
-                if value != await when_unblocked(other.tree.get, stored):
+                older = await when_unblocked(other.tree.get, stored)
+                # A seal may have been added since, which says nothing new about the bytes.
+                if not older or stored_as.parse_extent(older) != stored_as.parse_extent(value):
                     return True
             return False
         return True

@@ -21,6 +21,7 @@ from keylessfs.fs.records import (
     parse_entry,
     parse_extent,
     parse_name,
+    parse_sealed,
     split_key,
 )
 from keylessfs.fs.xattrs import footprint
@@ -43,7 +44,7 @@ async def remains_of(records: Records, stop: int, extent: Extent) -> list[tuple[
     if await records.job.is_sound(*place):
         return [(stop, extent)]
     copies = await records.job.copy(*place, partly=records.salvage and not extent.stored)
-    if extent.stored:
+    if extent.stored or [size for _, size, _, _ in copies] == [extent.length]:
         return [(stop, replace(extent, pack=pack, offset=at)) for _, _, pack, at in copies]
     first = stop - extent.length
     return [(first + start + size, Extent(size, pack, at)) for start, size, pack, at in copies]
@@ -54,7 +55,7 @@ async def move_data(records: Records, low: bytes, high: bytes) -> None:
     async for stored, value in records.scan(low, high):
         if stored[8:9] == EXTENT:
             with suppress(Damaged):  # the check reports it
-                extent = parse_extent(value)
+                extent = _with_seal(value)
                 for _, moved in await remains_of(records, int.from_bytes(stored[9:]), extent):
                     if moved is not extent:
                         records.put(stored, encode(moved))
@@ -194,9 +195,15 @@ class InodeMender:
         inode.size = count
 
 
+def _with_seal(value: bytes) -> Extent:
+    """A copy of all of an extent keeps its seal, so that its chunk can still be shared."""
+    sealed = parse_sealed(value)
+    return sealed if sealed.seal else parse_extent(value)
+
+
 def _extent(value: bytes) -> Extent | None:
     with suppress(Damaged):
-        return parse_extent(value)
+        return _with_seal(value)
     return None
 
 

@@ -1,0 +1,43 @@
+"""A seal tells which bytes an extent holds, so that they need not be fetched to be compared.
+
+It is a GMAC of that extent's bytes alone. So it stays true wherever gc moves them, and it goes
+with the first of them that is overwritten. GMAC is over twice as fast as BLAKE3, but whoever has
+its key can make collisions. Each writer therefore salts the key, which keeps it even from
+someone who once knew the volume secret.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from keylessfs.store.secret import derive
+
+_SALT_SIZE = 8
+
+
+class Seals:
+    def __init__(self, secret: bytes, random: Callable[[int], bytes]) -> None:
+        self._random = random
+        self._salt = b""
+
+        @lru_cache(256)
+        def cipher(salt: bytes) -> Cipher[modes.GCM]:
+            # One nonce will do: tags are shown only to those who can derive the key anyway.
+            return Cipher(algorithms.AES(derive("seal", secret + salt)), modes.GCM(bytes(12)))
+
+        self._cipher = cipher
+
+    def _seal(self, salt: bytes, data: Iterable[memoryview]) -> bytes:
+        context = self._cipher(salt).encryptor()
+        for part in data:
+            context.authenticate_additional_data(part)
+        context.finalize()
+        return salt + context.tag
+
+    def make(self, data: Iterable[memoryview]) -> bytes:
+        self._salt = self._salt or self._random(_SALT_SIZE)
+        return self._seal(self._salt, data)
+
+    def matches(self, seal: bytes, data: Iterable[memoryview]) -> bool:
+        return self._seal(seal[:_SALT_SIZE], data) == seal

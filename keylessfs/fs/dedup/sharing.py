@@ -1,0 +1,89 @@
+"""Find a chunk in a live file, and prove by the seals of its extents that it is there."""
+
+import logging
+import zlib
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from functools import partial
+
+from keylessfs.errors import Error
+from keylessfs.fs.dedup.chunk import Chunk
+from keylessfs.fs.dedup.index import Index
+from keylessfs.fs.dedup.seals import Seals
+from keylessfs.fs.dedup.segments import Hint
+from keylessfs.fs.extents import Extents
+from keylessfs.fs.records import INODE, Extent, Sealed, key, parse_inode
+from keylessfs.store.errors import Damaged
+from keylessfs.volume.tree.blocked import Blocked
+from keylessfs.volume.volume import Volume
+
+log = logging.getLogger(__name__)
+
+
+def checksum(extents: Sequence[Sealed]) -> int:
+    """Tells a hint's own chunk from one that has since been written in its place."""
+    return zlib.crc32(b"".join([extent.seal for extent in extents]))
+
+
+def _contents(chunk: Chunk, extents: Sequence[Extent]) -> Iterator[Iterator[memoryview]]:
+    start = 0
+    for extent in extents:
+        yield chunk.slices(start, start + extent.length)
+        start += extent.length
+
+
+class Sharing:
+    def __init__(self, volume: Volume, extents: Extents, index: Index) -> None:
+        self._volume = volume
+        self._extents = extents
+        self._index = index
+        self._seals = Seals(volume.store.secret.value, volume.store.host.random)
+
+    def sealed(self, chunk: Chunk, extents: list[Extent]) -> list[Sealed]:
+        seals = map(self._seals.make, _contents(chunk, extents))
+        return [
+            Sealed(x.length, x.pack, x.offset, x.stored, x.skip, seal)
+            for x, seal in zip(extents, seals, strict=True)
+        ]
+
+    def find(self, chunk: Chunk, fingerprint: int, failed: set[Hint]) -> list[Sealed] | None:
+        """Extents that may be used within this very step. `failed` lasts through its attempts."""
+        for hint in self._index.find(fingerprint):
+            if hint in failed or hint.length != chunk.length:
+                continue
+            try:
+                extents = self.held(hint)
+                if extents and self._is_sound(extents) and self._is_equal(chunk, extents):
+                    return extents
+            except Damaged as error:
+                log.info("a damaged file is not shared from: %s", error)
+            except Blocked as blocked:
+                raise Blocked(partial(_wait_or_give_up, blocked.wait, hint, failed)) from None
+        return None
+
+    def held(self, hint: Hint) -> list[Sealed] | None:
+        """The extents of a hint's chunk, if its file still has all of them."""
+        # Extents beyond the size are dead already, though they are removed only in steps.
+        inode = self._volume.files.get(key(hint.number, INODE))
+        if inode is None or not hint.length <= hint.end <= parse_inode(inode).size:
+            return None
+        extents = self._extents.exactly(hint.number, hint.end - hint.length, hint.end)
+        return extents if extents and checksum(extents) == hint.checksum else None
+
+    def _is_sound(self, extents: list[Sealed]) -> bool:
+        return all(map(self._volume.may_share, sorted({extent.pack for extent in extents})))
+
+    def _is_equal(self, chunk: Chunk, extents: list[Sealed]) -> bool:
+        seals = (extent.seal for extent in extents)
+        return all(map(self._seals.matches, seals, _contents(chunk, extents)))
+
+
+async def _wait_or_give_up(
+    wait: Callable[[], Awaitable[object]], hint: Hint, failed: set[Hint]
+) -> object:
+    """Another file's damage must not fail this write."""
+    try:
+        return await wait()
+    except Error as error:
+        log.info("a file that can't be read is not shared from: %s", error)
+        failed.add(hint)
+        return None
