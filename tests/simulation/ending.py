@@ -6,7 +6,16 @@ import trio
 
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
-from tests.simulation import chores, commands, faults, readers, salvage, soundness, writers
+from tests.simulation import (
+    chores,
+    commands,
+    faults,
+    lost_packs,
+    readers,
+    salvage,
+    soundness,
+    writers,
+)
 from tests.simulation.machines import Machine
 from tests.simulation.model import require, scan
 
@@ -67,3 +76,6 @@ async def conclude(world):
         machine.dead, world.config = True, every
         salvage.lose_objects(world)
         await salvage.salvage(world, only_data_lost=True)
+    elif world.settings.compression and world.chance(0.25):
+        machine.dead, world.config = True, every
+        await lost_packs.store_again(world)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import trio
 
+from keylessfs.fs.dedup.sharing import Sharing
 from keylessfs.store import roster
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
@@ -22,6 +23,7 @@ from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.lease import Lease
 from keylessfs.volume.maintenance import operations
 from keylessfs.volume.write.packer import Packer
+from keylessfs.volume.write.shareable import Shareable
 from keylessfs.volume.write.version import Version
 from keylessfs.volume.write.writer import Writer
 from tests.simulation.model import Violation
@@ -40,7 +42,7 @@ def test_promises_hold(first):
             raise AssertionError(f"see `scripts/simulate --replay {seed}`") from outcome.failure
         done += outcome.world.tally
     assert {"crash", "steal", "gc", "refresh", "snapshot read", "repair"} <= set(done)
-    assert {"reshape", "up to date", "read from m", "fork reported"} <= set(done)
+    assert {"reshape", "up to date", "read from m", "fork reported", "pack lost"} <= set(done)
 
 
 def test_some_runs_lose_files_and_are_salvaged():
@@ -173,6 +175,29 @@ def any_layout_believed(monkeypatch):
     monkeypatch.setattr(commits, "get_parcel", lambda *given, layouts: get_parcel(*given))
 
 
+def a_stale_hint_trusted(monkeypatch):
+    """As if the index said where in a pack a chunk lies, whether or not a file still has it."""
+    sealed, find, places = Sharing.sealed, Sharing.find, {}
+
+    def remember(sharing, chunk, extents):
+        found = places[sharing, b"".join(chunk.pieces)] = sealed(sharing, chunk, extents)
+        return found
+
+    def recall(sharing, chunk, *rest):
+        return places.get((sharing, b"".join(chunk.pieces))) or find(sharing, chunk, *rest)
+
+    monkeypatch.setattr(Sharing, "sealed", remember)
+    monkeypatch.setattr(Sharing, "find", recall)
+
+
+def sharing_from_a_lost_pack(monkeypatch):
+    monkeypatch.setattr(Shareable, "allows", lambda *_: True)
+
+
+def deduplicates(world):
+    return world.settings.compression and world.coding.scheme == "compact"
+
+
 def dwells_on(theme):
     return lambda world: world.theme == theme
 
@@ -184,6 +209,8 @@ SABOTAGE = {
     gc_with_part_of_the_tree_unseen: lambda world: (
         world.theme == "collecting" and world.settings.cache_size == 0
     ),
+    a_stale_hint_trusted: lambda world: deduplicates(world) and world.theme == "collecting",
+    sharing_from_a_lost_pack: deduplicates,
     no_lease_check: dwells_on("rivals"),
     no_commit_kept_for_a_lagging_backend: dwells_on("lagging"),
     puts_without_a_witness: dwells_on("swapping"),

@@ -7,6 +7,7 @@ import trio
 
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT, Caller
+from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.lease import RENEWAL
 from tests.simulation.fewest import are_level
 from tests.simulation.model import Content, Violation, read_all, require
@@ -29,6 +30,8 @@ class Workload:
         steps = [self.create] * 3 + [self.write] * 5 + [self.fsync] * 3 + [self.read] * 2
         steps += [self.truncate, self.rename, self.link, self.unlink, self.xattr, self.mkdir]
         steps += [self.unlink_while_open, self.touch_in_a_checkpoint, self.pause]
+        if self.world.theme == "collecting" and self.world.settings.compression:
+            steps += [self.delete_and_store_again] * 2
         for _ in range(count):
             await self.do(self.pick.choice(steps) if self._files() else self.create)
 
@@ -77,16 +80,56 @@ class Workload:
         finally:
             self.fs.inodes.unpin(number)
 
+    async def delete_and_store_again(self):
+        """With a gc between the two, which may take what the index still knows of."""
+
+        async def store():
+            number = await self._make(stat.S_IFREG, b"")
+            self.fs.inodes.pin(number)
+            try:
+                await self._write_at(number, 0, data)
+                await self.fs.dedup.finish(number)
+            finally:
+                self.fs.inodes.unpin(number)
+            return number
+
+        data = self.pick.randbytes(self.pick.randint(3000, 12_000))
+        number = await store()
+        if place := next((x for x, each in self.names.items() if each == number), None):
+            await self._unlink(place)
+        await gc.collect(self.fs)
+        await store()
+
     async def mkdir(self):
         await self._make(stat.S_IFDIR, None)
 
-    async def _write(self, number):
-        pick, size = self.pick, len(self.inodes[number].data)
+    def _content(self):
+        pick, written = self.pick, self.world.written
+        if written and pick.random() < 0.4:
+            files = [x.data for x in self.inodes.values() if x.data and len(x.data) <= 20_000]
+            data = pick.choice(pick.choice([files, written[-3:], written]) or written)
+            if pick.random() < 0.25:  # as like it as can be
+                at = pick.randrange(len(data))
+                data = data[:at] + pick.randbytes(1) + data[at + 1 :]
+            return data
         length = pick.randint(1, pick.choice([50, 3000, 3000, 20_000]))
-        data = (
-            pick.randbytes(length) if pick.random() < 0.7 else pick.randbytes(9) * (length // 9 + 1)
-        )
-        offset = pick.choice([0, size, pick.randint(0, size + 500)])
+        noise = pick.random() < 0.7
+        written.append(pick.randbytes(length) if noise else pick.randbytes(9) * (length // 9 + 1))
+        return written[-1]
+
+    async def _write(self, number):
+        pick, size, data = self.pick, len(self.inodes[number].data), self._content()
+        offset = pick.choice([0, size, pick.randint(0, size + 500)]) if size else 0
+        if not size and pick.random() < 0.2:
+            offset = pick.randint(0, 500)
+        middle = pick.choice([0, 0, pick.randrange(len(data))])
+        if middle:
+            await self._write_at(number, offset, data[:middle])
+        await self._write_at(number, offset + middle, data[middle:])
+        if pick.random() < 0.7:
+            await self.fs.dedup.finish(number)
+
+    async def _write_at(self, number, offset, data):
         require(await self.fs.write(number, offset, data) == len(data), "a write was short")
         old = self.inodes[number].data
         self._set(number, data=old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :])

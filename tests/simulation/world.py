@@ -42,6 +42,8 @@ class World:
         self.model = Model()
         self.nursery = self.checks = self.secret = self.broken = self.notes = None
         self.machines = []
+        self.written = []
+        """What files were given, so that later ones can repeat it."""
         self.writer_of = {}
         """The machine that took each epoch."""
         self.disks = []
@@ -84,6 +86,9 @@ class World:
                 changes=pick.choice([4 << 10, 64 << 10, 64 << 10]),
                 garbage=pick.choice([16 << 10, 1 << 20, 1 << 20]),
                 packs_a_pass=pick.choice([2, 64]),
+                chunk=(4 << 10, 16 << 10)[seed % 2],
+                segment=(2, 4, 64)[seed % 3],
+                segments=(3, 64, 64, 64, 64)[seed % 5],
             ),
         )
         self.line = None
