@@ -11,6 +11,8 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.systems import MIB, System
 
 _PAGE = 4096
@@ -24,6 +26,12 @@ def _noise() -> memoryview:
 def _megabyte(number: int) -> memoryview:
     start = number * 1_000_003 % (32 * MIB)
     return _noise()[start : start + MIB]
+
+
+def _large(number: int, start: int = 0, length: int = MIB) -> memoryview:
+    """Part of one MiB of the large file. No two are alike, or deduplication would store little."""
+    words = np.frombuffer(_megabyte(number)[start : start + length], np.uint64)
+    return (words ^ np.uint64(number * 0x9E3779B97F4A7C15 % 2**64)).view(np.uint8).data
 
 
 def small_file(number: int) -> memoryview:
@@ -47,7 +55,7 @@ def write_large(path: Path, size: int, halfway: Callable[[], None] = lambda: Non
         for number in range(size):
             if number == size // 2:
                 halfway()
-            file.write(_megabyte(number))
+            file.write(_large(number))
         os.fsync(file.fileno())
     return size
 
@@ -58,7 +66,7 @@ def read_large(path: Path, halfway: Callable[[], None] = lambda: None) -> float:
         for number in range(size):
             if number == size // 2:
                 halfway()
-            if file.readinto(buffer) != MIB or buffer[:32] != _megabyte(number)[:32]:
+            if file.readinto(buffer) != MIB or buffer[:32] != _large(number, 0, 32):
                 raise RuntimeError("a large file came back wrong")
     return size
 
@@ -73,10 +81,7 @@ def read_pages(path: Path) -> float:
     offsets = _pages(path, 2000)
     with open(path / "large", "rb", 0) as file:
         for offset in offsets:
-            if (
-                os.pread(file.fileno(), _PAGE, offset)
-                != _megabyte(offset // MIB)[offset % MIB :][:_PAGE]
-            ):
+            if os.pread(file.fileno(), _PAGE, offset) != _large(offset // MIB, offset % MIB, _PAGE):
                 raise RuntimeError("a page came back wrong")
     return len(offsets)
 
