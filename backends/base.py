@@ -24,6 +24,10 @@ class Full(BackendError):
     """The backend has no room for the object."""
 
 
+class Denied(BackendError):
+    """This user may not use what is there. Nothing is known to be wrong with it."""
+
+
 class Transient(BackendError):
     """The same request may well work in a moment."""
 

@@ -2,7 +2,9 @@
 
 import errno
 import os
+import shlex
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ from keylessfs.backends.base import (
     Backend,
     BackendError,
     Bytes,
+    Denied,
     Full,
     Location,
     Missing,
@@ -185,9 +188,19 @@ class DirectoryBackend(Backend):
         cause = (error.strerror or str(error)).lower()
         if error.errno in NO_ROOM:
             return Full(f"{root}: {cause}")
+        if error.errno == errno.EACCES:
+            return Denied(f"{root}: {cause}{_how_to_regain(root)}")
         if error.errno == errno.ENOENT:
             return BackendError(f"{root} lacks the volume's folders; is its disk mounted?")
         return BackendError(f"{root}: {cause}")
+
+
+def _how_to_regain(root: str) -> str:
+    with suppress(OSError):
+        if (user := os.geteuid()) and os.stat(root).st_uid == user:
+            fix = f"`sudo chown -RH {user} {shlex.quote(root)}`"
+            return f"; if it was written to with sudo, {fix} gives you its files back"
+    return ""
 
 
 def _next_page(names: Iterator[str]) -> Sequence[str]:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from keylessfs.backends.base import Bytes, Missing, Space, Swapped, Witness
 from keylessfs.backends.directory import durable_write
 from keylessfs.backends.directory.descriptor_cache import DescriptorCache
+from keylessfs.backends.directory.ownership import make_folder
 from keylessfs.backends.layout import FANNED, is_temporary, subfolder_of
 from keylessfs.backends.names import is_word, split
 
@@ -33,8 +34,7 @@ class Disk:
         root = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
         try:
             for folder in folders:
-                with suppress(FileExistsError):
-                    os.mkdir(folder, 0o700, dir_fd=root)
+                make_folder(folder, root)
                 os.close(os.open(folder, _FOLDER, dir_fd=root))
             durable_write.sync_folder(root)
         finally:
@@ -173,8 +173,7 @@ class Disk:
                     if not create:
                         raise
                     self._durable_subfolders.clear()
-            with suppress(FileExistsError):
-                os.mkdir(subfolder, 0o700, dir_fd=top)
+            make_folder(subfolder, top)
             durable_write.sync_folder(top)
             self._durable_subfolders.add(subfolder)
             return os.open(subfolder, _FOLDER, dir_fd=top)

@@ -14,6 +14,7 @@ from contextlib import suppress
 import numpy as np
 
 from keylessfs.backends.base import Bytes
+from keylessfs.backends.directory.ownership import hand_over
 from keylessfs.backends.layout import temporary_name
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
@@ -41,6 +42,7 @@ def _write_and_link(folder: int, name: str, data: memoryview) -> bool:
             raise
         return False
     try:
+        hand_over(file, folder)
         _write(file, data)
         os.fdatasync(file)
         try:
@@ -62,6 +64,7 @@ def _write_and_rename(folder: int, name: str, data: memoryview) -> None:
     try:
         try:
             _lock(file, fcntl.LOCK_EX)
+            hand_over(file, folder)
             _write(file, data)
             os.fdatasync(file)
             _rename(folder, temporary, name)

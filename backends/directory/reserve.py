@@ -15,6 +15,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from keylessfs.backends.directory.ownership import hand_over, make_folder
+
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _NAME, _BALLAST = ".reserve", "ballast"
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
@@ -65,15 +67,17 @@ class Reserve:
         self._until_outgrown = math.inf if size == most else max(size, _FEW_BYTES) / 2
         try:
             with self.lock:
-                with suppress(FileExistsError):
-                    os.mkdir(f"{self._root}/{_NAME}", 0o700)
+                root = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+                try:
+                    make_folder(_NAME, root)
+                finally:
+                    os.close(root)
                 with self._folder() as folder:
                     _grow(folder, size)
                     # A filesystem that counts no inodes can't run out of them.
                     slots = map(str, range(min(_INODES, disk.f_files // 6)))
                     for slot in set(slots).difference(os.listdir(folder)):
-                        with suppress(FileExistsError):
-                            os.mkdir(slot, 0o700, dir_fd=folder)
+                        make_folder(slot, folder)
         except OSError as error:
             if error.errno not in NO_ROOM:
                 raise
@@ -118,8 +122,13 @@ class Reserve:
 
 
 def _grow(folder: int, size: int) -> None:
-    ballast = os.open(_BALLAST, _FILE | os.O_CREAT, 0o600, dir_fd=folder)
     try:
+        ballast, new = os.open(_BALLAST, _FILE | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder), True
+    except FileExistsError:
+        ballast, new = os.open(_BALLAST, _FILE, dir_fd=folder), False
+    try:
+        if new:
+            hand_over(ballast, folder)
         # Noise, since zeros take no room on a filesystem that compresses.
         while (held := os.fstat(ballast).st_size) < size:
             os.pwrite(ballast, os.urandom(min(size - held, 1 << 20)), held)

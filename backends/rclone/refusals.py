@@ -2,7 +2,7 @@
 
 import re
 
-from keylessfs.backends.base import BackendError, Full, Missing, Transient, Unreachable
+from keylessfs.backends.base import BackendError, Denied, Full, Missing, Transient, Unreachable
 from keylessfs.backends.rclone.address import Address
 
 _MISSING = re.compile(
@@ -57,7 +57,7 @@ def explain(text: str, address: Address) -> BackendError:
         # Not worth a retry: the other backends can serve while this one is away.
         return Unreachable(f"{url}: cannot reach the provider: {unreachable[0]}")
     if _DENIED.search(words):
-        return BackendError(
+        return Denied(
             f"{url}: access denied; check the login with `rclone config`, or renew it with "
             f"`rclone config reconnect {remote}:`"
         )

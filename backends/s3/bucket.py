@@ -11,6 +11,7 @@ import trio
 from keylessfs.backends.base import (
     BackendError,
     Bytes,
+    Denied,
     Location,
     Missing,
     Traffic,
@@ -22,7 +23,7 @@ from keylessfs.backends.names import PAGE, check_folder, split
 from keylessfs.backends.paged import Page, PagedBackend
 from keylessfs.backends.s3 import replies, versioning
 from keylessfs.backends.s3.client import Client
-from keylessfs.backends.s3.refusals import ABSENT, Denied, Refusal, clean_code
+from keylessfs.backends.s3.refusals import ABSENT, Refusal, clean_code
 from keylessfs.backends.s3.transfer import Transfer
 from keylessfs.backends.s3.wire import CONNECTIONS, Request
 from keylessfs.backends.threads import Threads

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from email.utils import mktime_tz, parsedate_tz
 
-from keylessfs.backends.base import BackendError, Full, Missing, Transient
+from keylessfs.backends.base import BackendError, Denied, Full, Missing, Transient
 from keylessfs.backends.s3.address import is_region
 from keylessfs.backends.s3.replies import parse
 from keylessfs.backends.s3.wire import Reply
@@ -44,10 +44,6 @@ _WRONG_KEY = {
     "TokenRefreshRequired": "the credentials have expired",
 }
 _SKEW_ALLOWED = 15 * 60
-
-
-class Denied(BackendError):
-    """The key is known, but may not do this."""
 
 
 @dataclass(frozen=True, slots=True)

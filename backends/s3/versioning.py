@@ -3,11 +3,11 @@
 from enum import Enum, auto
 from xml.etree.ElementTree import Element
 
-from keylessfs.backends.base import BackendError, Version, VersionPage
+from keylessfs.backends.base import BackendError, Denied, Version, VersionPage
 from keylessfs.backends.names import PAGE, is_word
 from keylessfs.backends.s3 import replies
 from keylessfs.backends.s3.client import Client
-from keylessfs.backends.s3.refusals import Denied, Refusal
+from keylessfs.backends.s3.refusals import Refusal
 from keylessfs.backends.s3.transfer import Transfer
 from keylessfs.backends.s3.wire import Request
 

@@ -11,6 +11,7 @@ from paramiko import sftp
 from keylessfs.backends.base import (
     BackendError,
     Bytes,
+    Denied,
     Full,
     Location,
     Missing,
@@ -299,7 +300,7 @@ class SftpBackend(FileTreeBackend):
     async def _explain(self, files: Files, refusal: Refused) -> BackendError:
         url = self.location.url
         if refusal.code == sftp.SFTP_PERMISSION_DENIED:
-            return BackendError(f"{url}: permission denied; let this user write there")
+            return Denied(f"{url}: permission denied; let this user read and write there")
         space = None
         if refusal.code == sftp.SFTP_FAILURE:
             with suppress(Refused):  # then the first refusal is all that is known

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import trio
 
 from keylessfs.backends import Backend, BackendError, Bytes, Full, Missing, Witness
-from keylessfs.backends.base import Transient, Unreachable
+from keylessfs.backends.base import Denied, Transient, Unreachable
 from keylessfs.backends.wrappers.retry import Stalled
 from keylessfs.store.anchor import Anchor
 from keylessfs.store.line import Line, Route, Stall
@@ -65,6 +65,8 @@ class Connection:
         self.has_failed = False
         """Whether it has ever been set aside. A probe can find one well that fails every read."""
         self._outage = False
+        self.denial: str | None = None
+        """The last request that was refused for lack of permission, in words."""
         self.doubt: str | None = "no answer yet"
         """Why it may not be written to, though it answers."""
         self.foreign = False
@@ -122,6 +124,8 @@ class Connection:
 
     def set_aside(self, cause: str | BackendError) -> None:
         self._outage = self.remote and isinstance(cause, BackendError) and is_outage(cause)
+        if isinstance(cause, Denied):
+            self.denial = str(cause)
         if self.fault is None:
             log.warning("backend %s is set aside: %s", self.name, cause)
         self.fault, self.has_failed = str(cause), True
@@ -298,3 +302,11 @@ class Connection:
             yield page
             left -= 1 if any(map(ours, page)) else _COST_OF_A_STRANGE_PAGE
         raise BackendError(f"its listing of {folder} does not end")
+
+
+def describe_denials(conns: Sequence[Connection]) -> str:
+    """Empty unless this user has been refused something."""
+    rows = "".join(f"\n  {conn.name}  {conn.denial}" for conn in conns if conn.denial)
+    return (
+        rows and f"This user lacks the permission for some shares, which may well be sound:{rows}"
+    )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from keylessfs.backends import BackendError, Bytes, Missing
-from keylessfs.backends.base import Unreachable
+from keylessfs.backends.base import Denied, Unreachable
 from keylessfs.backends.wrappers.retry import Stalled
 from keylessfs.schemes.base import DecodeError
 from keylessfs.store.codec import Checked, Codec
@@ -68,6 +68,8 @@ async def fetch_all(
                 if conn.remote and isinstance(error, Unreachable | Stalled):
                     raise  # that is the line's doing, and says nothing of the share
                 await store.roster.probe(conn)
+                if isinstance(error, Denied):
+                    return Verdict.AWAY  # the share may well be sound
         return Verdict.CORRUPT  # the backend is well, and this one share can't be read
 
     conns = [conn for conn, index in holders.items() if index in indices]

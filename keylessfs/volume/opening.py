@@ -9,7 +9,7 @@ import trio
 from keylessfs.backends import Backend
 from keylessfs.errors import Error
 from keylessfs.store.anchor import Anchor
-from keylessfs.store.connection import Connection
+from keylessfs.store.connection import Connection, describe_denials
 from keylessfs.store.discovery import discover
 from keylessfs.store.errors import Damaged, TooNew, Unavailable, Unreadable
 from keylessfs.store.line import Line
@@ -134,11 +134,16 @@ class _Opening:
     async def volume(self, tries: int = 3) -> State:
         why = None
         if self.settings.write:
+            readable = self.roster.usable()
             try:
                 if volume := await self._for_writing():
                     return volume
             except (Unavailable, TooNew, Downgrade) as error:
                 why = str(error)
+            # One that has only refused a write, as read-only media do, still serves reads.
+            self.roster.writing = False
+            refused = [x for x in readable if x.fault and not x.away]
+            await self.roster.ask(refused, self.roster.probe)
         volume = await self._open(await self._newest())
         history = volume.history
         if self.settings.write and not (why or history.doubts):
@@ -147,7 +152,7 @@ class _Opening:
                 return await self.volume(tries - 1)
             why = "backends answer too slowly to tell which commit is the newest. Mount again."
         await self._check(volume)
-        volume.why_read_only = _explain(history) or why
+        volume.why_read_only = _explain(history, self.roster) or why
         if self.settings.snapshot is not None:
             await volume.enter_snapshot(self.settings.snapshot)
         return volume
@@ -185,6 +190,8 @@ class _Opening:
             pass  # it opens read-only, and says why
         elif not settings.accept_rollback:
             if not any([await fork.includes(*note.seen) for fork in volume.outsiders.forks]):
+                if denials := describe_denials(self.roster.conns):
+                    raise Unreadable(f"commit {note.seen[1]} can't be read.\n{denials}")
                 raise RolledBack(note.seen[1], history.head.number)
             if not settings.accept_fork:
                 raise Forked(note.seen[1])
@@ -261,7 +268,12 @@ class _Opening:
         if outranked or (rivals and not is_released(max(rivals)) and not self.settings.steal):
             holder = await read_holder(self.store, Listing([], rivals)) if rivals else None
             raise Busy(holder, self.settings.host.now())
-        history = await find_head(self.store, listing, self.note.layouts)
+        try:
+            history = await find_head(self.store, listing, self.note.layouts)
+        except Unreadable:
+            if roster.quorate([self.layout], leased):
+                raise
+            raise roster.shortfall(self.layout, leased, {}) from None  # they may yet serve reads
         # The lease and the listing count only together, so both must have come from one disk.
         holders = history.codec.members(history.head)
         shown = {x: holders[at % len(holders)] for x, at in listing.objects[history.head].items()}
@@ -320,15 +332,19 @@ def _require_known_features(history: History) -> None:
         )
 
 
-def _explain(history: History) -> str | None:
+def _explain(history: History, roster: Roster) -> str | None:
     if not history.doubts:
         return None
     doubt = history.doubts[0]
-    fix = (
-        "`keylessfs fsck --repair` gives it up and makes the volume writable."
-        if all(each.hopeless for each in history.doubts)
-        else "Reconnect the missing backends, or mount with --accept-rollback to give it up."
-    )
+    if denials := describe_denials(roster.conns):
+        fix = denials
+    elif all(each.hopeless for each in history.doubts):
+        fix = "`keylessfs fsck --repair` gives it up and makes the volume writable."
+    else:
+        fix = (
+            "Reconnect the missing backends. Only if they are lost for good, mount with "
+            "--accept-rollback, which gives that commit up."
+        )
     return (
         f"commit {doubt.id.number} can't be read whole, so this is the volume as of commit "
         f"{history.head.number}.\n{fix}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
+from keylessfs.store.connection import describe_denials
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.upkeep.fsck.report import ForkReport, Report
 from keylessfs.upkeep.fsck.share_check import Depth, ShareCheck
@@ -50,6 +51,8 @@ async def examine(volume: Volume, depth: Depth, progress: Progress, *, repair: b
         async for name, snapshot in catalogs.snapshots(frozen.catalog, gaps):
             tree = frozen.tree_of(snapshot)
             await _check_tree(audit, frozen, tree, f"@{name}", snapshot.inodes, progress)
+    if denials := describe_denials(volume.roster.conns):
+        report.notes.append(denials)
     if gaps:
         report.problems.append("part of the list of snapshots can't be read")
     try:

@@ -8,7 +8,7 @@ from keylessfs.backends import BackendError
 from keylessfs.progress import Progress, for_each
 from keylessfs.store import anchor as anchors
 from keylessfs.store import scrub
-from keylessfs.store.connection import Connection
+from keylessfs.store.connection import Connection, describe_denials
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.membership import BAD_ANCHOR, COPY, NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
@@ -102,6 +102,8 @@ class ShareCheck:
             ).survey
             if commit_id in chain:
                 if found is None:
+                    if denials := describe_denials(self._roster.conns):
+                        raise Unreadable(f"the newest commit can't be checked.\n{denials}")
                     raise Unreadable("the volume's newest commits went during the check")
                 margin = await self._settle(found)
                 self.report.margin = min(self.report.margin, margin)

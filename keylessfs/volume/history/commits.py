@@ -8,7 +8,7 @@ import trio
 
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
-from keylessfs.store.connection import Connection
+from keylessfs.store.connection import Connection, describe_denials
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.membership import named_by_most, named_layouts
 from keylessfs.store.objects import Store
@@ -206,11 +206,10 @@ async def read_history(
                 break
     if history is None:
         divided = any(parcel.distrusted for parcel in reader.parcels.values())
+        advice = describe_denials(store.roster.conns) or "Reconnect the others and try again."
         raise Unreadable(
             f"none of the volume's {len(listing.objects)} commits can be read from the "
-            f"{len(listing.answered)} backends that answer. Reconnect the others and try again."
-            + _DIVIDED
-            * divided
+            f"{len(listing.answered)} backends that answer. {advice}{_DIVIDED * divided}"
         )
     _recognise(store, history)
     newer = sorted((each for each in listing.objects if each > history.head), reverse=True)

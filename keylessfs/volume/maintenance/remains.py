@@ -22,11 +22,13 @@ def absent_members(volume: State) -> list[str]:
     """One that a reshape is removing no longer counts once it is out of the config too."""
     roster, staying = volume.roster, volume.codec.layout.members
     listed = {conn.url for conn in roster.conns}
-    return [
+    away = [
         roster.label(member)
         for member, url in volume.shape.places.items()
         if not roster.usable([member]) and (member in staying or url in listed)
     ]
+    # Shares that this user may not read are as good as away.
+    return away + [conn.name for conn in roster.conns if conn.denial and conn.name not in away]
 
 
 class Remains:

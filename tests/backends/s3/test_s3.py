@@ -9,7 +9,7 @@ import pytest
 import trio
 
 from keylessfs.backends import BackendError, Full, Missing, Transient, connect, prove
-from keylessfs.backends.s3.refusals import Denied
+from keylessfs.backends.base import Denied
 from keylessfs.backends.wrappers.retry import Stalled
 from tests.backends.conftest import listed
 from tests.s3.proxy import ProxyProcess
