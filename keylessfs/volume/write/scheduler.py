@@ -1,6 +1,7 @@
 """What a writer does unasked: commit, prune, renew its lease, and leave in good order."""
 
 import logging
+import math
 
 import trio
 
@@ -13,6 +14,9 @@ from keylessfs.volume.write.writer import Writer
 log = logging.getLogger(__name__)
 
 _JOURNAL_TO_LEAVE = 256 << 10
+_QUIET = 1 / 20
+"""The part of the commit interval without a change that counts as a pause."""
+_EARLY_COMMITS = 8
 
 
 class Scheduler:
@@ -23,6 +27,8 @@ class Scheduler:
         self._interval = commit_interval
         self._idle = False
         self._wake = trio.Event()
+        self._early_from = -math.inf
+        """When the allowance of early commits was, or would have been, empty."""
 
     def wake_if_idle(self) -> None:
         if self._idle:
@@ -42,6 +48,25 @@ class Scheduler:
         with trio.move_on_after(seconds):
             await self._wake.wait()
 
+    async def _gather_changes(self, seconds: float) -> None:
+        """Wait that long, or only until the changes pause, since the user may then pull a plug.
+
+        Such early commits come one to each half interval in the long run, and a few at once.
+        """
+        self._wake, spacing = trio.Event(), self._interval / 2
+        with trio.move_on_after(seconds):
+            while not self._wake.is_set():
+                version = self._files.version
+                with trio.move_on_after(_QUIET * self._interval):
+                    await self._wake.wait()
+                now = trio.current_time()
+                self._early_from = max(self._early_from, now - _EARLY_COMMITS * spacing)
+                # A program that waits for packs to be stored has not paused.
+                paused = version == self._files.version and not self._writer.packer.sealed
+                if paused and not self._wake.is_set() and self._early_from + spacing <= now:
+                    self._early_from += spacing
+                    return
+
     async def _keep_committing(self) -> None:
         writer = self._writer
         while not writer.lease.lost:
@@ -50,7 +75,7 @@ class Scheduler:
                 await self._pause(60)
                 self._idle = False
                 # Half the interval is left for the commit itself.
-                await self._pause(self._interval / 2)
+                await self._gather_changes(self._interval / 2)
             started = trio.current_time()
             reported = str(writer.failure)
             try:
@@ -63,7 +88,8 @@ class Scheduler:
             self._room.expire()
             await self._room.keep_reserves()
             if writer.dirty and (writer.failure or self._files.weight < writer.sizes.changes):
-                await self._pause(max(0, started + self._interval / 2 - trio.current_time()))
+                wait = self._pause if writer.failure else self._gather_changes
+                await wait(max(0, started + self._interval / 2 - trio.current_time()))
 
     async def _keep_pruning(self) -> None:
         while True:
