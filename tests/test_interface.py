@@ -36,7 +36,7 @@ COMMANDS = {
     "keylessfs replace": "CONFIG BACKEND NEW_URL",
     "keylessfs reshape": "CONFIG --add= --remove= --threshold= --scheme= --option= --allow-weak",
     "keylessfs refresh": "CONFIG",
-    "keylessfs ls": "CONFIG [PATH] -l|--long -R|--recursive --snapshot=",
+    "keylessfs ls": "CONFIG [PATH] -l|--long -R|--recursive --snapshot= --json -0|--null",
     "keylessfs get": "CONFIG PATH LOCAL --snapshot= --update --delete --exclude= "
     "--exclude-from= --dry-run",
     "keylessfs put": "CONFIG LOCAL PATH --update --delete --exclude= --exclude-from= "

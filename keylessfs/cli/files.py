@@ -2,9 +2,7 @@
 
 import logging
 import os
-import stat
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,12 +10,12 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import click
 
+from keylessfs.cli.config_argument import CONFIG
 from keylessfs.cli.running import run
-from keylessfs.cli.terminal import CONFIG, NO_WAIT, printable, progress_bar, say, size
+from keylessfs.cli.terminal import JSON, NO_WAIT, printable, progress_bar, say, say_name, size
 from keylessfs.errors import UsageError
 
 if TYPE_CHECKING:
-    from keylessfs.files.folder import Entry
     from keylessfs.files.options import Options, Summary
 
 log = logging.getLogger("keylessfs")
@@ -26,6 +24,7 @@ _LS = """\b
 Examples:
   keylessfs ls vault.toml
   keylessfs ls vault.toml photos -lR --snapshot monday
+  keylessfs ls vault.toml photos -R --json
 """
 _GET = """\b
 Examples:
@@ -38,7 +37,7 @@ Examples:
   keylessfs put vault.toml ~/photos /
   keylessfs put vault.toml ~/photos/. photos
   keylessfs put vault.toml ~/photos ~/mail / --update --delete --exclude '*.tmp'
-  pg_dump | keylessfs put vault.toml - dump.sql
+  pg_dump | keylessfs put vault.toml - "dump-$(date +%F).sql"
 """
 _SNAPSHOT = click.option("--snapshot", metavar="NAME", help="Read from a snapshot.")
 _LOCAL = click.Path(allow_dash=True, readable=False)
@@ -79,7 +78,7 @@ def _options(
 
     def announce(action: str, path: bytes) -> None:
         if dry_run:
-            say(f"{action:<6} {printable(os.fsdecode(path))}")
+            say_name(f"{action:<6} {os.fsdecode(path)}")
 
     texts = [file.read().removeprefix(b"\xef\xbb\xbf") for file in exclude_from]
     patterns = [*(os.fsdecode(line) for text in texts for line in text.splitlines()), *exclude]
@@ -123,29 +122,35 @@ def _encoded(**arguments: str) -> list[bytes]:
     return [os.fsencode(value) for value in arguments.values()]
 
 
-def _long(name: str, entry: "Entry") -> str:
-    when = time.strftime("%Y-%m-%d %H:%M", time.localtime(entry.mtime // 10**9))
-    arrow = f" -> {os.fsdecode(entry.target)}" if entry.is_symlink else ""
-    owner = f"{entry.uid:>5} {entry.gid:>5}"
-    return f"{stat.filemode(entry.mode)} {owner} {entry.size:>12} {when} {name}{arrow}"
-
-
 @click.command(epilog=_LS)
 @CONFIG
 @click.argument("path", default="/")
 @click.option("-l", "--long", is_flag=True, help="With mode, owner, group, size and time.")
 @click.option("-R", "--recursive", is_flag=True, help="Everything below PATH.")
 @_SNAPSHOT
-def ls(config: Path, path: str, long: bool, recursive: bool, snapshot: str | None) -> int:
+@JSON
+@click.option(
+    "-0", "--null", is_flag=True, help="End each name with a zero byte, and escape nothing."
+)
+def ls(
+    config: Path,
+    path: str,
+    long: bool,
+    recursive: bool,
+    snapshot: str | None,
+    as_json: bool,
+    null: bool,
+) -> int:
     """List a directory of a volume, without mounting it."""
+    from keylessfs.cli.listing import showing
     from keylessfs.config import load
     from keylessfs.files.commands import ls as listing
 
-    def show(name: bytes, entry: "Entry") -> None:
-        say(printable(_long(os.fsdecode(name), entry) if long else os.fsdecode(name)))
-
+    if as_json and null:
+        raise UsageError("--json and -0 are two formats. Choose one.")
     loaded, complaints, where = load(config), _Complaints(), os.fsencode(path)
-    run(lambda: listing.ls(loaded, where, snapshot, show, complaints, recursive=recursive))
+    with showing(long=long, as_json=as_json, null=null) as show:
+        run(lambda: listing.ls(loaded, where, snapshot, show, complaints, recursive=recursive))
     return complaints.exit_code("read")
 
 

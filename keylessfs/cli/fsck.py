@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING
 
 import click
 
+from keylessfs.cli.config_argument import CONFIG
 from keylessfs.cli.running import asking, run
 from keylessfs.cli.terminal import (
-    CONFIG,
     JSON,
     more_backends,
     printable,
     say,
     say_json,
+    say_name,
     say_table,
     warn,
 )
@@ -91,10 +92,10 @@ def _show(report: "Report", repair: bool, salvage: bool) -> None:
         place = f"{printable(loss.path)}: " if loss.path else ""
         say(f"given up: {place}{loss.text}", "red")
     for path in report.lost:
-        say(f"lost: {printable(path)}", "red")
+        say_name(f"lost: {path}", "red")
     worst = sorted(report.at_risk.items(), key=lambda each: each[1])
     for path, left in worst[:_SHOWN_AT_RISK]:
-        say(f"margin {left}: {printable(path)}")
+        say_name(f"margin {left}: {path}")
     if len(worst) > _SHOWN_AT_RISK:
         say("... and more files with less than the full margin")
     margin = f"{more_backends(report.margin)} may be lost." if report.margin >= 0 else ""

@@ -2,12 +2,14 @@
 
 import dataclasses
 import os
+import shlex
 from pathlib import Path
 
 import click
 
+from keylessfs.cli.config_argument import NEW_CONFIG
 from keylessfs.cli.running import run
-from keylessfs.cli.terminal import CONFIG, say, troubles_told_once, warn
+from keylessfs.cli.terminal import say, say_name, sentence, troubles_told_once, warn
 from keylessfs.errors import Error, UsageError
 
 _EXAMPLES = """\b
@@ -30,7 +32,7 @@ ALLOW_WEAK = click.option("--allow-weak", is_flag=True, help="Accept a setting t
 
 
 @click.command("init", epilog=_EXAMPLES)
-@CONFIG
+@NEW_CONFIG
 @click.option(
     "--backend", "urls", multiple=True, metavar="URL", help="A path, s3://, sftp:// or rclone: URL."
 )
@@ -53,6 +55,7 @@ def command(
     from keylessfs import config as configs
     from keylessfs import plan
     from keylessfs.upkeep.membership.initialization import found
+    from keylessfs.upkeep.shared_disks import shared_disks
 
     if not urls and not config.exists():
         raise UsageError(f"there is no {config}. Name the backends with --backend, or write it.")
@@ -84,10 +87,13 @@ def command(
         configs.update_volume(config, {key: str(path) for key, path in files.items()})
     made = founded.scheme
     say(f"Made volume {founded.id}: {made.name}, any {made.threshold} of {made.shares} backends.")
-    say(plan.describe(made))
+    say(f"{sentence(plan.in_plain_words(made))}.")
     say(made.traits.secrecy)
+    say(plan.describe(made))
+    for note in run(lambda: shared_disks(wanted.backends, made.shares, made.threshold)):
+        say(sentence(note), "yellow")
     warn(founded.warnings)
-    say(f"Next: keylessfs mount {config} DIR")
+    say_name(f"Next: keylessfs mount {shlex.quote(str(config))} DIR")
 
 
 def split_options(options: tuple[str, ...]) -> tuple[dict[str, str], dict[str, Path]]:

@@ -6,8 +6,9 @@ from pathlib import Path
 import click
 from click.shell_completion import CompletionItem
 
+from keylessfs.cli.config_argument import CONFIG
 from keylessfs.cli.running import run
-from keylessfs.cli.terminal import CONFIG, NO_WAIT, progress_bar, troubles_told_once
+from keylessfs.cli.terminal import NO_WAIT, progress_bar, troubles_told_once
 from keylessfs.errors import UsageError
 
 _EXAMPLES = """\b
@@ -82,7 +83,7 @@ def umount(directory: str, force: bool, no_wait: bool) -> None:
     It returns once every backend has what was written, and warns of any that does not. Ctrl-C,
     or `umount --force` from another terminal, ends that wait.
     """
-    from keylessfs.control.client import unmount
+    from keylessfs.control.unmounting import unmount
     from keylessfs.progress import STORING
 
     with progress_bar() as show:

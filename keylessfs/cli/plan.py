@@ -90,7 +90,7 @@ def command(
         if draw_region:
             charts.draw_region(draw_region, best, choice or search.settings(best.shares, given))
         if draw_nines:
-            charts.draw_nines(draw_nines, best, assumed.key_risk)
+            charts.draw_nines(draw_nines, best, assumed.key_risk if key_risk else None)
     if as_json:
         listed = [report.figures(plan, assumed) for plan in plans]
         click.echo(json.dumps({"plans": listed, "backends_needed": needed}, indent=2))

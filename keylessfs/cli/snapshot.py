@@ -7,8 +7,9 @@ from pathlib import Path
 
 import click
 
+from keylessfs.cli.config_argument import CONFIG
 from keylessfs.cli.running import ask, run
-from keylessfs.cli.terminal import CONFIG, JSON, printable, say, say_json, say_table, size
+from keylessfs.cli.terminal import JSON, say, say_json, say_name, say_table, size
 
 _EXAMPLES = """\b
 Examples:
@@ -108,7 +109,7 @@ def diff(config: Path, name: str, later: str | None, as_json: bool) -> None:
             click.echo(f"{opener}\n  {json.dumps(record | more)}", nl=False)
             opener = ","
         else:
-            say(printable(f"{_SIGNS[change.kind]} {f'{source} -> ' if source else ''}{path}"))
+            say_name(f"{_SIGNS[change.kind]} {f'{source} -> ' if source else ''}{path}")
 
     async def compare() -> None:
         async with opening.reading(loaded) as reader:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
+from keylessfs.cli.config_argument import CONFIG
 from keylessfs.cli.running import run
-from keylessfs.cli.terminal import CONFIG, JSON, more_backends, say, say_json, say_table, size
+from keylessfs.cli.terminal import JSON, more_backends, say, say_json, say_table, sentence, size
 
 if TYPE_CHECKING:
     from keylessfs.upkeep.status import BackendStatus, Status
@@ -30,6 +31,7 @@ def command(config: Path, as_json: bool) -> int:
     from keylessfs.store.connection import Connection
     from keylessfs.store.errors import Unavailable, Unreadable
     from keylessfs.upkeep import access, requests, status
+    from keylessfs.upkeep.shared_disks import shared_disks
     from keylessfs.volume.errors import RolledBack
 
     loaded = load(config)
@@ -50,6 +52,8 @@ def command(config: Path, as_json: bool) -> int:
             waiting = await status_of_waiting_mount(loaded) if remote else None
             found = waiting or status.unavailable(conns, str(error))
         found.notes += map(str, hung)
+        if found.shares and found.threshold:
+            found.cautions = await shared_disks(loaded.backends, found.shares, found.threshold)
         if hung and found.state == "healthy":
             found.state = "degraded"
         return found
@@ -70,8 +74,9 @@ def _show(found: "Status") -> None:
             [
                 ("id", found.id),
                 ("scheme", f"{found.scheme}{options}: any {found.threshold} of {found.shares}"),
-                ("resilience", found.resilience),
+                *([("in short", found.summary)] if found.summary else []),
                 ("secrecy", found.secrecy),
+                ("resilience", found.resilience),
                 ("writes need", f"{found.write_quorum} backends"),
                 ("margin", f"{more_backends(max(found.margin or 0, 0))} may be lost"),
                 ("files", f"{found.files:,}, counting directories"),
@@ -87,8 +92,8 @@ def _show(found: "Status") -> None:
         rows = [_row(backend) for backend in found.backends]
         heads = "backend", "place", "latency", "owed", "requests", "sent", "received", "state"
         say_table([heads, *rows])
-    for note in found.notes:
-        say(f"\n{note[0].upper()}{note[1:]}")
+    for note in [*found.notes, *found.cautions]:
+        say(f"\n{sentence(note)}")
 
 
 def _space(found: "Status") -> list[tuple[str, str]]:

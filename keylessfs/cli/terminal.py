@@ -3,18 +3,22 @@
 import json
 import logging
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
+from keylessfs.cli.wrapping import wrap
 from keylessfs.columns import columns
 from keylessfs.errors import Error
 
-CONFIG = click.argument("config", type=click.Path(dir_okay=False, path_type=Path))
+# Control codes, line breaks, changes of writing direction, and bytes that are not text.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_PREFIX = "keylessfs:"
+
 JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 NO_WAIT = click.option(
     "--no-wait", is_flag=True, help="Return at the write quorum, and say which backends are behind."
@@ -26,7 +30,7 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(
-        each if each.isprintable() else "".join(f"\\x{byte:02x}" for byte in _bytes(each))
+        "".join(f"\\x{byte:02x}" for byte in _bytes(each)) if _CONTROL.match(each) else each
         for each in text
     )
 
@@ -46,8 +50,27 @@ def _echo(text: str, *, err: bool = False) -> None:
     click.echo(text, err=err, color=False if os.environ.get("NO_COLOR") else None)
 
 
+def _fitted(text: str, stream: TextIO) -> str:
+    """A terminal would break a long line in the middle of a word."""
+    try:
+        width = os.get_terminal_size(stream.fileno()).columns
+    except (OSError, ValueError):
+        return text  # it is no terminal
+    return wrap(text, width) if width else text
+
+
 def say(text: str, colour: str | None = None) -> None:
-    _echo(click.style(_lines(text), fg=colour) if colour else _lines(text))
+    text = _fitted(_lines(text), sys.stdout)
+    _echo(click.style(text, fg=colour) if colour else text)
+
+
+def say_name(line: str, colour: str | None = None) -> None:
+    """For a line with a file's name, which is never wrapped."""
+    _echo(click.style(printable(line), fg=colour) if colour else printable(line))
+
+
+def sentence(note: str) -> str:
+    return note[:1].upper() + note[1:]
 
 
 def say_json(record: object) -> None:
@@ -83,7 +106,8 @@ class Log(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         colour = {logging.WARNING: "yellow", logging.ERROR: "red"}.get(record.levelno)
         try:
-            _echo(f"{click.style('keylessfs:', fg=colour)} {_lines(record.getMessage())}", err=True)
+            text = _fitted(f"{_PREFIX} {_lines(record.getMessage())}", sys.stderr)
+            _echo(click.style(_PREFIX, fg=colour) + text.removeprefix(_PREFIX), err=True)
         except OSError:
             self.handleError(record)  # a closed terminal must not end a mount
 

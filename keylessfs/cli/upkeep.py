@@ -5,9 +5,10 @@ from pathlib import Path
 
 import click
 
+from keylessfs.cli.config_argument import CONFIG
 from keylessfs.cli.init import ALLOW_WEAK, OPTIONS, SCHEME, THRESHOLD, split_options
 from keylessfs.cli.running import ask
-from keylessfs.cli.terminal import CONFIG, say, size, warn
+from keylessfs.cli.terminal import say, size, warn
 from keylessfs.errors import UsageError
 
 _RESHAPES = """\b

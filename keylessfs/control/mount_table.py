@@ -72,6 +72,23 @@ def of_config(config: Path) -> list[Mounted]:
     return list(filter(None, map(find, points)))
 
 
+def holders(device: str) -> list[str]:
+    """Where a mount's device is still mounted, in words, as far as this user can see."""
+    found, seen = [], set[bytes]()
+    for process in ["self", *sorted(filter(str.isdigit, os.listdir("/proc")), key=int)]:
+        try:
+            table = Path(f"/proc/{process}/mountinfo").read_bytes()
+            name = Path(f"/proc/{process}/comm").read_text(errors="replace").strip()
+        except OSError:
+            continue  # it has ended, or is hidden
+        for number, _, other, _, point, *_ in map(bytes.split, table.splitlines()):
+            if other.decode() == device and number not in seen:
+                seen.add(number)
+                where = f", in the mount namespace of process {process} ({name})"
+                found.append(f"the mount on {_unescaped(point)}{where * (process != 'self')}")
+    return found
+
+
 def _unescaped(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))
 

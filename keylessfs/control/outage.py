@@ -7,8 +7,7 @@ import msgspec
 
 from keylessfs.config import Config
 from keylessfs.control import mount_table
-from keylessfs.control.client import Daemon, Silent, reach
-from keylessfs.control.protocol import addresses
+from keylessfs.control.client import Silent, daemon_of
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.status import Status
 
@@ -22,12 +21,9 @@ async def status_of_waiting_mount(config: Config) -> Status | None:
 
 
 async def _ask(config: Config, mounted: mount_table.Mounted) -> Status | None:
-    def is_ours(daemon: Daemon) -> bool:
-        return daemon.serves(mounted) and any(x.url in daemon.urls for x in config.backends)
-
-    for address in addresses(mounted.path):
-        with suppress(Silent):  # the way through the lease meets that too, and reports it
-            async with reach(address, lambda _, uid: uid == mounted.owner) as daemon:
-                if daemon and is_ours(daemon) and (await daemon.upload()).waiting:
-                    return msgspec.convert(await daemon.ask(request=requests.Status()), Status)
+    with suppress(Silent):  # the way through the lease meets that too, and reports it
+        async with daemon_of(mounted) as daemon:
+            ours = daemon and any(x.url in daemon.urls for x in config.backends)
+            if daemon and ours and (await daemon.upload()).waiting:
+                return msgspec.convert(await daemon.ask(request=requests.Status()), Status)
     return None

@@ -15,19 +15,20 @@ _CREDENTIALS = struct.Struct("iII")
 _LONGEST = 1 << 30
 
 
-def prefix(mountpoint: str) -> str:
-    return f"keylessfs/{hashlib.sha256(os.fsencode(mountpoint)).hexdigest()[:24]}/"
+def prefix(place: str) -> str:
+    """A daemon listens under the path that it was mounted on, and under its mount's device."""
+    return f"keylessfs/{hashlib.sha256(os.fsencode(place)).hexdigest()[:24]}/"
 
 
-def new_address(mountpoint: str) -> str:
+def new_address(place: str) -> str:
     """An abstract address leaves no file behind, and with a random end it can't be squatted."""
-    return prefix(mountpoint) + os.urandom(12).hex()
+    return prefix(place) + os.urandom(12).hex()
 
 
-def addresses(mountpoint: str) -> list[str]:
+def addresses(place: str) -> list[str]:
     with open("/proc/net/unix", errors="replace") as table:
         names = {line.split()[-1].removeprefix("@") for line in table if line.strip()}
-    return sorted(name for name in names if name.startswith(prefix(mountpoint)))
+    return sorted(name for name in names if name.startswith(prefix(place)))
 
 
 class Wire:

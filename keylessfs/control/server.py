@@ -6,6 +6,7 @@ import os
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 import trio
@@ -26,10 +27,11 @@ log = logging.getLogger(__name__)
 Work = Callable[[Filesystem, Progress], Awaitable[object]]
 
 _PROGRESS_EVERY = 0.1
+_KERNEL_LETS_GO = 1.0
 
 
 class Control:
-    def __init__(self, mountpoint: str, stop: Callable[[], None]) -> None:
+    def __init__(self, mountpoint: str, config: Path, stop: Callable[[], None]) -> None:
         self.address = new_address(mountpoint)
         self.mountpoint: str | None = mountpoint
         self.device: str | None = None
@@ -37,7 +39,9 @@ class Control:
         self.volume: Volume | None = None
         """Unlike `filesystem`, it stays set while the last changes are being stored."""
         self._directory = mountpoint
+        self._config = config
         self._stop = stop
+        self._unmounted = trio.Event()
         self._working: dict[trio.CancelScope, trio.Event] = {}
         self._leaving: list[Wire] = []
         self.forcing: set[Wire] = set()
@@ -53,17 +57,26 @@ class Control:
         """The wait for the backends that follows the unmount."""
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        async with tasks() as self._nursery:
+            self._nursery.start_soon(self._relay_reports)
+            self._nursery.start_soon(self._report_storing)
+            await self._listen(self.address, task_status)
+
+    async def serve_device(self, device: str) -> None:
+        """The device is what leads here from a mount that was moved, or bound to a second place."""
+        self.device = device
+        await self._nursery.start(self._listen, new_address(device))
+
+    async def _listen(self, address: str, task_status: trio.TaskStatus[None]) -> None:
         with trio.socket.socket(socket.AF_UNIX) as raw:
-            await raw.bind("\0" + self.address)
+            await raw.bind("\0" + address)
             raw.listen()
             task_status.started()
-            async with tasks() as nursery:
-                nursery.start_soon(self._relay_reports)
-                nursery.start_soon(self._report_storing)
-                await trio.serve_listeners(self._converse, [trio.SocketListener(raw)])
+            await trio.serve_listeners(self._converse, [trio.SocketListener(raw)])
 
     def unmounted(self) -> None:
         self.mountpoint = None
+        self._unmounted.set()
         if self._hurried:
             self.wait.end()
 
@@ -129,6 +142,8 @@ class Control:
                 if "leaving" in message:
                     how = {"wait": True, **message["leaving"]}
                     await self._prepare_to_leave(wire, force=how["force"], wait=how["wait"])
+                elif "unmounted" in message:
+                    await self._tell_if_held(wire)
                 elif "catch_up" in message:
                     await self._catch_up(wire, wait=message["catch_up"]["wait"])
                 elif "upload" in message:
@@ -160,6 +175,8 @@ class Control:
             urls=[conn.url for conn in roster.conns] if roster else [],
             waits=True,
             uploads=True,
+            tells_if_held=True,
+            config=str(self._config),
         )
 
     async def _prepare_to_leave(self, wire: Wire, *, force: bool, wait: bool) -> None:
@@ -184,6 +201,18 @@ class Control:
                 self._hurried.add(wire)
                 if self.mountpoint is None:
                     self.wait.end()
+
+    async def _tell_if_held(self, wire: Wire) -> None:
+        """The kernel keeps a mount for as long as a bind mount or another namespace has it."""
+        with trio.move_on_after(_KERNEL_LETS_GO):
+            await self._unmounted.wait()
+        # If this process was merely kept from running, the kernel's word is waiting by now.
+        await trio.sleep(0 if self._unmounted.is_set() else _KERNEL_LETS_GO / 4)
+        if not self._unmounted.is_set() and wire in self._leaving:
+            self._leaving.remove(wire)
+            self._hurried.discard(wire)
+            self.forcing.discard(wire)
+            await _reply(wire, "held")
 
     async def _catch_up(self, wire: Wire, *, wait: bool) -> None:
         async def work(filesystem: Filesystem, progress: Progress) -> list[str]:

@@ -45,11 +45,11 @@ class Daemon:
         self._mountpoint = mountpoint
         self._options = options
         self._stopping = trio.Event()
-        self._control = Control(mountpoint, self._stopping.set)
+        self._control = Control(mountpoint, config.path, self._stopping.set)
         self._clock, self._cache = Clock(), KernelCache()
         self._settings = dataclasses.replace(
             settings,
-            process=Process(self._control.address),
+            process=Process(self._control.address, mountpoint, settings.notes),
             clock=self._clock.now,
             observer=self._cache,
         )
@@ -103,7 +103,7 @@ class Daemon:
             ) from None
         try:
             if mounted := mount_table.find(self._mountpoint):
-                self._control.device = mounted.device
+                await self._control.serve_device(mounted.device)
             await shake_hands(writer=volume.writable)
             widen_readahead(self._mountpoint)
             async with tasks() as nursery:
@@ -119,7 +119,9 @@ class Daemon:
         finally:
             self._control.unmounted()
             self._cache.mounted = False
-            pyfuse3.close(unmount=True)
+            # libfuse unmounts by path, and by now that may be another mount's.
+            there = mount_table.find(self._mountpoint)
+            pyfuse3.close(unmount=bool(there and self._control.device in (None, there.device)))
 
     async def _stop_when_told(self) -> None:
         await self._stopping.wait()

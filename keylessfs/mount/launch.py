@@ -9,6 +9,7 @@ import resource
 import socket
 import syslog
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,7 +64,8 @@ def mount(
 
     async def run() -> None:
         await _require_nothing_hidden(config, settings, path)
-        for location, cautions in (await look_at_each(config, disguises.cautions)).items():
+        _warn_if_filled(path)
+        for location, cautions in (await look_at_each(config.backends, disguises.cautions)).items():
             for caution in cautions:
                 log.warning("backend %s: %s", location.name, caution)
         # Directories use no cache, but a remote backend may join them while they are mounted.
@@ -90,6 +92,16 @@ def _mountpoint(directory: str) -> str:
     return path
 
 
+def _warn_if_filled(path: str) -> None:
+    with suppress(PermissionError), os.scandir(path) as entries:  # then FUSE says what is lacking
+        if any(entries):
+            log.warning(
+                "%s is not empty. What it holds is not part of the volume, and is hidden until "
+                "you unmount.",
+                path,
+            )
+
+
 def _hides_cache(settings: Settings, path: str) -> bool:
     if not (settings.caches and settings.disk_cache):
         return False
@@ -111,7 +123,7 @@ async def _require_nothing_hidden(config: Config, settings: Settings, path: str)
             "mount somewhere else."
         )
     real = {each: each.url for each in config.backends if not is_remote(each)}
-    real |= await look_at_each(config, os.path.realpath)
+    real |= await look_at_each(config.backends, os.path.realpath)
     for location, root in real.items():
         if any(Path(each).is_relative_to(path) for each in (location.url, root)):
             raise UsageError(f"backend {location.name} lies inside {path}. Mount somewhere else.")

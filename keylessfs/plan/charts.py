@@ -48,25 +48,33 @@ def draw_region(path: Path, chosen: Scheme, choice: Sequence[Scheme]) -> None:
     _save(figure, path)
 
 
-def draw_nines(path: Path, chosen: Scheme, key_risk: Risk) -> None:
-    """Nines against a risk that is the same for being read, lying and being lost."""
+def draw_nines(path: Path, chosen: Scheme, key_risk: Risk | None) -> None:
+    """Nines against a risk that is the same for being read, lying and being lost.
+
+    Without a `key_risk`, the rival's key is as safe as one backend, at every point.
+    """
     chances = np.geomspace(1e-4, 0.1, 61).tolist()
     risks = [Risk(chance, chance, chance) for chance in chances]
     figure, axes = _canvas(title(chosen), "chance of each fate, for each backend", "nines")
     n, m = chosen.shares, chosen.threshold
-    exposed = key_risk.read + key_risk.lying + key_risk.lost
-    keyed = f"a keyed design, its key read, altered or lost with chance {exposed * 100:g}%"
+    keyed = "a keyed design, with one copy of its key, as safe as one backend"
+    if key_risk:
+        exposed = key_risk.read + key_risk.lying + key_risk.lost
+        keyed = f"a keyed design, its key read, altered or lost with chance {exposed * 100:g}%"
     curves = [
         ("the volume", _VOLUME, "-", [odds.failure(region(chosen), risk) for risk in risks]),
         ("its code without tags", _BARE, "--", [odds.failure(_bare(chosen), r) for r in risks]),
-        (keyed, _KEYED, ":", [odds.keyed_failure(n, m, r, key_risk) for r in risks]),
+        (keyed, _KEYED, ":", [odds.keyed_failure(n, m, r, key_risk or r) for r in risks]),
     ]
+    if key_risk is None:
+        never_lost = [odds.keyed_failure(n, m, r, Risk(r.read, 0, 0)) for r in risks]
+        curves.append(("the same, if its key can be read but never lost", _KEYED, "-.", never_lost))
     for label, colour, style, failures in curves:
         axes.semilogx(chances, [*map(odds.nines, failures)], style, color=colour, label=label, lw=2)
     axes.set(xlim=(chances[0], chances[-1]), ylim=(0, None))
     axes.set_xticks([1e-4, 1e-3, 1e-2, 1e-1], ["0.01%", "0.1%", "1%", "10%"])
     axes.grid(color="#dddddd")
-    axes.legend()
+    figure.legend(loc="outside lower center", frameon=False)
     _save(figure, path)
 
 
@@ -75,7 +83,7 @@ def _bare(scheme: Scheme) -> Region:
 
 
 def _canvas(heading: str, across: str, up: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure = Figure(figsize=(7, 4.6), layout="constrained")
     axes = figure.add_subplot(title=heading, xlabel=across, ylabel=up)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.spines[["top", "right"]].set_visible(False)

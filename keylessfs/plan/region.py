@@ -58,6 +58,18 @@ def resilience(scheme: Scheme) -> Resilience:
     return region(scheme).vector
 
 
+def in_plain_words(scheme: Scheme) -> str:
+    survived = region(scheme)
+
+    def some(count: int, noun: str) -> str:
+        return f"any {count}{noun}{'s' * bool(noun and count > 1)}"
+
+    lost = f"{some(survived.spare, ' backend') if survived.spare else 'no backend'} may be lost"
+    if not survived.privacy:
+        return f"{lost}, and even one backend may reveal something of your files"
+    return f"{lost}, and {some(survived.privacy, '')} may be read without revealing your files"
+
+
 def describe(scheme: Scheme) -> str:
     """The volume's vector in one line, with the trade between d and e."""
     survived = region(scheme)

@@ -7,6 +7,7 @@ from keylessfs.backends import Backend, connect
 from keylessfs.config import Config
 from keylessfs.store.codec import UserKeys
 from keylessfs.upkeep import key_files
+from keylessfs.volume.holder import Process
 from keylessfs.volume.settings import Declared, Settings
 
 
@@ -32,6 +33,7 @@ def _own_folder(variable: str, default: str) -> Path | None:
 
 def settings_of(config: Config) -> Settings:
     """For reading. Callers replace what they need otherwise."""
+    state = _own_folder("XDG_STATE_HOME", "~/.local/state")
     return Settings(
         volume_id=bytes.fromhex(config.id) if config.id else None,
         keys=keys_of(config),
@@ -46,7 +48,8 @@ def settings_of(config: Config) -> Settings:
         patience=config.mount.patience,
         upload_limit=config.mount.upload_limit,
         download_limit=config.mount.download_limit,
-        notes=_own_folder("XDG_STATE_HOME", "~/.local/state"),
+        notes=state,
+        process=Process(state=state),
         config=config.path,
         declared=Declared(config.scheme, config.threshold, config.options),
     )

@@ -38,6 +38,7 @@ class Status(msgspec.Struct, kw_only=True):
     shares: int | None = None
     options: dict[str, str] = {}
     id: str | None = None
+    summary: str | None = None
     secrecy: str | None = None
     resilience: str | None = None
     write_quorum: int | None = None
@@ -65,6 +66,8 @@ class Status(msgspec.Struct, kw_only=True):
     forks: list[ForkReport] = []
     backends: list[BackendStatus] = []
     notes: list[str] = []
+    cautions: list[str] = []
+    """Risks that come from where the backends lie, and not from their health."""
 
 
 def _row(conn: Connection, owed: int = 0) -> BackendStatus:
@@ -135,6 +138,7 @@ async def _status(volume: Volume) -> Status:
         shares=codec.shares,
         options=dict(codec.layout.options),
         id=volume.store.secret.volume_id.hex(),
+        summary=plan.in_plain_words(codec.scheme),
         secrecy=codec.traits.secrecy,
         resilience=plan.describe(codec.scheme),
         write_quorum=roster.quorum(codec.layout),

@@ -26,6 +26,7 @@ class Busy(Error):
         who, wait = "a process whose lease can't be read", ""
         if holder:
             who = f"process {holder.pid} on {holder.host}"
+            who += f", which has it mounted on {holder.mountpoint}" * bool(holder.mountpoint)
             wait = f" wait {max(1, (holder.until - now) // 60_000_000_000 + 1)} minutes or"
         super().__init__(
             f"the volume is open for writing by {who}.\n"

@@ -6,6 +6,10 @@ from pathlib import Path
 
 import msgspec
 
+from keylessfs.volume import presence
+
+_LONGEST_PATH = 256
+
 
 class Holder(msgspec.Struct, frozen=True):
     host: str
@@ -14,6 +18,9 @@ class Holder(msgspec.Struct, frozen=True):
     boot: str = ""
     namespace: str = ""
     started: str = ""
+    lock: str = ""
+    """What it holds in its state folder for as long as it lives."""
+    mountpoint: str = ""
     control: str = ""
     """The address of its control socket."""
     until: int = 0
@@ -65,10 +72,19 @@ def _running(holder: Holder) -> bool:
 class Process:
     """This process, as leases see it."""
 
-    def __init__(self, control: str = "") -> None:
+    def __init__(self, control: str = "", mountpoint: str = "", state: Path | None = None) -> None:
         self.control = control
+        self._state = state
+        shown = os.fsencode(mountpoint).decode(errors="replace")
+        self._mountpoint = shown if len(shown.encode()) <= _LONGEST_PATH else ""
 
     def describe(self) -> Holder:
+        lock = presence.announce(self._state, os.getpid()) if self._state else ""
+        return msgspec.structs.replace(
+            self._on_this_system(), lock=lock, mountpoint=self._mountpoint
+        )
+
+    def _on_this_system(self) -> Holder:
         namespace = "/proc/self/ns/pid"
         return Holder(
             host=socket.gethostname(),
@@ -83,12 +99,14 @@ class Process:
 
     def is_neighbour(self, holder: Holder) -> bool:
         """Whether the holder was started on this system since it booted."""
-        me = self.describe()
+        me = self._on_this_system()
         same = (holder.host, holder.boot, holder.namespace) == (me.host, me.boot, me.namespace)
         return same and holder.machine == me.machine
 
     def outlived(self, holder: Holder) -> bool:
         if self.is_neighbour(holder):
             return not _running(holder)
-        me = self.describe()
+        me = self._on_this_system()
+        if holder.lock and self._state and me.boot and holder.boot == me.boot:
+            return presence.has_lapsed(self._state, holder.lock)
         return (holder.host, holder.machine) == (me.host, me.machine) and holder.boot != me.boot

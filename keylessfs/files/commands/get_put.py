@@ -1,5 +1,6 @@
 """get and put: where a copy goes, by the rules of cp."""
 
+import logging
 import os
 import stat
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,8 @@ from keylessfs.files.options import Complain, Options, Summary
 from keylessfs.progress import Progress
 from keylessfs.upkeep.inbox.records import TOP, Address
 from keylessfs.volume.volume import Wait
+
+log = logging.getLogger(__name__)
 
 _PLAIN = Options()
 
@@ -186,8 +189,15 @@ async def put(
             for source, new in pairs:
                 if source.descriptor is not None:
                     with about(path):
-                        entry = new_entry(await top.entry(new))
+                        entry = new_entry(old := await top.entry(new))
                         await job.file(streams.drink(source.descriptor), entry, top, new)
+                    if old and old.size and not entry.size:
+                        log.warning(
+                            "the stream was empty, so %s, which held %d bytes, is now empty. "
+                            "If that was not meant, check the program that feeds it.",
+                            os.fsdecode(path),
+                            old.size,
+                        )
                     job.summary.copied += 1
                     continue
                 outer, name = source.open()

@@ -18,7 +18,7 @@ def _identity(found: os.stat_result) -> Identity:
 
 
 async def identities_of_backends(config: Config) -> set[Identity]:
-    return {_identity(x) for x in (await look_at_each(config, os.stat)).values()}
+    return {_identity(x) for x in (await look_at_each(config.backends, os.stat)).values()}
 
 
 def _way_to(path: str | Path, why: str) -> dict[Identity, str]:
@@ -37,7 +37,7 @@ def _way_to(path: str | Path, why: str) -> dict[Identity, str]:
 
 async def protected(config: Config) -> dict[Identity, str]:
     found: dict[Identity, str] = {}
-    for each in (await look_at_each(config, lambda path: _way_to(path, BACKEND))).values():
+    for each in (await look_at_each(config.backends, lambda path: _way_to(path, BACKEND))).values():
         found |= each
     for path, why in (
         (config.path, "it is the config of this volume"),
