@@ -119,6 +119,7 @@ setup(
         "keylessfs.backends": "backends",
     },
     package_data={"keylessfs": ["py.typed"]},
+    data_files=[("share/man/man1", ["contrib/man/keylessfs.1"])],
     ext_modules=kernels(),
     cmdclass={"build_ext": BuildKernels},
     install_requires=[
@@ -133,7 +134,8 @@ setup(
         "outcome>=1.3",
         "paramiko>=3.4",
         "pathspec>=0.12",
-        "pyfuse3>=3.4; sys_platform == 'linux'",
+        # mount/handshake.py and mount/request_loop.py rest on how it works inside.
+        "pyfuse3>=3.5,<3.6; sys_platform == 'linux'",
         "sortedcontainers>=2.4",
         "tomlkit>=0.13",
         "tqdm>=4.66",
