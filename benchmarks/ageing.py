@@ -127,9 +127,9 @@ async def _packs() -> Rows:
     """Packs of 4 KiB stand for those of 8 MiB, so the larger volume stands for 547 GiB."""
     seconds = []
     for packs in _PACKS, 10 * _PACKS:
-        volume, data = await _Volume(2, 2, 4096).create(), random.Random(0).randbytes(40_960)
+        volume, noise = await _Volume(2, 2, 4096).create(), random.Random(0).randbytes
         async with volume.open() as fs:
-            await _apply(fs, {}, {b"%d" % number: data for number in range(packs // 10)})
+            await _apply(fs, {}, {b"%d" % number: noise(40_960) for number in range(packs // 10)})
         async with volume.open() as fs:
             for number in range(0, packs // 10, 10):
                 await fs.unlink(ROOT, b"%d" % number)

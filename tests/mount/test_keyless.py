@@ -20,8 +20,8 @@ def test_every_three_of_five_open_it_and_nothing_readable_is_left_anywhere(volum
             assert not [each for each in secrets if each in data or each in name.encode()], name
 
     assert_no_trace()
-    # The notes of the last commit, of the scheme, and of the volume behind the config.
-    assert len(Files(volume.home)) == 3 and sum(map(len, Files(volume.home).values())) < 300
+    # The notes of the last commit, the scheme and the config's volume, and the writers' lock file.
+    assert len(Files(volume.home)) == 4 and sum(map(len, Files(volume.home).values())) < 300
     generator = random.Random(1)
     for subset in combinations(volume.backends, 3):
         shutil.rmtree(volume.home)
@@ -33,7 +33,7 @@ def test_every_three_of_five_open_it_and_nothing_readable_is_left_anywhere(volum
 def test_no_two_backends_share_a_name_or_content(volume):
     volume.fill()
     for one, other in combinations(map(Files, volume.backends), 2):
-        assert all(name.startswith("anchors/") for name in one.keys() & other.keys())
+        assert all(name.startswith(("anchors/", ".reserve/")) for name in one.keys() & other.keys())
         assert not set(one.values()) & set(other.values())
 
 
@@ -50,5 +50,7 @@ def test_incompressible_data_takes_at_most_five_percent_more_than_the_code_needs
     with volume.mounted() as root:
         for size in sizes:
             (root / str(size)).write_bytes(generator.randbytes(size))
-    stored = sum(len(data) for each in volume.backends for data in Files(each).values())
+    files = [dict(Files(each)) for each in volume.backends]
+    assert all(len(each.pop(".reserve/ballast")) <= 8 << 20 for each in files)
+    stored = sum(len(data) for each in files for data in each.values())
     assert 1 <= stored / (sum(sizes) * 5 / 3) <= 1.05

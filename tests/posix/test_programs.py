@@ -129,7 +129,7 @@ def _used(path):
 
 def _stored(volume):
     files = [path for backend in volume.backends for path in backend.rglob("*") if path.is_file()]
-    return sum(path.stat().st_size for path in files)
+    return sum(path.stat().st_size for path in files if path.parent.name != ".reserve")
 
 
 def test_the_space_of_an_open_deleted_file_comes_back_on_closing_or_after_a_crash(volume):

@@ -9,7 +9,7 @@ import pytest
 import trio
 
 from keylessfs.backends import BackendError, Full, Missing, Transient, connect, prove
-from keylessfs.backends.base import Denied
+from keylessfs.backends.base import Denied, Unreachable
 from keylessfs.backends.wrappers.retry import Stalled
 from tests.backends.conftest import listed
 from tests.s3.proxy import ProxyProcess
@@ -244,7 +244,7 @@ async def test_a_server_that_hangs_or_dies_is_used_again_on_its_return(tmp_path)
         impatient = connect(server.location("vault", timeout=0.2))
         await refused(lambda: impatient.size("data/a"), "no answer", Stalled)
         server.kill()
-        await refused(lambda: backend.size("data/a"), "connection refused")
+        await refused(lambda: backend.size("data/a"), "connection refused", Unreachable)
         server.start()
         assert await backend.get("data/a", 0, len(CONTENT)) == CONTENT
         backend.close()
