@@ -43,6 +43,7 @@ class Daemon:
         self.volume: str | None = greeting.get("volume")
         self.waits: bool = greeting.get("waits", False)
         self._uploads: bool = greeting.get("uploads", False)
+        self._tells_presence: bool = greeting.get("tells_presence", False)
         self.device: str | None = greeting.get("device")
         self.config: str | None = greeting.get("config")
         self.tells_if_held: bool = greeting.get("tells_if_held", False)
@@ -78,6 +79,14 @@ class Daemon:
         async with self._turn:
             await self.tell(upload=True)
             return Upload(*await self.answer())
+
+    async def is_present(self, number: int) -> bool:
+        """Whether the backends still hold the file of this inode. False if the mount can't tell."""
+        if not self._tells_presence:
+            return False
+        async with self._turn:
+            await self.tell(is_present=number)
+            return bool(await self.answer())
 
     async def ask(self, progress: Progress | None = None, *, request: "Request") -> Any:
         self._require_outside(request.paths)

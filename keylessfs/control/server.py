@@ -16,6 +16,7 @@ from keylessfs.control import unsaved_changes
 from keylessfs.control.protocol import Wire, new_address
 from keylessfs.errors import Error, UsageError
 from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.presence import is_present
 from keylessfs.progress import REPORT_EVERY, Progress, Upload
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import requests
@@ -148,6 +149,8 @@ class Control:
                     await self._catch_up(wire, wait=message["catch_up"]["wait"])
                 elif "upload" in message:
                     await _reply(wire, self.volume.upload if self.volume else Upload())
+                elif "is_present" in message:
+                    await self._look_for(wire, int(message["is_present"]))
                 elif "stop" in message:
                     self._stop()
                 else:
@@ -175,6 +178,7 @@ class Control:
             urls=[conn.url for conn in roster.conns] if roster else [],
             waits=True,
             uploads=True,
+            tells_presence=True,
             tells_if_held=True,
             config=str(self._config),
         )
@@ -221,6 +225,12 @@ class Control:
             )
 
         await self._work(wire, "catching up", work)
+
+    async def _look_for(self, wire: Wire, number: int) -> None:
+        async def work(filesystem: Filesystem, progress: Progress) -> bool:
+            return await is_present(filesystem.volume, number)
+
+        await self._work(wire, "looking for a file's shares", work)
 
     async def _perform(self, wire: Wire, request: requests.AnyRequest) -> None:
         work = request.perform if request.while_mounted else None

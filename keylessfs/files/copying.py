@@ -18,7 +18,7 @@ from keylessfs.files.deletion import Deletion, Suspects
 from keylessfs.files.folder import Draft, Entry, Folder, Identity, Piece, Route, Sink
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.options import Complain, Options, Summary
-from keylessfs.files.resuming import WORTH_RESUMING, Outdated, Resuming
+from keylessfs.files.resuming import WORTH_RESUMING, IsPresent, Outdated, Resuming
 from keylessfs.fs.records import refusal
 from keylessfs.progress import Progress
 
@@ -58,12 +58,14 @@ def reason(error: Exception) -> str:
 
 
 @asynccontextmanager
-async def drafting(sink: Sink, name: bytes, *, resume: bool = False) -> AsyncIterator[Draft]:
+async def drafting(
+    sink: Sink, name: bytes, *, resume: IsPresent | None = None
+) -> AsyncIterator[Draft]:
     """The block must finish the draft, or raise."""
     there = await sink.entry(name)
     if there and there.is_folder:
         raise refusal(errno.EISDIR)
-    lasting = await Resuming.open(_readable(sink), name) if resume else None
+    lasting = await Resuming.open(_readable(sink), name, resume) if resume else None
     draft = lasting or await sink.draft(name)
     try:
         yield draft
@@ -126,8 +128,8 @@ class Copy:
         self.protected: dict[Identity, str] = {}
         """What must not be deleted from the target, and why."""
         self.summary = Summary()
-        self.resumes = False
-        """Whether a large file goes on from where an earlier copy of it was interrupted."""
+        self.resumes: IsPresent | None = None
+        """If set, a large file goes on from where an earlier copy of it was interrupted."""
         self._top = top
         self._tell = complain
         self._progress = progress
@@ -312,7 +314,7 @@ class Copy:
 
     async def _send_file(self, level: _Level, name: bytes, new: bytes, entry: Entry) -> None:
         pieces, before = level.source.pieces, self.summary.bytes
-        resume = self.resumes and entry.size >= WORTH_RESUMING
+        resume = self.resumes if entry.size >= WORTH_RESUMING else None
         try:
             await self.file(pieces(name, rescue=True), entry, level.sink, new, resume=resume)
         except Outdated:
@@ -412,7 +414,7 @@ class Copy:
         sink: Sink,
         name: bytes,
         *,
-        resume: bool = False,
+        resume: IsPresent | None = None,
     ) -> None:
         """What is left of a damaged file is kept under another name, lest it pass for whole."""
         loss, rescued, entry.size = None, 0, 0

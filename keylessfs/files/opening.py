@@ -18,8 +18,10 @@ from keylessfs.errors import Error
 from keylessfs.files.folder import Folder
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.mounted import MountedFolder
+from keylessfs.files.resuming import IsPresent
 from keylessfs.files.stored import Opened, StoredFolder
 from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.presence import is_present
 from keylessfs.progress import Upload
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
@@ -151,6 +153,7 @@ class Writable:
     """Has every backend take the changes so far, or warns."""
     mounted: bool
     upload: Callable[[], Awaitable[Upload]]
+    is_present: IsPresent
 
 
 @asynccontextmanager
@@ -169,7 +172,13 @@ async def writing(
             if daemon and (mount := _root_of(daemon)):
                 with closing(mount):
                     sync = partial(_sync_mount, mount, daemon, wait)
-                    yield Writable(mount, sync, mounted=True, upload=daemon.upload)
+                    yield Writable(
+                        mount,
+                        sync,
+                        mounted=True,
+                        upload=daemon.upload,
+                        is_present=daemon.is_present,
+                    )
                     await sync()
                 return
         async with AsyncExitStack() as stack:
@@ -185,7 +194,8 @@ async def writing(
                 opened.volume.require_writable()
                 root = StoredFolder(Opened(opened))
                 sync = partial(_sync_own, opened, wait)
-                yield Writable(root, sync, mounted=False, upload=partial(_upload_of, opened))
+                upload, present = partial(_upload_of, opened), partial(is_present, opened.volume)
+                yield Writable(root, sync, mounted=False, upload=upload, is_present=present)
                 return
         await trio.sleep(random.uniform(0.05, 0.3))
 

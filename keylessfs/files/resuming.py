@@ -8,6 +8,7 @@ import errno
 import logging
 import os
 import struct
+from collections.abc import Awaitable, Callable
 from typing import Self
 
 from blake3 import blake3
@@ -22,6 +23,9 @@ WORTH_RESUMING = 8 << 20
 _MARK_EVERY = 1 << 20
 _KEY = b"user.keylessfs.resume"
 _MARK = struct.Struct(">Q32s")
+
+IsPresent = Callable[[int], Awaitable[bool]]
+"""Whether the backends still hold the file of an inode number."""
 
 
 class Outdated(OSError):
@@ -44,7 +48,7 @@ class Resuming:
         self._hash = blake3()
 
     @classmethod
-    async def open(cls, folder: Folder, name: bytes) -> Self:
+    async def open(cls, folder: Folder, name: bytes, is_present: IsPresent) -> Self:
         old = next(draft_names(name))
         if _is_own(await folder.entry(old)) and (draft := await folder.reopen(old)):
             try:
@@ -53,7 +57,8 @@ class Resuming:
                 held, digest = _MARK.unpack(mark) if len(mark) == _MARK.size else (0, b"")
                 if entry and _is_own(entry) and 0 < held <= entry.size:
                     await draft.truncate(held)
-                    return cls(draft, name, held, digest)
+                    if await is_present(entry.identity[1]):
+                        return cls(draft, name, held, digest)
             except BaseException:
                 draft.close()
                 raise

@@ -55,11 +55,16 @@ class Quarantine:
 
     def allows(self, ref: ObjectRef) -> bool | None:
         """None if its shares have to be checked first."""
-        nonce = ref.id.nonce
-        if nonce in self._unnoted or len(self._unnoted) >= _MOST_REMEMBERED or self._noted(nonce):
+        if self.is_bad(ref):
             return False
-        until, present = self._checked.get(nonce, (0.0, None))
+        until, present = self._checked.get(ref.id.nonce, (0.0, None))
         return present if present is None or trio.current_time() < until else None
+
+    def is_bad(self, ref: ObjectRef) -> bool:
+        nonce = ref.id.nonce
+        return (
+            nonce in self._unnoted or len(self._unnoted) >= _MOST_REMEMBERED or self._noted(nonce)
+        )
 
     def _noted(self, nonce: bytes) -> bool:
         try:

@@ -127,6 +127,10 @@ class Volume:
         """Whether new extents may point at live bytes of this pack. May raise `Blocked`."""
         return self._shareable is not None and self._shareable.allows(pack)
 
+    async def is_kept(self, pack: ObjectRef) -> bool:
+        """Whether each share of a pack is on its backend, or known to be owed to it."""
+        return self._shareable is not None and await self._shareable.is_kept(pack)
+
     def require_writable(self) -> None:
         self._state.writing()
 

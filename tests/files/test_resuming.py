@@ -2,6 +2,7 @@
 
 import random
 from contextlib import closing
+from functools import partial
 
 import pytest
 import trio
@@ -11,7 +12,11 @@ from keylessfs.files.copying import Copy
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.options import Options
 from keylessfs.files.stored import Opened, StoredFolder
+from keylessfs.fs.presence import is_present
+from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
+from keylessfs.volume.volume import Wait
+from tests.fs.dedup.copies import shares_of
 from tests.memory import get
 from tests.shared_line import SharedLine, behind
 
@@ -27,7 +32,7 @@ def no_threads(monkeypatch):
 
 async def send(fs, folder, progress=silent, name=b"file"):
     job = Copy(StoredFolder(Opened(fs)), lambda *why: pytest.fail(str(why)), progress)
-    job.resumes = True
+    job.resumes = partial(is_present, fs.volume)
     with closing(LocalFolder.at(bytes(folder))) as source:
         await job.run(source, name, name, name)
 
@@ -81,6 +86,20 @@ async def test_a_second_put_sends_only_the_rest_and_downloads_no_data(tmp_path, 
 async def test_a_source_that_has_changed_since_arrives_as_it_is(change, tmp_path, autojump_clock):
     rig, _ = await interrupted(tmp_path)
     await finish(rig, tmp_path, change(DATA))
+
+
+@pytest.mark.parametrize("harmed", [1, 3])
+async def test_a_draft_that_has_lost_shares_is_not_built_on(harmed, tmp_path, autojump_clock):
+    rig, _ = await interrupted(tmp_path)
+    async with rig.open(rig.faults, steal=True) as fs:
+        await fs.volume.maintenance.catch_up(Wait())
+        (draft,) = [number async for _, number in fs.entries(ROOT)]
+        shares = await shares_of(rig, fs, draft)
+    for disk, name in shares[:harmed]:
+        del disk.objects[name]
+    await finish(rig, tmp_path, DATA)
+    async with rig.open(rig.faults[:3], write=False) as fs:
+        assert await get(fs, b"/file") == DATA
 
 
 @pytest.mark.parametrize("compressible", [False, True])

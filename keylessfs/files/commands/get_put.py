@@ -19,6 +19,7 @@ from keylessfs.files.deletion import is_empty
 from keylessfs.files.folder import Folder, Sink, new_entry
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.options import Complain, Options, Summary
+from keylessfs.files.resuming import IsPresent
 from keylessfs.progress import Progress
 from keylessfs.upkeep.inbox.records import TOP, Address
 from keylessfs.volume.volume import Wait
@@ -218,7 +219,7 @@ async def put(
             async with paths.inside(root, names, create=not options.dry_run) as top:
                 return await copy(top, folder, pairs)
 
-    resumes = False
+    resumes: IsPresent | None = None
     async with opening.store_of(config) as (store, settings), metered(progress, options) as meter:
         if opening.is_write_only(store):
             names, total = _inbox_path(path, options), Summary(in_inbox=not options.dry_run)
@@ -235,7 +236,8 @@ async def put(
             return total
         if not options.dry_run:
             async with opening.writing(store, settings, wait) as writable:
-                if resumes := store.roster.has_remote:
+                if store.roster.has_remote:
+                    resumes = writable.is_present
                     await meter.follow(writable.upload)
                     for source in sources:
                         if source.descriptor is None:

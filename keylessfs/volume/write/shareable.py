@@ -32,6 +32,17 @@ class Shareable:
             raise Blocked(partial(self._check, ref))
         return allowed
 
+    async def is_kept(self, ref: ObjectRef) -> bool:
+        """Unlike `allows`, it excuses the late shares that an interrupted writer leaves behind."""
+        writer, store = self._writer, self._store
+        if ref.id.number in writer.packer.sealed:
+            return True
+        owed = writer.debts.recorded()
+        survey = await scrub.examine(store, ref, quick=True)
+        members = survey.codec.members(ref.id)
+        excused = all(members[index] in owed for index in survey.bad())
+        return excused and survey.margin >= 0 and not store.quarantine.is_bad(ref)
+
     async def _check(self, ref: ObjectRef) -> None:
         if ref in self._checking:
             await self._checking[ref].wait()
