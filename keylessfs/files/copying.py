@@ -115,8 +115,10 @@ class _Linked(NamedTuple):
     route: Route
     name: bytes
     left: int
-    kept: Identity | None
-    """The file in the sink, if it was there already."""
+    copy: Identity | None
+    """The file in the sink, if the sink shows it."""
+    kept: bool
+    """Whether that was there already."""
 
 
 class Copy:
@@ -254,18 +256,13 @@ class Copy:
             level.shared += bool(there) or not options.dry_run
             if entry.links > 1 and await self._link(level, name, new, entry, there):
                 return
-            kept = None
-            if there and options.update and comparison.same_contents(entry, there):
-                kept = there.identity
-                # To set an extended attribute moves the ctime, which saves asking for them all.
-                if entry.ctime < there.ctime and comparison.same_attributes(entry, there):
-                    self.summary.unchanged += 1
-                else:
-                    await self._update(level, name, new, entry, there)
-            else:
+            kept = there is not None and await self._update(level, name, new, entry, there)
+            if not kept:
                 await self._send(level, name, new, entry)
             if entry.links > 1 and len(self._linked) < MOST_LINKED:
-                self._linked[entry.identity] = _Linked(level.route, new, entry.links - 1, kept)
+                copy = await _identity(level.sink, new)
+                first = _Linked(level.route, new, entry.links - 1, copy, kept)
+                self._linked[entry.identity] = first
             elif entry.links > 1:
                 self._unlinked += 1
         except _TROUBLE as error:
@@ -287,17 +284,26 @@ class Copy:
 
     async def _update(
         self, level: _Level, name: bytes, new: bytes, entry: Entry, there: Entry
-    ) -> None:
-        sink = _readable(level.sink)
-        entry.xattrs = await level.source.xattrs(name)
-        same = comparison.same_attributes(entry, there)
-        if same and await comparison.same_xattrs(entry, sink, new):
+    ) -> bool:
+        """Gives whether the file that is there can stay."""
+        if not (self._options.update and comparison.same_contents(entry, there)):
+            return False
+        sink, same = _readable(level.sink), comparison.same_attributes(entry, there)
+        # To set an extended attribute moves the ctime, which saves asking for them all.
+        # But what comes from a volume is often older than the copy that it is to correct.
+        if not (same and entry.ctime < there.ctime and isinstance(level.source, LocalFolder)):
+            entry.xattrs = await level.source.xattrs(name)
+            same = same and await comparison.same_xattrs(entry, sink, new)
+        if same:
             self.summary.unchanged += 1
-            return
+            return True
+        if there.links > 1:
+            return False  # its other names may be other files in the source
         if not self._options.dry_run:
             self._plainer += not await sink.describe(new, entry)
         self.summary.updated += 1
         self._options.announce("update", self._path(level, name))
+        return True
 
     async def _send(self, level: _Level, name: bytes, new: bytes, entry: Entry) -> None:
         if self._options.dry_run:
@@ -391,13 +397,15 @@ class Copy:
             return False
         if first.left > 1:
             self._linked[entry.identity] = first._replace(left=first.left - 1)
-        if there and there.identity == first.kept:
+        if there and first.kept and there.identity == first.copy:
             self.summary.unchanged += 1
             return True
         try:
             if not self._options.dry_run:
                 await self._unlock(level)
                 async with paths.inside(self._top, first.route) as origin:
+                    if await _identity(origin, first.name) != first.copy:
+                        return False  # another source has taken that name since
                     await level.sink.link(new, origin, first.name)
         except OSError as error:
             if error.errno not in (errno.EPERM, errno.EACCES, errno.EMLINK, errno.EXDEV):
@@ -442,6 +450,11 @@ class Copy:
                 f"{loss}. {os.fsdecode(name)} has {rescued:,} of its {entry.size:,} bytes, "
                 "and zeros for the rest"
             )
+
+
+async def _identity(sink: Sink, name: bytes) -> Identity | None:
+    entry = await sink.entry(name)
+    return entry.identity if entry else None
 
 
 async def _free_name(name: bytes, suffix: bytes, *folders: Sink) -> bytes:

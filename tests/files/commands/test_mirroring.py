@@ -200,3 +200,39 @@ def test_one_change_among_many_unchanged_files_is_not_missed(
         *("update /tree/c", "update /tree/e"),
     ]
     assert (files.summary.unchanged, files.summary.excluded) == (6, 1)
+
+
+@pytest.mark.parametrize("update", [False, True])
+def test_no_link_is_made_to_a_name_that_another_source_has_taken(files, stored, tmp_path, update):
+    first, second, third = make(tmp_path / "a", "log"), tmp_path / "b", tmp_path / "c"
+    second.mkdir(), third.mkdir()
+    (second / "log").write_text("a newer log")
+    os.link(first / "log", third / "log.1")
+    assert not files.put([f"{x}/." for x in (first, second, third)], "/all", update=update)
+    assert {x.name: x.read_text() for x in stored("all").iterdir()} == {
+        "log": "a newer log",
+        "log.1": "log",
+    }
+
+
+def test_get_applies_attributes_that_are_older_than_the_local_copy(files, tmp_path):
+    tree, back = make(tmp_path / "tree", "file"), tmp_path / "back"
+    for version in ("monday", "tuesday"):
+        os.setxattr(tree / "file", "user.day", version.encode())
+        assert not files.put(f"{tree}/.", version)
+    for version in ("monday", "tuesday", "monday"):
+        assert not files.get(f"{version}/.", back, update=True)
+        assert os.getxattr(back / "file", "user.day") == version.encode()
+
+
+def test_new_permissions_do_not_reach_a_file_that_is_no_longer_linked(files, stored, tmp_path):
+    tree = make(tmp_path / "tree", "private")
+    (tree / "private").chmod(0o600)
+    os.link(tree / "private", tree / "public")
+    assert not files.put(tree, "/")
+    (tree / "public").unlink()
+    shutil.copy2(tree / "private", tree / "public")
+    (tree / "public").chmod(0o644)
+    assert not files.put(tree, "/", update=True)
+    modes = {x.name: x.stat().st_mode & 0o777 for x in stored("tree").iterdir()}
+    assert modes == {"private": 0o600, "public": 0o644}
