@@ -154,12 +154,18 @@ class Extents:
         stop = offset
         for extent in _append(self._volume.appender, offset, data):
             start, stop = stop, stop + extent.length
-            if run and _adjoins(run[-1], extent):
+            if _join(run, extent):
                 self._put(number, start, None)
-                previous = run.pop()
-                extent = Extent(previous.length + extent.length, extent.pack, previous.offset)
-            self._put(number, stop, extent)
-            run.append(extent)
+            self._put(number, stop, run[-1])
+
+    def place(self, offset: int, pieces: list[memoryview]) -> list[Extent]:
+        """Store data for a cleared range. The caller enters its extents within the same step."""
+        run: list[Extent] = []
+        for data in pieces:
+            for extent in _append(self._volume.appender, offset, data):
+                _join(run, extent)
+            offset += len(data)
+        return run
 
     def discard(self, number: int, start: int, extents: list[Extent]) -> None:
         """Remove the extents from `start` on, for bytes that are to come from elsewhere."""
@@ -203,6 +209,15 @@ class Extents:
 def _adjoins(left: Extent, right: Extent) -> bool:
     raw = not (left.stored or right.stored)
     return raw and left.pack == right.pack and left.offset + left.length == right.offset
+
+
+def _join(run: list[Extent], extent: Extent) -> bool:
+    """Add an extent to a run, and say whether it has become part of the last one."""
+    if joined := bool(run) and _adjoins(run[-1], extent):
+        previous = run.pop()
+        extent = Extent(previous.length + extent.length, extent.pack, previous.offset)
+    run.append(extent)
+    return joined
 
 
 def _append(appender: Appender, offset: int, data: memoryview) -> Iterator[Extent]:

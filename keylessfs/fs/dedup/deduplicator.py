@@ -115,9 +115,11 @@ class Deduplicator(WriteBuffer):
             self._extents.discard(number, stream.start, stream.stored)
             for extent in extents:
                 extent.shared_at = self._volume.appender.pack
-        else:
+        elif stream.stored:
             self._streams.store(stream)
             extents = self._sharing.sealed(chunk, stream.stored)
+        else:
+            extents = self._sharing.sealed(chunk, self._extents.place(stream.start, chunk.pieces))
         self._extents.enter(number, stream.start, extents)
         # A shared chunk gets a hint too, since this file may outlive the one that it came from.
         self._index.add(Hint(fingerprint, number, stream.end, chunk.length, checksum(extents)))

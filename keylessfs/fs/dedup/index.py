@@ -51,7 +51,8 @@ class Index:
     # Looking up and adding.
 
     def find(self, fingerprint: int) -> Iterator[Hint]:
-        yield from _ends(self._open.get(fingerprint, []))
+        if fingerprint in self._open:
+            yield from _ends(self._open[fingerprint])
         low = int(self._table.searchsorted(np.uint64(fingerprint << 32)))
         if low == len(self._table) or int(self._table[low]) >> 32 != fingerprint:
             return

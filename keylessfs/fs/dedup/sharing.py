@@ -2,8 +2,9 @@
 
 import logging
 import zlib
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 
 from keylessfs.errors import Error
 from keylessfs.fs.dedup.chunk import Chunk
@@ -24,11 +25,11 @@ def checksum(extents: Sequence[Sealed]) -> int:
     return zlib.crc32(b"".join([extent.seal for extent in extents]))
 
 
-def _contents(chunk: Chunk, extents: Sequence[Extent]) -> Iterator[Iterator[memoryview]]:
-    start = 0
-    for extent in extents:
-        yield chunk.slices(start, start + extent.length)
-        start += extent.length
+def _contents(chunk: Chunk, extents: Sequence[Extent]) -> list[Iterable[memoryview]]:
+    if len(extents) == 1:
+        return [chunk.pieces]
+    bounds = accumulate((extent.length for extent in extents), initial=0)
+    return [chunk.slices(start, end) for start, end in pairwise(bounds)]
 
 
 class Sharing:
