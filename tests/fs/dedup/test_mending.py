@@ -1,5 +1,7 @@
 """fsck gives nothing up for a lost index, and keeps what is shared shared."""
 
+from itertools import pairwise
+
 from keylessfs.fs.dedup import segments
 from keylessfs.fs.records import EXTENT, NUMBERED, ROOT, Extent
 from keylessfs.store.records import encode
@@ -110,22 +112,29 @@ async def test_what_is_saved_from_a_broken_pack_stays_shared_and_findable(rig, a
         assert await get(fs, b"third") == data
 
 
-async def test_an_older_extent_does_not_displace_those_that_divide_its_bytes_anew(autojump_clock):
+async def test_a_snapshot_that_divides_the_same_bytes_otherwise_spoils_no_file(autojump_clock):
     rig, data = await tiny_rig(), NOISE[:4000]
+
+    def divide(ends):
+        for start, end in pairwise([0, *ends]):
+            part = Extent(end - start, whole.pack, whole.offset + start)
+            fs.volume.files.put(NUMBERED.pack(number, EXTENT, end), encode(part))
+
+    def in_the_middle(leaf):
+        return NUMBERED.pack(number, EXTENT, 2000) in leaf.keys
+
     async with rig.open(deduplication=False) as fs:
         number = await copy(fs, b"file", data)
         (whole,) = await extents(fs, number)
+        older, newer = range(50, len(data), 100), range(100, len(data) + 1, 100)
+        divide([*older, len(data)])
         await fs.volume.maintenance.create_snapshot("then")
-        for start in range(0, len(data), 100):
-            part = Extent(100, whole.pack, whole.offset + start)
-            fs.volume.files.put(NUMBERED.pack(number, EXTENT, start + 100), encode(part))
-        last = NUMBERED.pack(number, EXTENT, len(data))
-        lost = await isolate_leaves(fs, lambda leaf: last in leaf.keys)
-        await fs.volume.maintenance.checkpoint()
-        secret = fs.volume.store.secret
+        for end in older:
+            fs.volume.files.put(NUMBERED.pack(number, EXTENT, end), None)
+        divide(newer)
+        lost, secret = await isolate_leaves(fs, in_the_middle), fs.volume.store.secret
     lose(rig, secret, lost)
-    await run_fsck(rig, salvage=True)
-    async with rig.open() as fs:
-        ((name, _),) = [x async for x in fs.entries(ROOT)]
-        assert (await get(fs, name))[:1000] == data[:1000]
+    report, _ = await run_fsck(rig, salvage=True)
+    assert report.outcome == REPAIRED and not report.given_up  # an older commit has the leaf
+    await assert_holds(rig, {"/file": data})
     assert (await check(rig)).outcome == CLEAN
