@@ -64,7 +64,12 @@ async def prune(volume: Volume, policy: retention.Policy, *, dry_run: bool = Fal
     """Gives the fate of each automatic snapshot."""
     every = await oldest_first(volume)
     automatic = {name: snapshot for name, snapshot in every if snapshot.automatic}
-    reasons = retention.reasons([snapshot.time for snapshot in automatic.values()], policy)
+    # Those of a clock that was ahead would fill every rule, and each new snapshot would go at once.
+    now = volume.settings.host.now()
+    past = [snapshot.time for snapshot in automatic.values() if snapshot.time <= now]
+    reasons = retention.reasons(past, policy) + [
+        ["future"] for _ in range(len(automatic) - len(past))
+    ]
     fates = list(map(Pruned, automatic, reasons))
     doomed = {each.name: automatic[each.name] for each in fates if not each.kept_as}
     if doomed and not dry_run:

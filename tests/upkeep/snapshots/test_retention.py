@@ -148,3 +148,14 @@ async def test_a_writer_that_lists_its_snapshots_goes_on_saving(autojump_clock):
         await put(fs, b"later", b"content")
     async with rig.open(write=False) as fs:
         assert await get(fs, b"later") == b"content"
+
+
+async def test_snapshots_from_a_clock_that_was_ahead_displace_no_others(autojump_clock):
+    rig = await timed_rig()
+    ahead = Host(threads=None, now=lambda: rig.settings.host.now() + 365 * 86400 * 10**9)
+    async with rig.open(host=ahead) as fs:
+        misdated = [await snapshots.create(fs.volume) for _ in range(2)]
+    async with rig.open() as fs:
+        made = [await snapshots.create(fs.volume) for _ in range(3)]
+        await snapshots.prune(fs.volume, {"last": 2})
+        assert await names(fs) == [*made[1:], *misdated]
