@@ -4,6 +4,7 @@ import errno
 import itertools
 import logging
 import os
+import time
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, field
@@ -133,6 +134,8 @@ class Copy:
         self.resumes: IsPresent | None = None
         """If set, a large file goes on from where an earlier copy of it was interrupted."""
         self._top = top
+        self._began = time.time_ns()
+        """A later ctime proves nothing: to replace one name of a file moves that of the others."""
         self._tell = complain
         self._progress = progress
         self._options = options or Options()
@@ -291,7 +294,8 @@ class Copy:
         sink, same = _readable(level.sink), comparison.same_attributes(entry, there)
         # To set an extended attribute moves the ctime, which saves asking for them all.
         # But what comes from a volume is often older than the copy that it is to correct.
-        if not (same and entry.ctime < there.ctime and isinstance(level.source, LocalFolder)):
+        newer = entry.ctime < there.ctime < self._began
+        if not (same and newer and isinstance(level.source, LocalFolder)):
             entry.xattrs = await level.source.xattrs(name)
             same = same and await comparison.same_xattrs(entry, sink, new)
         if same:
@@ -388,7 +392,7 @@ class Copy:
             self.summary.unchanged += 1
             return True
 
-        return skimming.changed_names(level.source, _readable(level.sink), skip)
+        return skimming.changed_names(level.source, _readable(level.sink), self._began, skip)
 
     async def _link(
         self, level: _Level, name: bytes, new: bytes, entry: Entry, there: Entry | None

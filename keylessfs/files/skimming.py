@@ -15,7 +15,7 @@ _BATCH = 256
 
 
 async def changed_names(
-    source: LocalFolder, target: Folder, skip: Callable[[bytes], bool]
+    source: LocalFolder, target: Folder, began: int, skip: Callable[[bytes], bool]
 ) -> AsyncGenerator[bytes, None]:
     """The names of `source`, less the unchanged files that `skip` agrees to pass over."""
     with closing(source.batches(_BATCH)) as batches:
@@ -24,6 +24,6 @@ async def changed_names(
             stamps = await source.stamps(names), await target.stamps(names)
             for name, ours, theirs in zip(names, *stamps, strict=True):
                 # To set an extended attribute moves the ctime, which saves asking for them all.
-                same = ours and theirs and ours[0] == theirs[0] and ours[1] < theirs[1]
+                same = ours and theirs and ours[0] == theirs[0] and ours[1] < theirs[1] < began
                 if not (same and skip(name)):
                     yield name

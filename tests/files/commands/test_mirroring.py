@@ -236,3 +236,13 @@ def test_new_permissions_do_not_reach_a_file_that_is_no_longer_linked(files, sto
     assert not files.put(tree, "/", update=True)
     modes = {x.name: x.stat().st_mode & 0o777 for x in stored("tree").iterdir()}
     assert modes == {"private": 0o600, "public": 0o644}
+
+
+def test_replacing_one_link_does_not_hide_the_new_attributes_of_another(files, stored, tmp_path):
+    tree = tmp_path / "tree"
+    make(tree, "a"), os.link(tree / "a", tree / "b")
+    assert not files.put(tree, "/")
+    (tree / "a").unlink(), make(tree, "a")
+    os.setxattr(tree / "b", "user.new", b"1")
+    assert not files.put([tree / "a", tree / "b"], "/tree", update=True)
+    assert os.listxattr(stored("tree") / "b") == ["user.new"]
