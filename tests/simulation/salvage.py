@@ -17,7 +17,9 @@ from tests.simulation.machines import Machine
 from tests.simulation.model import LOST_AND_FOUND, read_all, require
 from tests.simulation.workload import OWNER
 
-_NO_COMMIT = re.compile(r"backends answer, and \d+ are needed|commits can be read")
+_NO_COMMIT = re.compile(
+    r"backends answer, and \d+ are needed|backends holds volume|commits can be read"
+)
 
 
 def lose_objects(world):

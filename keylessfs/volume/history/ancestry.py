@@ -5,6 +5,7 @@ Epoch and number alone can't tell: a fork counts on from the same commit, and lo
 
 from collections.abc import AsyncIterator
 
+from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import Kind, ObjectId, decode
 from keylessfs.volume.records import EPOCHS, Commit, Epoch, Lineage, epoch_key
 from keylessfs.volume.tree.blocked import when_unblocked
@@ -61,3 +62,18 @@ class Ancestry:
         if object_id.kind is Kind.PACK:
             return record.closed or object_id.number < record.next_pack
         return record.closed or object_id.number <= record.commit
+
+
+class DamagedAncestry(Ancestry):
+    """Where the catalog can't be read, a commit's number can still show that it is no ancestor."""
+
+    def __init__(self, catalog: Tree, head: ObjectId, commit: Commit, first: int) -> None:
+        """`first` is the number of any commit of the head's epoch, which all ancestors precede."""
+        super().__init__(catalog, head, commit)
+        self._first = first
+
+    async def includes(self, epoch: int, number: int) -> bool:
+        try:
+            return await super().includes(epoch, number)
+        except (Unreadable, Damaged):
+            return number < self._first

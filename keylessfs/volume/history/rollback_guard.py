@@ -4,7 +4,7 @@ import logging
 
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
-from keylessfs.volume.history.ancestry import Ancestry, lineage_of
+from keylessfs.volume.history.ancestry import Ancestry, DamagedAncestry, lineage_of
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.forks import Outsiders, find_outsiders
 from keylessfs.volume.history.local_state import LocalState
@@ -33,11 +33,15 @@ def take_note(store: Store, history: History, note: LocalState) -> None:
 async def outsiders_of(view: View, history: History, note: LocalState) -> Outsiders:
     head, commit = history.head, history.commits[-1]
     layouts = [*history.trusted, *commit.shape.layouts]
-    ancestry, known = Ancestry(view.catalog, head, commit), lineage_of(head, commit).forks
+    known, listing = lineage_of(head, commit).forks, history.listing
+
+    async def outside(ancestry: Ancestry) -> Outsiders:
+        return await find_outsiders(view.store, listing, ancestry, layouts, known, note.seen)
+
     try:
-        return await find_outsiders(
-            view.store, history.listing, ancestry, layouts, known, note.seen
-        )
+        return await outside(Ancestry(view.catalog, head, commit))
     except (Unreadable, Damaged) as error:
         log.warning("a fork may go unnoticed, since the ancestry can't be read: %s", error)
-        return Outsiders()
+    # A fork's gc may be the very cause, and that side is then the one that is whole.
+    first = min(x.number for x in [*history.ids, *listing.objects] if x.epoch == head.epoch)
+    return await outside(DamagedAncestry(view.catalog, head, commit, first))

@@ -312,6 +312,25 @@ async def test_a_side_whose_old_data_the_other_has_collected_is_not_the_one_to_g
     assert result.resolved and found == {"folder0/3": b"changed" + rig.files["/folder0/3"][7:]}
 
 
+async def test_a_side_that_has_lost_its_ancestry_does_not_hide_the_whole_one(rig, autojump_clock):
+    for _ in range(30):  # so that the ancestry outgrows the catalog's root
+        async with rig.open() as fs:
+            await put(fs, b"passing", b"x")
+            await fs.unlink(ROOT, b"passing")
+    other, before = replica(rig), everything(rig)
+    await overtake(rig)
+    async with other.open() as fs:
+        await put(fs, b"new", LARGE)
+        for _ in range(6):
+            await fs.volume.maintenance.checkpoint()
+    for disk, old in zip(rig.disks, before, strict=True):
+        ours = [x for x in disk.objects if x.startswith("data") and x not in old]
+        disk.objects = {x: data for x, data in disk.objects.items() if x not in ours}
+    deliver(other, rig)
+    async with rig.open(write=False) as fs:
+        assert await get(fs, b"new") == LARGE
+
+
 async def test_changes_are_found_though_the_forks_clock_is_behind(rig, autojump_clock):
     other = replica(rig)
     behind = Host(threads=None, now=lambda: time.time_ns() - 3600 * 10**9)
