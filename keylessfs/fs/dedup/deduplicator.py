@@ -80,7 +80,7 @@ class Deduplicator(WriteBuffer):
                 return self._extents.store(change, data)
             if stream:
                 raise Blocked(partial(self.finish, number))
-            stream = Stream(number, offset)
+            stream = Stream(number, origin=offset, start=offset)
         self._index.require_loaded()
 
         chunks, begun, rest = [], stream.chunk, data
@@ -145,7 +145,7 @@ class Deduplicator(WriteBuffer):
 
     def _finish(self, stream: Stream, failed: set[Hint]) -> None:
         current = self._streams.get(stream.number) is stream and self._enabled
-        worthwhile = stream.chunk.length and stream.end >= _WORTH_A_HINT
+        worthwhile = stream.chunk.length and stream.end - stream.origin >= _WORTH_A_HINT
         if current and worthwhile and self._is_intact(stream):
             self._volume.admit(frees=True)
             self._complete(stream, *self._look_up(stream.chunk, failed))

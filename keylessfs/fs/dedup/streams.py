@@ -17,6 +17,8 @@ _MOST_STREAMS = 4096
 @dataclass(slots=True, repr=False)
 class Stream:
     number: int
+    origin: int
+    """Where the writing in order began."""
     start: int
     """Where the chunk begins in the file."""
     chunk: Chunk = field(default_factory=Chunk)
