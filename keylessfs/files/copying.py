@@ -18,7 +18,7 @@ from keylessfs.files.deletion import Deletion, Suspects
 from keylessfs.files.folder import Draft, Entry, Folder, Identity, Piece, Route, Sink
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.options import Complain, Options, Summary
-from keylessfs.files.resuming import WORTH_RESUMING, Outdated, Resuming
+from keylessfs.files.resuming import WORTH_RESUMING, IsPresent, Outdated, Resuming
 from keylessfs.fs.records import refusal
 from keylessfs.progress import Progress
 
@@ -58,12 +58,14 @@ def reason(error: Exception) -> str:
 
 
 @asynccontextmanager
-async def drafting(sink: Sink, name: bytes, *, resume: bool = False) -> AsyncIterator[Draft]:
+async def drafting(
+    sink: Sink, name: bytes, *, resume: IsPresent | None = None
+) -> AsyncIterator[Draft]:
     """The block must finish the draft, or raise."""
     there = await sink.entry(name)
     if there and there.is_folder:
         raise refusal(errno.EISDIR)
-    lasting = await Resuming.open(_readable(sink), name) if resume else None
+    lasting = await Resuming.open(_readable(sink), name, resume) if resume else None
     draft = lasting or await sink.draft(name)
     try:
         yield draft
@@ -113,8 +115,10 @@ class _Linked(NamedTuple):
     route: Route
     name: bytes
     left: int
-    kept: Identity | None
-    """The file in the sink, if it was there already."""
+    copy: Identity | None
+    """The file in the sink, if the sink shows it."""
+    kept: bool
+    """Whether that was there already."""
 
 
 class Copy:
@@ -126,8 +130,8 @@ class Copy:
         self.protected: dict[Identity, str] = {}
         """What must not be deleted from the target, and why."""
         self.summary = Summary()
-        self.resumes = False
-        """Whether a large file goes on from where an earlier copy of it was interrupted."""
+        self.resumes: IsPresent | None = None
+        """If set, a large file goes on from where an earlier copy of it was interrupted."""
         self._top = top
         self._tell = complain
         self._progress = progress
@@ -252,18 +256,13 @@ class Copy:
             level.shared += bool(there) or not options.dry_run
             if entry.links > 1 and await self._link(level, name, new, entry, there):
                 return
-            kept = None
-            if there and options.update and comparison.same_contents(entry, there):
-                kept = there.identity
-                # To set an extended attribute moves the ctime, which saves asking for them all.
-                if entry.ctime < there.ctime and comparison.same_attributes(entry, there):
-                    self.summary.unchanged += 1
-                else:
-                    await self._update(level, name, new, entry, there)
-            else:
+            kept = there is not None and await self._update(level, name, new, entry, there)
+            if not kept:
                 await self._send(level, name, new, entry)
             if entry.links > 1 and len(self._linked) < MOST_LINKED:
-                self._linked[entry.identity] = _Linked(level.route, new, entry.links - 1, kept)
+                copy = await _identity(level.sink, new)
+                first = _Linked(level.route, new, entry.links - 1, copy, kept)
+                self._linked[entry.identity] = first
             elif entry.links > 1:
                 self._unlinked += 1
         except _TROUBLE as error:
@@ -285,17 +284,26 @@ class Copy:
 
     async def _update(
         self, level: _Level, name: bytes, new: bytes, entry: Entry, there: Entry
-    ) -> None:
-        sink = _readable(level.sink)
-        entry.xattrs = await level.source.xattrs(name)
-        same = comparison.same_attributes(entry, there)
-        if same and await comparison.same_xattrs(entry, sink, new):
+    ) -> bool:
+        """Gives whether the file that is there can stay."""
+        if not (self._options.update and comparison.same_contents(entry, there)):
+            return False
+        sink, same = _readable(level.sink), comparison.same_attributes(entry, there)
+        # To set an extended attribute moves the ctime, which saves asking for them all.
+        # But what comes from a volume is often older than the copy that it is to correct.
+        if not (same and entry.ctime < there.ctime and isinstance(level.source, LocalFolder)):
+            entry.xattrs = await level.source.xattrs(name)
+            same = same and await comparison.same_xattrs(entry, sink, new)
+        if same:
             self.summary.unchanged += 1
-            return
+            return True
+        if there.links > 1:
+            return False  # its other names may be other files in the source
         if not self._options.dry_run:
             self._plainer += not await sink.describe(new, entry)
         self.summary.updated += 1
         self._options.announce("update", self._path(level, name))
+        return True
 
     async def _send(self, level: _Level, name: bytes, new: bytes, entry: Entry) -> None:
         if self._options.dry_run:
@@ -312,7 +320,7 @@ class Copy:
 
     async def _send_file(self, level: _Level, name: bytes, new: bytes, entry: Entry) -> None:
         pieces, before = level.source.pieces, self.summary.bytes
-        resume = self.resumes and entry.size >= WORTH_RESUMING
+        resume = self.resumes if entry.size >= WORTH_RESUMING else None
         try:
             await self.file(pieces(name, rescue=True), entry, level.sink, new, resume=resume)
         except Outdated:
@@ -389,13 +397,15 @@ class Copy:
             return False
         if first.left > 1:
             self._linked[entry.identity] = first._replace(left=first.left - 1)
-        if there and there.identity == first.kept:
+        if there and first.kept and there.identity == first.copy:
             self.summary.unchanged += 1
             return True
         try:
             if not self._options.dry_run:
                 await self._unlock(level)
                 async with paths.inside(self._top, first.route) as origin:
+                    if await _identity(origin, first.name) != first.copy:
+                        return False  # another source has taken that name since
                     await level.sink.link(new, origin, first.name)
         except OSError as error:
             if error.errno not in (errno.EPERM, errno.EACCES, errno.EMLINK, errno.EXDEV):
@@ -412,7 +422,7 @@ class Copy:
         sink: Sink,
         name: bytes,
         *,
-        resume: bool = False,
+        resume: IsPresent | None = None,
     ) -> None:
         """What is left of a damaged file is kept under another name, lest it pass for whole."""
         loss, rescued, entry.size = None, 0, 0
@@ -440,6 +450,11 @@ class Copy:
                 f"{loss}. {os.fsdecode(name)} has {rescued:,} of its {entry.size:,} bytes, "
                 "and zeros for the rest"
             )
+
+
+async def _identity(sink: Sink, name: bytes) -> Identity | None:
+    entry = await sink.entry(name)
+    return entry.identity if entry else None
 
 
 async def _free_name(name: bytes, suffix: bytes, *folders: Sink) -> bytes:

@@ -80,7 +80,7 @@ class Deduplicator(WriteBuffer):
                 return self._extents.store(change, data)
             if stream:
                 raise Blocked(partial(self.finish, number))
-            stream = Stream(number, offset)
+            stream = Stream(number, origin=offset, start=offset)
         self._index.require_loaded()
 
         chunks, begun, rest = [], stream.chunk, data
@@ -115,9 +115,11 @@ class Deduplicator(WriteBuffer):
             self._extents.discard(number, stream.start, stream.stored)
             for extent in extents:
                 extent.shared_at = self._volume.appender.pack
-        else:
+        elif stream.stored:
             self._streams.store(stream)
             extents = self._sharing.sealed(chunk, stream.stored)
+        else:
+            extents = self._sharing.sealed(chunk, self._extents.place(stream.start, chunk.pieces))
         self._extents.enter(number, stream.start, extents)
         # A shared chunk gets a hint too, since this file may outlive the one that it came from.
         self._index.add(Hint(fingerprint, number, stream.end, chunk.length, checksum(extents)))
@@ -143,7 +145,7 @@ class Deduplicator(WriteBuffer):
 
     def _finish(self, stream: Stream, failed: set[Hint]) -> None:
         current = self._streams.get(stream.number) is stream and self._enabled
-        worthwhile = stream.chunk.length and stream.end >= _WORTH_A_HINT
+        worthwhile = stream.chunk.length and stream.end - stream.origin >= _WORTH_A_HINT
         if current and worthwhile and self._is_intact(stream):
             self._volume.admit(frees=True)
             self._complete(stream, *self._look_up(stream.chunk, failed))
