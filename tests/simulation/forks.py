@@ -21,8 +21,8 @@ def _unless_refused(machine):
     """While changes are on their way, any command may fail."""
     try:
         yield
-    except Error as error:
-        machine.world.record(machine.name, "fails:", error)
+    except* Error as errors:  # a crash may come while one is on its way out
+        machine.world.record(machine.name, "fails:", errors.exceptions[0])
 
 
 async def _write(world, deposits, host, collect):

@@ -70,8 +70,8 @@ class Machine:
 
     def count_call(self):
         self.world.calls += 1
-        require(self.world.calls < _MOST_CALLS, "requests go on without end")
         self._calls += 1
+        require(self._calls < _MOST_CALLS, "a process's requests go on without end")
         for due, blow in self._fuses:
             if due == self._calls and not self.dead:
                 blow()
