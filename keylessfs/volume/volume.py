@@ -1,5 +1,6 @@
 """An open volume, as the layers above see it."""
 
+import copy
 import math
 from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager
@@ -191,6 +192,13 @@ class Volume:
         )
         if snapshot is not None:
             await state.enter_snapshot(snapshot)
+        return Volume(state)
+
+    def bridged(self) -> "Volume":
+        """A fork with `Tree.bridged` as its tree: lost extents read as holes, without an error."""
+        assert not self.writable
+        state = copy.copy(self._state)
+        state.files = state.files.bridged()
         return Volume(state)
 
     async def unreadable_forks(self) -> list[str]:

@@ -1,6 +1,7 @@
 """What a fork has changed since it parted from the volume, and where in its tree that lies."""
 
 from collections import defaultdict
+from collections.abc import AsyncIterator
 
 from keylessfs.fs import records
 from keylessfs.fs.records import ENTRY, EXTENT, INODE, ROOT, Inode
@@ -37,11 +38,25 @@ class Changes:
             return False
         return True
 
+    async def _records(self) -> AsyncIterator[list[tuple[bytes, bytes]]]:
+        """In order, and with what the journal has above the nodes that can't be read."""
+        gaps: list[tuple[bytes, bytes]] = []
+        journal = sorted((k, v) for k, v in self._tree.changes() if v is not None)
+
+        def above_gaps() -> list[tuple[bytes, bytes]]:
+            found = [x for low, high in gaps for x in journal if low <= x[0] < high]
+            self.hidden |= bool(found)
+            gaps.clear()
+            return found
+
+        async for entries in self._tree.items(records.key(ROOT, b"\0"), lost=gaps):
+            yield above_gaps() + entries
+        yield above_gaps()
+
     async def find(self) -> None:
         since = self._since
         last: tuple[int, Inode | None] = 0, None
-        gaps: list[tuple[bytes, bytes]] = []
-        async for entries in self._tree.items(records.key(ROOT, b"\0"), lost=gaps):
+        async for entries in self._records():
             for stored, value in entries:
                 number, kind, _ = records.split_key(stored)
                 if kind == INODE:
@@ -54,8 +69,6 @@ class Changes:
                         self.inodes[number] = last[1]
                     else:
                         self.nameless.add(number)
-        journal = (stored for stored, value in self._tree.changes() if value is not None)
-        self.hidden = any(low <= stored < high for stored in journal for low, high in gaps)
         self.inodes = {x: inode for x, inode in self.inodes.items() if inode.links and x != ROOT}
         await self._find_names()
 
@@ -64,7 +77,7 @@ class Changes:
         while wanted:
             parents: dict[int, Inode | None] = {}
             directory: tuple[int, Inode | None] = 0, None
-            async for entries in self._tree.items(records.key(ROOT, b"\0"), lost=[]):
+            async for entries in self._records():
                 for stored, value in entries:
                     number, kind, _ = records.split_key(stored)
                     if kind == INODE:

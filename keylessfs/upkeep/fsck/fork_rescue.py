@@ -16,6 +16,7 @@ from keylessfs.fs.attributes import Change
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import SIZE_MAX, Caller, Inode
+from keylessfs.fs.xattrs import footprint
 from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import decode
@@ -148,6 +149,7 @@ class _Rescue:
         await changes.find()
         if changes.nameless or changes.hidden or not await changes.is_whole():
             self._missed(new=True)
+        remains = Filesystem(source.volume.bridged())
         for done, (number, inode) in enumerate(changes.inodes.items()):
             self._progress("copying from the fork", done, len(changes.inodes))
             ways = changes.paths(number)
@@ -160,7 +162,7 @@ class _Rescue:
                 if stat.S_ISDIR(inode.mode):
                     await self._folder(source, top, way, changes.folders | {number: inode})
                 else:
-                    copy = await self._file(source, number, inode, folder, way[-1][1], copy)
+                    copy = await self._file(remains, number, inode, folder, way[-1][1], copy)
 
     async def _is_in(
         self, other: Filesystem, source: Filesystem, number: int, inode: Inode, path: bytes
@@ -236,20 +238,27 @@ class _Rescue:
         return made if whole else None
 
     async def _fill(self, source: Filesystem, number: int, inode: Inode, made: int) -> bool:
+        """`source` passes over lost nodes, so only the inode's own counts tell if all is there."""
         head, file, whole = self._head, OpenFile(number, inode.generation), True
+        listed = attributes = 0
         try:
             size = inode.size if stat.S_ISREG(inode.mode) else 0
-            async for start, end, pack in _ranges(source, number, size):
+            async for start, end, pack in _ranges(source, number, SIZE_MAX if size else 0):
+                listed += end - start
                 try:
                     data = memoryview(await source.read(file, start, end - start))
                 except (Unreadable, Damaged):
                     self._missed(new=pack >= self._since.next_pack)
                     whole = False
                     continue
+                stop = start + len(data)  # extents that are still to be trimmed pass the size
                 while data:
-                    data = data[await head.write(made, end - len(data), data) :]
+                    data = data[await head.write(made, stop - len(data), data) :]
             for name, value in (await _xattrs(source, number)).items():
                 await head.set_xattr(made, name, value)
+                attributes += footprint(name, value)
+            if (size and listed < inode.allocated) or attributes < inode.xattrs:
+                raise Unreadable("some of the file's records are lost")
         except (Unreadable, Damaged):
             self._missed(new=False)  # a node that the fork wrote is looked for apart from this
             whole = False

@@ -17,6 +17,7 @@ END = b"\xff" * 16
 """Above every key."""
 _BYTES_A_CHANGE = 200
 _MOST_CARRIED = 1 << 16
+_BRIDGED_CACHE = 4 << 20
 _ABSENT = b"absent"
 
 
@@ -182,6 +183,19 @@ class Tree:
         """The tree as it is now, which later changes leave alone."""
         view = Tree(self.root, self.nodes, self.ceiling)
         view._folding = SortedDict(self.changes())
+        return view
+
+    def bridged(self) -> "Tree":
+        """As `frozen`, but a node that can't be read counts as empty. That hides what is lost."""
+
+        async def read(pointer: bytes) -> bytes:
+            try:
+                return (await self.nodes.load(pointer)).stored(compress=False)
+            except (Unreadable, Damaged):
+                return EMPTY.stored(compress=False)
+
+        view = self.frozen()
+        view.nodes = NodeCache(read, _BRIDGED_CACHE)
         return view
 
     def stored(self) -> "Tree":

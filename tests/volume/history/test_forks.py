@@ -419,3 +419,33 @@ async def test_a_forks_journal_is_not_dropped_because_the_nodes_below_it_were_co
         disk.objects |= {name: data for name, data in new.items() if name not in old}
     (result,), found = await repair(rig)
     assert result.resolved and b"acknowledged" in found.values()
+
+
+async def test_salvage_copies_what_a_forks_journal_has_above_nodes_that_were_collected(
+    rig, autojump_clock
+):
+    files = await fill(rig, seed=1, count=30)
+    other, before = replica(rig), everything(rig)
+    async with other.open() as away:
+        await away.volume.maintenance.checkpoint()
+        numbers = [(await away.resolve(b"folder1/%d" % x))[0] for x in (3, 20)]
+        await away.change(numbers[0], Change(size=0))
+        await away.write(numbers[0], 0, b"written anew")
+        await away.write(numbers[1], len(files["/folder1/20"]), b"appended")
+        await put(away, b"new", b"acknowledged")
+        await away.sync()
+        late = everything(other)
+    await overtake(rig)
+    async with rig.open() as fs:
+        for path in files:
+            await fs.change((await fs.resolve(path.encode()))[0], Change(mode=0o600))
+        await gc.collect(fs, purge=True)
+    for disk, old, new in zip(rig.disks, before, late, strict=True):
+        disk.objects |= {name: data for name, data in new.items() if name not in old}
+    async with rig.open(accept_fork=True) as fs:
+        (result,) = await fork_rescue.rescue(fs, silent, give_up=True)
+        found = await rescued(fs)
+    (partial,) = [found.pop(path) for path in list(found) if path.endswith(".incomplete")]
+    assert result.resolved and sorted(found.values()) == [b"acknowledged", b"written anew"]
+    assert found["new"] == b"acknowledged"
+    assert partial == bytes(len(files["/folder1/20"])) + b"appended"
