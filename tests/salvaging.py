@@ -7,7 +7,7 @@ from contextlib import suppress
 from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
 
-_LABELLED = re.compile(rb"\.(damaged|older)$")
+_LABELLED = re.compile(rb"\.(damaged|older)(/|$)")
 
 
 async def _content(fs, number, inode):

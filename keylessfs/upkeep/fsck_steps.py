@@ -32,7 +32,9 @@ async def run_fsck(ask: Ask, check: Check, *, salvage: bool = False) -> tuple[Re
         except Error as error:
             warnings.append(f"the file tree was left as it is: {error}")
     report = checked.report
-    if checked.hopeless_commits or checked.debts_on_record or report.forks:
+    # That the debts are paid can be recorded later, when no salvage needs the older commits.
+    paid = checked.debts_on_record and not checked.needs_mending
+    if checked.hopeless_commits or paid or report.forks:
         request = CommitRepair(salvage and not checked.absent)
         try:
             settled = await ask(request, Committed, accept_rollback=checked.hopeless_commits)

@@ -82,6 +82,8 @@ class Retention:
         self.whole = self._whole_at_opening(history)
         """As `Commit.whole`."""
         self._newest: tuple[Span, ...] = ()
+        self.evidence: ObjectId | None = None
+        """This commit and all before it stay, since a salvage may need what only they hold."""
         view.catalog.put(epoch_key(history.head.epoch), encode(end_of(history.head, self._last)))
 
     def _whole_at_opening(self, history: History) -> tuple[Span, ...]:
@@ -220,6 +222,7 @@ class Retention:
             if not await self._is_given_up(epoch):
                 spared.add(epoch)
         older = [each for each in listing.objects if each < before and each.epoch not in spared]
+        older = [each for each in older if self.evidence is None or each > self.evidence]
         kept = (*self.whole, *self._last.whole)  # the next writer knows only of the latter
         return {each for each in older if not any(span.holds(each) for span in kept)}
 

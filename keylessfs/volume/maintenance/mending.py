@@ -228,6 +228,8 @@ class Mending:
         changed = self._staged or self.catalog.changed or (drop_packs and self.broken)
         if changed:
             await self._writer.commit(checkpoint=True)
+        if drop_packs and cut_catalog:
+            self._writer.retention.evidence = None
         return bool(changed)
 
 
@@ -235,6 +237,7 @@ class Mending:
 async def mending(volume: State, suspects: Collection[int]) -> AsyncIterator[Mending]:
     """Needs the upkeep lock. Nothing may use the filesystem meanwhile."""
     writer = volume.writing()
+    writer.retention.evidence = volume.chain[-1]
     async with writer.lock:
         await volume.roster.ask(volume.roster.conns, volume.roster.probe)
         retention, listing = writer.retention, await list_commits(volume)

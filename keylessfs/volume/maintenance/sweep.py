@@ -125,6 +125,7 @@ async def _sweep(
     # The commit before the newest is kept to fall back on, so it must not need the dead either.
     await writer.checkpoint()
     await deliver_commits(volume)
+    retention.evidence = None
     pruned = await writer.prune(everywhere=True)
     outsiders = await retention.survey(listing := await list_commits(volume))
     if writer.lease.lost:

@@ -97,6 +97,7 @@ class Evidence:
         elif guess and self._is_unknown(key(child, INODE)):
             records.enter(parent, cookie, child, name)
             records.mark(parent, Mark.GUESSED)
+            records.mark(child, Mark.NAME_GUESSED)
         elif len(self.former_names) < _MOST_HINTS:
             self.former_names.setdefault(child, name)
 

@@ -106,6 +106,7 @@ class InodeMender:
         owner, now = await records.inode(ROOT), records.draft.of.time
         uid, gid = (owner.uid, owner.gid) if owner else (os.getuid(), os.getgid())
         if number == ROOT or kinds & {ENTRY, NAME}:
+            records.has_lost_names = True
             records.lose(number, "lost its mode, owner and times, and perhaps some entries")
             return Inode(stat.S_IFDIR | 0o700, uid, gid, 2, 0, now, now, now)
         if EXTENT in kinds:
@@ -192,6 +193,8 @@ class InodeMender:
             records.tables.execute("INSERT INTO names VALUES (?, ?, ?)", row)
         if self._harmed and count < inode.size and not records.marks(number):
             records.lose(number, f"lost {inode.size - count:,} of its {inode.size:,} entries")
+        if self._harmed and (count < inode.size or records.marks(number)):
+            records.has_lost_names = True
         inode.size = count
 
 

@@ -98,8 +98,8 @@ class NameMender:
         listed = records.is_lost(listing) or await records.get(listing) is not None
         if number == ROOT or (empty and listed and not inode.links):
             return
-        if empty and Mark.OLDER in records.marks(number):
-            await records.delete(number)  # nothing shows that it was still there
+        if empty and Mark.OLDER in records.marks(number) and not records.has_lost_names:
+            await records.delete(number)  # every name is known, so it had been deleted
         else:
             await self._adopt(number)
 
@@ -142,7 +142,8 @@ class NameMender:
         if stat.S_ISDIR(inode.mode):
             what = "attributes and entries" if Mark.OLDER in marks else "entries"
             records.lose(number, f"some of its {what} are from an older state")
-            return
+            if Mark.NAME_GUESSED not in marks:
+                return
         suffix = DAMAGED if Mark.DAMAGED in marks else OLDER
         # A reader that has it open must get an error, and not zeros or older bytes.
         records.save(number, replace(inode, generation=inode.generation ^ 1))
@@ -150,6 +151,7 @@ class NameMender:
             name = await self._remove(parent, cookie)
             await self._add(parent, number, name, suffix)
             kept = "what is left of it" if suffix == DAMAGED else "an older version"
+            kept = "a directory that once had this name" if stat.S_ISDIR(inode.mode) else kept
             records.lose(
                 parent, f"{kept} is kept under a name that ends in {suffix.decode()}", name
             )

@@ -45,6 +45,8 @@ class Mark(enum.IntFlag):
     """Some of its bytes are lost."""
     GUESSED = enum.auto()
     """A directory with entries from an older state."""
+    NAME_GUESSED = enum.auto()
+    """Its name is from an older state, and may since have gone to another."""
 
 
 class Loss(NamedTuple):
@@ -76,6 +78,8 @@ class Records:
         self.losses: list[Loss] = []
         self.unlisted = 0
         self.mended = Counter[str]()
+        self.has_lost_names = False
+        """Whether a directory may have had entries that nothing shows any more."""
         self.has_lost_data = False
         """Whether a repair has left a file pointing at bytes that can't be read."""
 
