@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, suppress
 from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
 from keylessfs.store.errors import Unavailable, Unreadable
+from keylessfs.store.membership import RETIRED
 from keylessfs.store.records import DATA
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
@@ -66,6 +67,10 @@ async def _salvage(world, machine, only_data_lost):
             return
         before = await _readable(fs)
     report, warnings = await commands.run_fsck(machine, salvage=True)
+    # A reshape was killed before it had edited the config, and fsck tells its user to.
+    if left := {row.name for row in report.backends if row.state == RETIRED}:
+        machine.config = world.config = [x for x in world.config if x.name not in left]
+        report, warnings = await commands.run_fsck(machine, salvage=True)
     world.record("salvage:", report, warnings)
     checked = await commands.ask(machine, requests.Check())
     if checked.absent:

@@ -1,6 +1,7 @@
 """Write a file chunk by chunk, and share each chunk that a live file holds."""
 
 import logging
+from contextlib import suppress
 from functools import partial
 
 from keylessfs.errors import Error
@@ -13,6 +14,7 @@ from keylessfs.fs.dedup.sharing import Sharing, checksum
 from keylessfs.fs.dedup.streams import Stream, Streams
 from keylessfs.fs.extents import Extents
 from keylessfs.fs.records import Sealed
+from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.secret import derive
 from keylessfs.volume.tree.blocked import Blocked
 from keylessfs.volume.volume import Volume, WriteBuffer
@@ -151,9 +153,16 @@ class Deduplicator(WriteBuffer):
             self._complete(stream, *self._look_up(stream.chunk, failed))
 
     async def prune(self, *, thorough: bool) -> None:
-        """Drop stale hints: if `thorough` always, and otherwise once most of them must be."""
+        """Drop stale hints: if `thorough` always, and otherwise once most of them must be.
+
+        While gc can't repack, each segment would keep a whole pack, so it is done then too.
+        """
         volume, usage = self._volume, self._volume.usage
         if thorough or not (volume.is_full or volume.failure):
             most = 2 * (usage.inodes + usage.bytes // self._chunker.smallest) if usage.bytes else 0
-            await self._index.prune(self._sharing.held, above=0 if thorough else most)
+            always = thorough or volume.maintenance.absent_members()
+            await self._index.prune(self._sharing.held, above=0 if always else most)
+        else:
+            with suppress(Unreadable, Damaged):  # gc's own walk meets that too, and reports it
+                await pruning.drop_stale(volume, self._sharing.held)
         await pruning.evacuate(volume)

@@ -35,6 +35,17 @@ async def evacuate(volume: Volume) -> None:
             await _store(volume, number, await segments.read(volume, number))
 
 
+async def drop_stale(volume: Volume, is_live: Callable[[Hint], object]) -> None:
+    """Delete the segments that have no live hint, which takes no room."""
+    for number in await segments.listed(volume):
+        for hint in segments.unpack(await segments.read(volume, number)):
+            if await volume.run(is_live, hint):
+                break
+        else:
+            segments.delete(volume, number)
+        await trio.lowlevel.checkpoint()
+
+
 async def compact(volume: Volume, among: range, is_live: Callable[[Hint], object]) -> bool:
     """Move the live hints of these segments into the first of them. False if none had to move."""
     numbers = [number for number in await segments.listed(volume) if number in among]
