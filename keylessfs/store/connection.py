@@ -62,8 +62,8 @@ class Connection:
         """What its storage was last known by."""
         self.fault: str | None = None
         """Why it is set aside, until a probe finds it well."""
-        self.has_failed = False
-        """Whether it has ever been set aside. A probe can find one well that fails every read."""
+        self.failures = 0
+        """How often it has been set aside. A probe can find one well that fails every read."""
         self._outage = False
         self.denial: str | None = None
         """The last request that was refused for lack of permission, in words."""
@@ -128,7 +128,8 @@ class Connection:
             self.denial = str(cause)
         if self.fault is None:
             log.warning("backend %s is set aside: %s", self.name, cause)
-        self.fault, self.has_failed = str(cause), True
+        self.fault = str(cause)
+        self.failures += 1
         self.suspected.set()
 
     async def call(self, request: Callable[[], Awaitable[T]], size: int = 0) -> T:

@@ -130,6 +130,19 @@ class Roster:
         held = (self.holders.get(member) for member in (members or sorted(self.holders)))
         return [conn for conn in held if conn and conn.usable]
 
+    def roll_call(self) -> Callable[[], bool]:
+        """Gives what tells whether every member has been there, without a failure, since now.
+
+        Only then is what could not be read lost. By the end of a read, one that failed may be back.
+        """
+        before = {conn: conn.failures for conn in self.usable()}
+
+        def heard_all() -> bool:
+            steady = [conn for conn in self.usable() if before.get(conn) == conn.failures]
+            return len(steady) >= len(self.places)
+
+        return heard_all
+
     def quorum(self, layout: Layout) -> int:
         count = len(layout.members)
         if self._quorum is None:

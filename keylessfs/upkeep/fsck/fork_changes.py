@@ -19,6 +19,7 @@ class Changes:
         self.inodes: dict[int, Inode] = {}
         self.nameless: set[int] = set()
         """Files with new data, whose inodes can't be read."""
+        self.has_gaps = False
         self.hidden = False
         """Whether its journal has changes among keys that can't be read."""
         self._names: dict[int, list[tuple[int, bytes]]] = defaultdict(list)
@@ -45,6 +46,7 @@ class Changes:
 
         def above_gaps() -> list[tuple[bytes, bytes]]:
             found = [x for low, high in gaps for x in journal if low <= x[0] < high]
+            self.has_gaps |= bool(gaps)
             self.hidden |= bool(found)
             gaps.clear()
             return found

@@ -99,6 +99,7 @@ class _Rescue:
         self._name = f"fork-{made:%Y-%m-%dT%H%M%SZ}-{fork.tip.nonce[:3].hex()}".encode()
         self._place = b""
         self._copied = self._incomplete = 0
+        self._heard_all = head.volume.roster.roll_call()
         self.waiting = False
         """Whether something is missing that may yet arrive, or be on a backend that is away."""
 
@@ -141,14 +142,16 @@ class _Rescue:
 
     def _missed(self, *, new: bool) -> None:
         """What the fork shared with the volume may have been collected, and won't come back."""
-        roster = self._head.volume.roster
-        self.waiting |= new or len(roster.usable()) < len(roster.places)
+        self.waiting |= new or not self._heard_all()
 
     async def _tree(self, source: Filesystem, top: list[bytes], others: list[Filesystem]) -> None:
         changes = Changes(source.volume.files, self._since)
+        whole = await changes.is_whole()  # first, or what arrives meanwhile would pass for seen
         await changes.find()
-        if changes.nameless or changes.hidden or not await changes.is_whole():
+        if changes.nameless or changes.hidden or not whole:
             self._missed(new=True)
+        elif changes.has_gaps:
+            self._missed(new=False)
         remains = Filesystem(source.volume.bridged())
         for done, (number, inode) in enumerate(changes.inodes.items()):
             self._progress("copying from the fork", done, len(changes.inodes))
@@ -199,9 +202,11 @@ class _Rescue:
         for number, name in way:
             folder, _ = await lost_found.folder_in(self._head, folder, name, inodes.get(number))
             if number in inodes and inodes[number].xattrs:
-                with suppress(Unreadable, Damaged):  # `Changes.is_whole` tells if that matters
+                try:
                     for key, value in (await _xattrs(source, number)).items():
                         await self._head.set_xattr(folder, key, value)
+                except (Unreadable, Damaged):
+                    self._missed(new=False)  # `Changes.is_whole` tells if the fork wrote them
         return folder
 
     async def _file(

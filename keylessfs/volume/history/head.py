@@ -54,7 +54,7 @@ async def soundest_side(store: Store, head: History, sides: Sequence[History]) -
 
 def _fall_back(older: History, newest: History) -> None:
     # One that lists its commits, and fails when it is read, may well hold what seems to be lost.
-    answered = {x.member for x in newest.listing.answered if x.doubt is None and not x.has_failed}
+    answered = {x.member for x in newest.listing.answered if x.doubt is None and not x.failures}
     hopeless = answered.issuperset(newest.commits[-1].shape.places)
     older.doubts, older.passed_over = [*newest.doubts, Doubt(newest.head, hopeless)], True
 

@@ -46,11 +46,11 @@ async def spare_kept(
 
 async def spare(census: Census, view: View) -> int:
     gaps: list[tuple[bytes, bytes]] = []
+    heard_all = view.store.roster.roll_call()
     added = await census.add(catalog.objects(view.catalog, lost=gaps))
-    roster = view.store.roster
-    if gaps and len(roster.usable()) < len(roster.places):
+    if gaps and not heard_all():
         raise Unavailable(
-            "a commit that must be kept can't be read whole while a backend is away. "
+            "a commit that must be kept can't be read whole while a backend is away or fails. "
             "Reconnect or replace that backend, and run this again."
         )
     return added

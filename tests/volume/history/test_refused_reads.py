@@ -1,0 +1,130 @@
+"""A backend that answers probes and fails reads may hold sound shares, so nothing is given up."""
+
+import random
+from contextlib import contextmanager, suppress
+
+import pytest
+import trio
+
+from keylessfs.backends.base import BackendError, Denied
+from keylessfs.fs.records import ROOT
+from keylessfs.progress import silent
+from keylessfs.store.errors import Unavailable
+from keylessfs.upkeep.fsck import fork_rescue
+from keylessfs.upkeep.fsck.fork_changes import Changes
+from keylessfs.upkeep.gc import collection as gc
+from keylessfs.volume import catalog
+from keylessfs.volume.records import PACKS
+from tests.memory import Rig, put
+from tests.volume.history.test_forks import LARGE, deliver, overtake, repair, replica
+
+FILES = {f"file {number}": b"%d" % number for number in range(20)}
+refusals = pytest.mark.parametrize("refusal", [Denied, BackendError])
+
+
+@contextmanager
+def refusing(rig, refusal, store, ref):
+    """Three refuse their shares, and are probed well again while the slow ones are awaited."""
+    names = store.codec_of(ref).names(ref.id)[:3]
+
+    def refuse(disk):
+        def find(name):
+            if name in names:
+                raise refusal("refused")
+            return type(disk)._find(disk, name)
+
+        disk._find = find
+
+    for disk, backend in zip(rig.disks, rig.backends, strict=True):
+        refuse(disk)
+        backend.delay = 0 if disk.objects.keys() & names else 5
+    yield
+    for disk, backend in zip(rig.disks, rig.backends, strict=True):
+        del disk._find
+        backend.delay = 0
+
+
+@refusals
+async def test_gc_keeps_a_fork_whose_catalog_is_refused(refusal, autojump_clock):
+    rig = await Rig().create()
+    data = random.Random(2).randbytes(3_000_000)
+    async with rig.open() as fs:
+        await put(fs, b"file", data)
+    other = replica(rig)
+    async with other.open() as fs:
+        await fs.write((await fs.resolve(b"file"))[0], len(data), b"more")
+    async with rig.open() as fs:
+        await fs.unlink(ROOT, b"file")
+    await overtake(rig)
+    deliver(other, rig)
+    async with rig.open() as fs:
+        await gc.collect(fs)  # so that only the fork has these nodes
+        (fork,) = await fs.volume.forks()
+        nodes = sorted([(key, ref) async for ref, key in catalog.nodes(fork.view.catalog)])
+        ref = [ref for key, ref in nodes if key.startswith(PACKS[0])][1]
+    async with rig.open() as fs:
+        with refusing(rig, refusal, fs.volume.store, ref), suppress(Unavailable):
+            await gc.collect(fs)
+    assert (await repair(rig))[1].get("file") == data + b"more"
+
+
+@refusals
+async def test_repair_keeps_a_fork_whose_older_data_is_refused(refusal, autojump_clock):
+    rig, data = await Rig().create(), LARGE[:17_000]
+    async with rig.open() as fs:
+        await put(fs, b"file", data)
+        await fs.sync()
+        ref = [x.ref async for x in catalog.packs(fs.volume.catalog())][-1]
+    other = replica(rig)
+    async with other.open() as fs:
+        await fs.write((await fs.resolve(b"file"))[0], len(data), b"more")
+    async with rig.open() as fs:
+        await fs.unlink(ROOT, b"file")
+    await overtake(rig)
+    deliver(other, rig)
+    async with rig.open(accept_fork=True) as fs:
+        with refusing(rig, refusal, fs.volume.store, ref):
+            (result,) = await fork_rescue.rescue(fs, silent)
+    assert not result.resolved
+    assert (await repair(rig))[1]["file"] == data + b"more"
+
+
+async def forked(rig):
+    other = replica(rig)
+    async with other.open() as fs:
+        for name, data in FILES.items():
+            await put(fs, name.encode(), data)
+    await overtake(rig)
+    return other
+
+
+async def test_repair_misses_no_file_of_a_fork_that_arrives_meanwhile(monkeypatch, autojump_clock):
+    rig, find = await Rig().create(), Changes.find
+    deliver(other := await forked(rig), rig, ("commits", "leases"))
+
+    async def find_before_the_delivery(changes):
+        await find(changes)
+        deliver(other, rig)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Changes, "find", find_before_the_delivery)
+        await repair(rig)
+    assert (await repair(rig))[1] == FILES
+
+
+async def test_repair_misses_no_file_of_a_fork_for_a_passing_fault(monkeypatch, autojump_clock):
+    rig, find = await Rig().create(), Changes.find
+    deliver(await forked(rig), rig)
+
+    async def find_during_a_fault(changes):
+        for backend in rig.backends[:3]:
+            backend.down = True
+        await find(changes)
+        for backend in rig.backends:
+            backend.down = False
+        await trio.sleep(1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Changes, "find", find_during_a_fault)
+        await repair(rig)
+    assert (await repair(rig))[1] == FILES
