@@ -37,10 +37,12 @@ async def spare_kept(
     """Add all that these commits reach to a census, and give the size of what that added."""
     reader, added = CommitReader(view.store, listing, layouts), 0
     for span in spans:
-        if history := await reader.newest([each for each in listing.objects if span.holds(each)]):
-            added += await spare(census, View.beside(view.store, history))
-        elif not reader.heard_all:
+        ids = [each for each in listing.objects if span.holds(each)]
+        history = await reader.newest(ids)
+        if not (history and history.head == max(ids)) and not reader.heard_all:
             raise Unavailable("a backend failed while an older commit was read. Run this again.")
+        if history:
+            added += await spare(census, View.beside(view.store, history))
     return added
 
 

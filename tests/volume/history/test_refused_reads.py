@@ -15,7 +15,7 @@ from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume import catalog
 from keylessfs.volume.records import PACKS
-from tests.memory import Rig, put
+from tests.memory import Rig, get, put
 from tests.volume.history.test_forks import LARGE, deliver, overtake, repair, replica
 
 FILES = {f"file {number}": b"%d" % number for number in range(20)}
@@ -23,9 +23,9 @@ refusals = pytest.mark.parametrize("refusal", [Denied, BackendError])
 
 
 @contextmanager
-def refusing(rig, refusal, store, ref):
+def refusing(rig, refusal, names):
     """Three refuse their shares, and are probed well again while the slow ones are awaited."""
-    names = store.codec_of(ref).names(ref.id)[:3]
+    names = names[:3]
 
     def refuse(disk):
         def find(name):
@@ -63,7 +63,7 @@ async def test_gc_keeps_a_fork_whose_catalog_is_refused(refusal, autojump_clock)
         nodes = sorted([(key, ref) async for ref, key in catalog.nodes(fork.view.catalog)])
         ref = [ref for key, ref in nodes if key.startswith(PACKS[0])][1]
     async with rig.open() as fs:
-        with refusing(rig, refusal, fs.volume.store, ref), suppress(Unavailable):
+        with refusing(rig, refusal, fs.volume.codec.names(ref.id)), suppress(Unavailable):
             await gc.collect(fs)
     assert (await repair(rig))[1].get("file") == data + b"more"
 
@@ -83,7 +83,7 @@ async def test_repair_keeps_a_fork_whose_older_data_is_refused(refusal, autojump
     await overtake(rig)
     deliver(other, rig)
     async with rig.open(accept_fork=True) as fs:
-        with refusing(rig, refusal, fs.volume.store, ref):
+        with refusing(rig, refusal, fs.volume.codec.names(ref.id)):
             (result,) = await fork_rescue.rescue(fs, silent)
     assert not result.resolved
     assert (await repair(rig))[1]["file"] == data + b"more"
@@ -128,3 +128,20 @@ async def test_repair_misses_no_file_of_a_fork_for_a_passing_fault(monkeypatch, 
         patch.setattr(Changes, "find", find_during_a_fault)
         await repair(rig)
     assert (await repair(rig))[1] == FILES
+
+
+@refusals
+async def test_gc_keeps_all_of_the_last_whole_commit_though_it_is_refused(refusal, autojump_clock):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        for name, data in (b"first", b"x"), (b"file", LARGE):
+            await put(fs, name, data)
+            await fs.sync()
+        _, whole = fs.volume.chain
+        rig.backends[4].down = True
+        await fs.unlink(ROOT, b"file")
+        with refusing(rig, refusal, fs.volume.codec.names(whole)), suppress(Unavailable):
+            await gc.collect(fs)
+    rig.backends[4].down = False
+    async with rig.open(rig.backends[2:], write=False) as fs:
+        assert await get(fs, b"file") == LARGE
