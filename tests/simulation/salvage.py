@@ -12,6 +12,7 @@ from keylessfs.store.records import DATA
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED
+from keylessfs.upkeep.fsck.share_check import NO_MEMBER
 from tests.salvaging import files_of, under_their_own_names
 from tests.simulation import commands
 from tests.simulation.machines import Machine
@@ -67,8 +68,8 @@ async def _salvage(world, machine, only_data_lost):
             return
         before = await _readable(fs)
     report, warnings = await commands.run_fsck(machine, salvage=True)
-    # A reshape was killed before it had edited the config, and fsck tells its user to.
-    if left := {row.name for row in report.backends if row.state == RETIRED}:
+    # A reshape was killed, so the config lists one too many, and fsck says to remove it.
+    if left := {row.name for row in report.backends if row.state in (RETIRED, NO_MEMBER)}:
         machine.config = world.config = [x for x in world.config if x.name not in left]
         report, warnings = await commands.run_fsck(machine, salvage=True)
     world.record("salvage:", report, warnings)

@@ -22,6 +22,10 @@ from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.volume import Volume
 
 _MOST_WEAK = 1 << 16
+NO_MEMBER = (
+    "holds no anchor, and the volume lacks no backend: remove it from the config, "
+    "or run an interrupted reshape again"
+)
 
 
 class Depth(NamedTuple):
@@ -216,6 +220,8 @@ def _state(volume: Volume, conn: Connection) -> str:
         return f"{conn.doubt}. If that is a disk of its own, empty it and repair"
     if conn.fault or conn.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(conn):
         return conn.state
+    if len(volume.roster.usable()) == len(volume.shape.places):
+        return NO_MEMBER
     if conn.member in volume.shape.places and volume.shape.places[conn.member] != conn.url:
         cause = f"has no true anchor, and the volume now uses {volume.shape.places[conn.member]}"
     else:

@@ -58,6 +58,7 @@ class LocalState:
         self._commit = _File(folder, volume_id.hex(), "a rollback of all backends")
         self._layouts = _File(folder, f"{volume_id.hex()}-layouts", "a forged change of scheme")
         self.bad_packs = folder and folder / f"{volume_id.hex()}-bad-packs"
+        self._held = False
         self.seen = self._read_commit()
         """The epoch and number of the newest commit that this machine knows was acknowledged."""
         self.layouts = [decode(bytes.fromhex(word), Layout) for word in self._layouts.read()]
@@ -67,8 +68,12 @@ class LocalState:
         epoch, number = map(int, self._commit.read() or (0, 0))
         return epoch, number
 
+    def hold(self) -> None:
+        """Note no later commit in this process."""
+        self._held = True
+
     def advance(self, epoch: int, number: int) -> None:
-        if (epoch, number) > self.seen:
+        if (epoch, number) > self.seen and not self._held:
             self.seen = epoch, number
             if self.seen > self._read_commit():
                 self._commit.write(epoch, number)

@@ -14,11 +14,13 @@ log = logging.getLogger(__name__)
 
 
 async def descends_from_note(view: View, history: History, note: LocalState) -> bool:
-    head = history.head
+    head, heard_all = history.head, view.store.roster.roll_call()
     try:
         return await Ancestry(view.catalog, head, history.commits[-1]).includes(*note.seen)
     except (Unreadable, Damaged) as error:
         log.warning("a rollback may go unnoticed, since the ancestry can't be read: %s", error)
+        if not heard_all():
+            note.hold()  # so that the next to open the volume looks again
         return (head.epoch, head.number) >= note.seen
 
 

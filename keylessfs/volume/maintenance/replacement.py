@@ -56,7 +56,8 @@ async def _supply(
             await healing.supply(volume.store, ref, member, new, trust=False)
         except Unreadable as error:
             # One that has shown its anchor since the volume was opened is not known to be dead.
-            away = [x for x in volume.roster.conns if x.fault and (x is not old or old.anchors)]
+            silent = (x for x in volume.roster.conns if x.fault or x.denial)
+            away = [x for x in silent if x is not old or old.anchors]
             if away:
                 raise Unreadable(
                     f"{error}, and {', '.join(x.name for x in away)} may hold the rest. Reconnect "

@@ -2,6 +2,7 @@
 
 import random
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import pytest
 import trio
@@ -14,7 +15,11 @@ from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume import catalog
+from keylessfs.volume.errors import RolledBack
+from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.history.rollback_guard import descends_from_note, take_note
 from keylessfs.volume.records import PACKS
+from keylessfs.volume.view import View
 from tests.memory import Rig, get, put
 from tests.volume.history.test_forks import LARGE, deliver, overtake, repair, replica
 
@@ -145,3 +150,34 @@ async def test_gc_keeps_all_of_the_last_whole_commit_though_it_is_refused(refusa
     rig.backends[4].down = False
     async with rig.open(rig.backends[2:], write=False) as fs:
         assert await get(fs, b"file") == LARGE
+
+
+async def test_a_rollback_that_refused_reads_have_hidden_is_still_refused_later(
+    tmp_path, autojump_clock
+):
+    rig = await Rig().create()
+    other = replica(rig)
+    async with rig.open(notes=tmp_path) as fs:
+        await put(fs, b"file", b"acknowledged")
+    for number in range(30):  # so that the ancestry outgrows the catalog's root
+        async with other.open() as fs:
+            await put(fs, b"%d" % number, b"x")
+    names = [x for disk in other.disks[:3] for x in disk.objects if x.startswith("data/")]
+    async with other.open(write=False) as fs:
+        state, note = fs.volume._state, LocalState(tmp_path, rig.settings.volume_id)
+        with pytest.MonkeyPatch.context() as patch:
+            for disk in other.disks[:3]:
+                patch.setattr(disk, "_find", partial(_refuse, disk, names))
+            view = View.beside(state.store, state.history)
+            assert await descends_from_note(view, state.history, note)
+        await state.roster.revive()
+        take_note(state.store, state.history, note)
+    with pytest.raises(RolledBack):
+        async with other.open(notes=tmp_path, write=False):
+            pass
+
+
+def _refuse(disk, names, name):
+    if name in names:
+        raise Denied("refused")
+    return type(disk)._find(disk, name)
