@@ -6,7 +6,6 @@ twice however this is interrupted.
 
 import logging
 from collections import Counter, defaultdict
-from contextlib import suppress
 
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
@@ -175,13 +174,16 @@ class _Inbox:
         def record() -> None:
             self._volume.maintenance.mark_taken(put)
 
+        heard_all = self._volume.roster.roll_call()
         try:
-            with suppress(Unreadable, Damaged, OSError):  # counted below, and reported
+            try:
                 await self._unpack(parcels, unpacking)
                 if finished:
                     if not await unpacking.deliver(record, whole=True):
                         self.news["renamed"] += 1
                     return True
+            except (Unreadable, Damaged, OSError):  # counted below, and reported
+                self.sees_all &= heard_all()  # the fault may lie in reading its destination
             if not stale:
                 self.news["unreadable"] += 1
                 return False

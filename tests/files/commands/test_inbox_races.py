@@ -1,7 +1,7 @@
 """A put that was acknowledged to its sender arrives, whatever upkeep does meanwhile."""
 
 import dataclasses
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import pytest
 import trio
@@ -12,6 +12,7 @@ from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import Error
 from keylessfs.files.commands.inbox_sender import sending
 from keylessfs.files.folder import new_entry
+from keylessfs.fs.records import ROOT
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
 from keylessfs.store.parcels import get_parcel, list_folder
@@ -23,7 +24,7 @@ from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.maintenance import relayout, resharing
 from keylessfs.volume.opening import open_store
 from tests.files.commands.test_inbox import DATA, KEY, OPTIONS, Box, file, names, to
-from tests.memory import get
+from tests.memory import OWNER, get, put
 from tests.upkeep.rigging import everything
 
 COMPACT = schemes.create("compact", 12)
@@ -199,3 +200,34 @@ async def test_a_put_that_is_delivered_during_a_checkpoint_survives_a_crash(
     async with box.open(steal=True) as fs:
         await intake.take_in(fs)
         assert await names(fs) == [b"sent"] and await get(fs, b"sent") == DATA
+
+
+async def test_a_refresh_gives_up_no_put_for_a_fault_in_reading_its_destination(box, monkeypatch):
+    async with box.open() as fs:
+        await fs.create(ROOT, b"folder", 0o040755, OWNER)
+        for number in range(40):  # so that the tree outgrows its root
+            await put(fs, b"%d" % number, b"x")
+    await box.send(to(b"folder", b"sent"), *file())
+    way = Unpacking._way
+
+    async def during_a_fault(unpacking, address):
+        state = fs.volume._state
+        await state.writer.checkpoint()
+        state.view.files.nodes.clear()
+        patch.setattr(state.blocks, "peek", lambda *_: None)  # as if nothing were cached
+        patch.setattr(state.blocks, "read", lambda *place, **_: state.store.read(*place))
+        for backend in box.backends:
+            backend.down = True
+        try:
+            return await way(unpacking, address)
+        finally:
+            for backend in box.backends:
+                backend.down = False
+            await fs.volume.roster.revive()
+
+    with monkeypatch.context() as patch, suppress(Error):
+        patch.setattr(Unpacking, "_way", during_a_fault)
+        async with box.open() as fs:
+            await reshape.refresh(fs.volume)
+    async with box.mount() as fs:
+        assert await get(fs, b"folder/sent") == DATA
