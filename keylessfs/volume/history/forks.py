@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from keylessfs.store import scrub
-from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import LEASES, Layout, ObjectId
@@ -80,6 +80,16 @@ class Outsiders:
     """The epochs of the others: of forks, and of what may yet turn out to be one."""
     notes: list[str] = field(default_factory=list)
     """On debris that a write quorum holds, and that may therefore have been acknowledged."""
+    unsure: bool = False
+    """Whether backends that failed to list or give commits may hide an acknowledged fork."""
+
+    def require_sure(self) -> None:
+        """Before deleting what a fork may share with the volume."""
+        if self.unsure:
+            raise Unavailable(
+                "backends that are away or fail may hold a fork, whose data must be kept. "
+                "Reconnect or replace them, and run this again."
+            )
 
     @property
     def epochs(self) -> set[int]:
@@ -96,6 +106,10 @@ async def find_outsiders(
 ) -> Outsiders:
     """`layouts` ends with the one in use. `acknowledged` are the epochs of forks known to be so."""
     by_epoch, found = defaultdict[int, list[ObjectId]](list), Outsiders()
+    roster, in_use = store.roster, list(layouts)[-1:]
+    answered = {conn.member for conn in listing.answered if conn.doubt is None}
+    silent = set(in_use[0].members) - answered
+    found.unsure = not roster.is_quorum(in_use, answered)
     for commit_id in sorted(listing.objects, reverse=True):
         if not await ancestry.includes(commit_id.epoch, commit_id.number):
             by_epoch[commit_id.epoch].append(commit_id)
@@ -106,11 +120,13 @@ async def find_outsiders(
             doubts = [reader.doubt(each, list(layouts)[-1]) for each in ids]
             if reader.heard_all and all(doubt is None or doubt.hopeless for doubt in doubts):
                 found.debris.update(ids)
-                in_use = list(layouts)[-1:]
-                if stored := [x for x in ids if store.roster.quorate(in_use, listing.objects[x])]:
+                if stored := [x for x in ids if roster.quorate(in_use, listing.objects[x])]:
                     found.notes.append(_UNREADABLE.format(stored[0].number))
             else:
                 found.held.add(epoch)
+                for unread in reader.parcels.keys() - reader.commits.keys():
+                    holders = {conn.member for conn in listing.objects[unread]}
+                    found.unsure |= roster.is_quorum(in_use, holders | silent)
             continue
         found.held.add(epoch)
         for later in found.forks:

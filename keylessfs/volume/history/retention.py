@@ -199,7 +199,7 @@ class Retention:
             x: y for x, y in others.items() if not await ancestry.includes(x.epoch, x.number)
         }
         state = outside, listing.answered
-        undecided = len(self.outsiders.held) > len(self.outsiders.forks)
+        undecided = self.outsiders.unsure or len(self.outsiders.held) > len(self.outsiders.forks)
         if state != self._surveyed or undecided:
             known, listed = self._acknowledged, Listing(listing.answered, others)
             found = await find_outsiders(self._store, listed, ancestry, self.layouts, known, (0, 0))

@@ -35,8 +35,9 @@ async def everyone(volume: State, members: tuple[int, ...], doing: str) -> dict[
             "Reconnect, repair or replace it, and run this again."
         )
     conns = {member: roster.holders[member] for member in members}
-    if await volume.forks():
+    if (outsiders := await volume.outsiders_now()).forks:
         raise ForkInTheWay(doing)
+    outsiders.require_sure()
     return conns
 
 

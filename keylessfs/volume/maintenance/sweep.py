@@ -8,7 +8,7 @@ from keylessfs.backends import BackendError
 from keylessfs.errors import Error
 from keylessfs.progress import Progress
 from keylessfs.store.connection import Connection
-from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId
 from keylessfs.volume import catalog as catalogs
@@ -130,6 +130,7 @@ async def _sweep(
     outsiders = await retention.survey(listing := await list_commits(volume))
     if writer.lease.lost:
         raise Fenced
+    outsiders.require_sure()
     for fork in outsiders.forks:
         await spare(needed, fork.view)
     volume.moves += 1
@@ -164,10 +165,12 @@ async def _weigh_kept(
     if force:
         retention.let_go()
         return live, [gone]
-    old = Census()
-    await spare_kept(old, volume.view, await list_commits(volume), spans, retention.layouts)
+    old, listing = Census(), await list_commits(volume)
+    if not roster.quorate(writer.layouts, (x for x in listing.answered if x.doubt is None)):
+        raise Unavailable("backends failed while the commits were listed. Run this again.")
+    await spare_kept(old, volume.view, listing, spans, retention.layouts)
     both = copy.copy(live)
-    held = await spare_kept(both, volume.view, await list_commits(volume), spans, retention.layouts)
+    held = await spare_kept(both, volume.view, listing, spans, retention.layouts)
     if held:
         await volume.room.measure(volume.codec)
         owed = await old.add(catalogs.objects(catalog))

@@ -7,17 +7,21 @@ from functools import partial
 import pytest
 import trio
 
+from keylessfs import schemes
 from keylessfs.backends.base import BackendError, Denied
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
+from keylessfs.store.codec import UserKeys
 from keylessfs.store.errors import Unavailable
 from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import reshape
 from keylessfs.volume import catalog
 from keylessfs.volume.errors import RolledBack
 from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.history.rollback_guard import descends_from_note, take_note
+from keylessfs.volume.maintenance import sweep
 from keylessfs.volume.records import PACKS
 from keylessfs.volume.view import View
 from tests.memory import Rig, get, put
@@ -181,3 +185,93 @@ def _refuse(disk, names, name):
     if name in names:
         raise Denied("refused")
     return type(disk)._find(disk, name)
+
+
+async def fork_of_a_deleted_file(rig):
+    async with rig.open() as fs:
+        await put(fs, b"file", LARGE)
+    other = replica(rig)
+    async with other.open() as fs:
+        await fs.write((await fs.resolve(b"file"))[0], len(LARGE), b"more")
+    async with rig.open() as fs:
+        await fs.unlink(ROOT, b"file")
+    await overtake(rig)
+    deliver(other, rig)
+    async with rig.open(write=False) as fs:
+        (fork,) = await fs.volume.forks()
+        ids = [x for x in fork.history.listing.objects if x.epoch == fork.tip.epoch]
+        return [name for x in ids for name in fs.volume.codec.names(x)]
+
+
+@contextmanager
+def denying(rig, names):
+    with pytest.MonkeyPatch.context() as patch:
+        for disk in rig.disks[:3]:
+            patch.setattr(disk, "_find", partial(_refuse, disk, names))
+        yield
+
+
+@contextmanager
+def failing_to_list(rig, count):
+    """For the moment in which a sweep lists the commits."""
+    list_folder = sweep.list_folder
+
+    async def during_a_fault(roster, *arguments):
+        were = [backend.down for backend in rig.backends]
+        for backend in rig.backends[:count]:
+            backend.down = True
+        listing = await list_folder(roster, *arguments)
+        for backend, was in zip(rig.backends, were, strict=True):
+            backend.down = was
+        await roster.revive()
+        return listing
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sweep, "list_folder", during_a_fault)
+        yield
+
+
+async def test_gc_keeps_the_data_of_a_fork_whose_commits_are_refused(autojump_clock):
+    rig = await Rig().create()
+    names = await fork_of_a_deleted_file(rig)
+    for backend in rig.backends[3:]:
+        backend.delay = 5  # so that the others are probed well again meanwhile
+    with denying(rig, names), suppress(Unavailable):
+        async with rig.open() as fs:
+            await gc.collect(fs)
+    assert (await repair(rig))[1].get("file") == LARGE + b"more"
+
+
+@pytest.mark.parametrize("count", [3, 5])
+async def test_gc_keeps_the_data_of_a_fork_that_a_listing_missed(count, autojump_clock):
+    rig = await Rig().create()
+    await fork_of_a_deleted_file(rig)
+    async with rig.open() as fs:
+        with failing_to_list(rig, count), suppress(Unavailable):
+            await gc.collect(fs)
+    assert (await repair(rig))[1].get("file") == LARGE + b"more"
+
+
+async def test_gc_keeps_the_last_whole_commit_though_a_listing_missed_it(autojump_clock):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        await put(fs, b"file", LARGE)
+        await fs.sync()
+        rig.backends[4].down = True
+        await fs.unlink(ROOT, b"file")
+        with failing_to_list(rig, 2), suppress(Unavailable):
+            await gc.collect(fs)
+    rig.backends[4].down = False
+    async with rig.open(rig.backends[2:], write=False) as fs:
+        assert await get(fs, b"file") == LARGE
+
+
+async def test_reshape_waits_for_a_fork_whose_commits_are_refused(autojump_clock):
+    rig = await Rig().create()
+    names = await fork_of_a_deleted_file(rig)
+    for backend in rig.backends[3:]:
+        backend.delay = 5
+    with denying(rig, names), pytest.raises(Unavailable, match="may hold a fork"):
+        async with rig.open() as fs:
+            await reshape.reshape(fs.volume, schemes.create("compact", 5, 2), UserKeys())
+    assert (await repair(rig))[1].get("file") == LARGE + b"more"
