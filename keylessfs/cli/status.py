@@ -86,6 +86,8 @@ def _show(found: "Status") -> None:
                 *([("to upload", _to_upload(found))] if found.to_upload else []),
                 ("commit", found.commit),
                 *([("writer", found.writer)] if found.writer else []),
+                *([("turn", found.turn)] if found.turn else []),
+                *([("queue", ", ".join(found.queue))] if found.queue else []),
             ]
         )
         say("")

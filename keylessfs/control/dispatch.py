@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import msgspec
 
-from keylessfs.config import Config
+from keylessfs.config import Config, load
 from keylessfs.control.client import Daemon, Silent, reach
 from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
@@ -16,7 +16,9 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
 from keylessfs.upkeep import access
 from keylessfs.upkeep.catchup import open_and_catch_up
+from keylessfs.upkeep.gc.collection import Collected
 from keylessfs.upkeep.requests import AnyRequest, Check
+from keylessfs.volume.errors import GiveWay
 from keylessfs.volume.opening import current_holder, open_store
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.volume import Wait
@@ -31,10 +33,19 @@ def _warn(silence: Silent) -> None:
 
 @asynccontextmanager
 async def local_writer(
-    store: Store, settings: Settings, on_silence: Callable[[Silent], None] = _warn
+    store: Store,
+    settings: Settings,
+    on_silence: Callable[[Silent], None] = _warn,
+    *,
+    even_shared: bool = False,
 ) -> AsyncIterator[Daemon | None]:
-    """The mount on this machine that holds the lease, if this user may talk to it."""
+    """The mount on this machine that holds the lease, if this user may talk to it.
+
+    A shared mount does no work for commands, since its turn may end at any moment.
+    """
     holder = await current_holder(store)
+    if holder and holder.turn and not even_shared:
+        holder = None
     if not (holder and holder.control and settings.process.is_neighbour(holder)):
         yield None
         return
@@ -63,8 +74,35 @@ async def dispatch(
     accept_rollback: bool = False,
     on_silence: Callable[[Silent], None] = _warn,
 ) -> T:
+    earlier = Collected()
+    while True:
+        try:
+            outcome = await _dispatch(
+                config, request, result, progress, conns, accept_rollback, on_silence
+            )
+        except GiveWay as pause:
+            # What it has done is committed, and it queues for another turn. A reshape has
+            # changed the config by now.
+            config, conns, accept_rollback = load(config.path), None, False
+            if isinstance(pause.done, Collected):
+                earlier.add_counts(pause.done)
+        else:
+            if isinstance(outcome, Collected):
+                outcome.add_counts(earlier)
+            return outcome
+
+
+async def _dispatch(
+    config: Config,
+    request: AnyRequest,
+    result: type[T],
+    progress: Progress,
+    conns: list[Connection] | None,
+    accept_rollback: bool,
+    on_silence: Callable[[Silent], None],
+) -> T:
     write = request.need != "read"
-    settings = access.settings_of(config)
+    settings = dataclasses.replace(access.settings_of(config), turns=True, gives_way=True)
     settings = dataclasses.replace(
         settings, write=write, accept_rollback=accept_rollback, accept_fork=request.accepts_fork
     )

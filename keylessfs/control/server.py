@@ -19,6 +19,7 @@ from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.presence import is_present
 from keylessfs.progress import REPORT_EVERY, Progress, Upload
 from keylessfs.tasks import tasks
+from keylessfs.turns.shared_volume import SharedVolume
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.status import Status
 from keylessfs.volume.volume import Volume, Wait
@@ -39,6 +40,8 @@ class Control:
         self.filesystem: Filesystem | None = None
         self.volume: Volume | None = None
         """Unlike `filesystem`, it stays set while the last changes are being stored."""
+        self.shared: SharedVolume | None = None
+        """Of a shared mount, whose `filesystem` only reads."""
         self._directory = mountpoint
         self._config = config
         self._stop = stop
@@ -86,6 +89,11 @@ class Control:
         if self.volume:
             self.volume.roster.patience.end()
 
+    @property
+    def _upload(self) -> Upload:
+        volume = self.shared.held.volume if self.shared and self.shared.held else self.volume
+        return volume.upload if volume else Upload()
+
     async def _report_storing(self) -> None:
         await self._asked_to_leave.wait()
         start, done = None, 0
@@ -94,7 +102,7 @@ class Control:
             if not (self.volume and (self._syncing or self._leaving)):
                 start, done = None, 0
                 continue
-            upload = self.volume.upload
+            upload = self._upload
             start = upload.taken - upload.left if start is None else start
             done = max(done, upload.taken - upload.left - start)
             # The wait for a backend that is behind has its own reports, which name it.
@@ -148,7 +156,7 @@ class Control:
                 elif "catch_up" in message:
                     await self._catch_up(wire, wait=message["catch_up"]["wait"])
                 elif "upload" in message:
-                    await _reply(wire, self.volume.upload if self.volume else Upload())
+                    await _reply(wire, self._upload)
                 elif "is_present" in message:
                     await self._look_for(wire, int(message["is_present"]))
                 elif "stop" in message:
@@ -192,9 +200,9 @@ class Control:
         elif filesystem:
             self._syncing.append(wire)
             try:
-                await filesystem.sync()
+                await (self.shared.store_all() if self.shared else filesystem.sync())
             except Error as error:
-                if (since := filesystem.volume.unsaved_since) is not None:
+                if (since := (self.shared or filesystem.volume).unsaved_since) is not None:
                     failure = Error(f"{error}\n{unsaved_changes.held(since, self._directory)}")
             finally:
                 self._syncing.remove(wire)
@@ -220,9 +228,8 @@ class Control:
 
     async def _catch_up(self, wire: Wire, *, wait: bool) -> None:
         async def work(filesystem: Filesystem, progress: Progress) -> list[str]:
-            return await filesystem.volume.maintenance.catch_up(
-                Wait(wanted=wait, progress=progress)
-            )
+            writer = self.shared or filesystem.volume.maintenance
+            return await writer.catch_up(Wait(wanted=wait, progress=progress))
 
         await self._work(wire, "catching up", work)
 

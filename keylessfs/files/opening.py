@@ -5,7 +5,7 @@ import logging
 import os
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, nullcontext
 from functools import partial
 
 import trio
@@ -18,6 +18,8 @@ from keylessfs.errors import Error
 from keylessfs.files.folder import Folder
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.mounted import MountedFolder
+from keylessfs.files.parallel.batch import Batch
+from keylessfs.files.parallel.folder import BatchedFolder
 from keylessfs.files.resuming import IsPresent
 from keylessfs.files.stored import Opened, StoredFolder
 from keylessfs.fs.filesystem import Filesystem
@@ -25,8 +27,8 @@ from keylessfs.fs.presence import is_present
 from keylessfs.progress import Upload
 from keylessfs.store.connection import Connection
 from keylessfs.store.objects import Store
+from keylessfs.turns.command import CommandTurns, Contention
 from keylessfs.upkeep import access
-from keylessfs.upkeep.catchup import open_and_catch_up
 from keylessfs.volume.errors import Busy
 from keylessfs.volume.opening import anchored_layout, attach, open_store
 from keylessfs.volume.settings import Settings
@@ -97,7 +99,7 @@ async def _flush(store: Store, settings: Settings) -> int:
     if settings.snapshot is not None:
         return 0
     try:
-        async with local_writer(store, settings) as daemon:
+        async with local_writer(store, settings, even_shared=True) as daemon:
             mount = _root_of(daemon)
         if mount:
             try:
@@ -154,13 +156,15 @@ class Writable:
     mounted: bool
     upload: Callable[[], Awaitable[Upload]]
     is_present: IsPresent
+    turn: Callable[[], AbstractAsyncContextManager[None]] = nullcontext
+    """Within its block changes are made at once, and no other machine's come between."""
 
 
 @asynccontextmanager
 async def writing(
-    store: Store, settings: Settings, wait: Wait | None = None
+    store: Store, settings: Settings, wait: Wait | None = None, contention: Contention | None = None
 ) -> AsyncIterator[Writable]:
-    """Through the mount if there is one here, else under a lease.
+    """Through the mount if there is one here, else in turns with any other writers.
 
     Leaving makes all durable, waits for every backend, and warns of those that are behind.
     """
@@ -181,9 +185,10 @@ async def writing(
                     )
                     await sync()
                 return
-        async with AsyncExitStack() as stack:
+        turns = CommandTurns(store, settings, wait, contention or Contention())
+        async with turns.running():
             try:
-                opened = await stack.enter_async_context(open_and_catch_up(store, settings, wait))
+                await turns.alone()
             except Busy as busy:
                 # A command ends soon, and a mount here may be just starting or ending.
                 holder = busy.holder
@@ -191,11 +196,8 @@ async def writing(
                 if lasting or trio.current_time() > deadline:
                     raise
             else:
-                opened.volume.require_writable()
-                root = StoredFolder(Opened(opened))
-                sync = partial(_sync_own, opened, wait)
-                upload, present = partial(_upload_of, opened), partial(is_present, opened.volume)
-                yield Writable(root, sync, mounted=False, upload=upload, is_present=present)
+                async with _batched(turns) as writable:
+                    yield writable
                 return
         await trio.sleep(random.uniform(0.05, 0.3))
 
@@ -205,10 +207,36 @@ async def _sync_mount(mount: LocalFolder, daemon: Daemon, wait: Wait) -> None:
     wait.warn(await daemon.catch_up(wait.progress, wait=wait.wanted))
 
 
-async def _upload_of(filesystem: Filesystem) -> Upload:
-    return filesystem.volume.upload
+@asynccontextmanager
+async def _batched(turns: CommandTurns) -> AsyncIterator[Writable]:
+    """What was finished is stored, even if the block fails."""
+    batch = Batch(turns, (await turns.reading()).filesystem)
 
+    async def look_for(number: int) -> bool:
+        async with batch.turn():
+            return await is_present(batch.opened.filesystem.volume, number)
 
-async def _sync_own(filesystem: Filesystem, wait: Wait) -> None:
-    await filesystem.sync()
-    wait.warn(await filesystem.volume.maintenance.catch_up(wait))
+    async def close() -> None:
+        try:
+            await batch.flush()
+        finally:
+            await turns.close()
+
+    try:
+        root = BatchedFolder(batch, StoredFolder(batch.opened))
+        yield Writable(
+            root,
+            batch.sync,
+            mounted=False,
+            upload=batch.progress,
+            is_present=look_for,
+            turn=batch.turn,
+        )
+    except Exception as first:
+        try:
+            await close()
+        except Error as error:
+            if str(error) != str(first):
+                log.error("the last changes could not be stored: %s", error)
+        raise
+    await close()

@@ -33,6 +33,8 @@ class Opened:
     filesystem: Filesystem
     device: int = 0
     """Of its mount on this machine, so that a file has one identity by either way."""
+    turn: int = 0
+    """Changes, with `filesystem`, whenever another writer may have come between."""
     drafts: set[tuple[int, bytes]] = field(default_factory=set)
     caller: Caller = field(default_factory=lambda: Caller(os.geteuid(), os.getegid(), umask()))
 
@@ -55,10 +57,17 @@ class Opened:
 class StoredFolder:
     def __init__(self, opened: Opened, number: int = ROOT) -> None:
         self._opened = opened
-        self._filesystem = opened.filesystem
         self._number = number
         self._listed = b"", 0
         """The name last listed, and its inode: the index by name may be what is lost."""
+
+    @property
+    def number(self) -> int:
+        return self._number
+
+    @property
+    def _filesystem(self) -> Filesystem:
+        return self._opened.filesystem
 
     def close(self) -> None:
         """Nothing is held."""
@@ -147,21 +156,22 @@ class StoredFolder:
     async def finish(self, entry: Entry) -> bool:
         return await self._opened.describe(self._number, entry)
 
-    async def draft(self, name: bytes) -> "_Draft":
+    async def draft(self, name: bytes) -> "StoredDraft":
         drafts = self._opened.drafts
         candidate = next(x for x in draft_names(name) if (self._number, x) not in drafts)
         drafts.add((self._number, candidate))
         with suppress(FileNotFoundError):
-            # This process has the lease, so whoever wrote it is gone.
+            # Whoever wrote it is gone, or finds out in its next turn.
             await self._filesystem.unlink(self._number, candidate)
-        number = await self._create(candidate, stat.S_IFREG | 0o600)
-        return _Draft(self._opened, self._number, candidate, number)
+        mode, caller = stat.S_IFREG | 0o600, self._opened.caller
+        made = await self._filesystem.create(self._number, candidate, mode, caller)
+        return StoredDraft(self._opened, self._number, candidate, *made)
 
-    async def reopen(self, name: bytes) -> "_Draft | None":
+    async def reopen(self, name: bytes) -> "StoredDraft | None":
         if (found := await self._find(name)) is None or (self._number, name) in self._opened.drafts:
             return None
         self._opened.drafts.add((self._number, name))
-        return _Draft(self._opened, self._number, name, found[0])
+        return StoredDraft(self._opened, self._number, name, *found)
 
     async def _replacing(self, name: bytes, make: Callable[[bytes], Awaitable[object]]) -> None:
         try:
@@ -213,40 +223,69 @@ class StoredFolder:
         return False
 
 
-class _Draft:
-    def __init__(self, opened: Opened, folder: int, name: bytes, number: int) -> None:
-        self._opened, self._filesystem = opened, opened.filesystem
+class StoredDraft:
+    def __init__(self, opened: Opened, folder: int, name: bytes, number: int, inode: Inode) -> None:
+        self._opened, self._checked = opened, opened.turn
         self._folder, self._name, self._number = folder, name, number
-        self._size = 0
+        self._size, self._mtime = inode.size, inode.mtime
+
+    @property
+    def _filesystem(self) -> Filesystem:
+        return self._opened.filesystem
+
+    async def _require_own(self) -> None:
+        """Between two turns, another writer of the same file may have removed or resumed it."""
+        if self._checked != self._opened.turn:
+            found = await self._filesystem.lookup(self._folder, self._name)
+            own = self._number, self._size, self._mtime
+            if found is None or (found[0], found[1].size, found[1].mtime) != own:
+                raise OSError(errno.ESTALE, "another writer replaced it while it was written")
+            self._checked = self._opened.turn
+
+    async def extend(self, work: Callable[[Filesystem, int], Awaitable[None]]) -> None:
+        """Have `work` add data to the inode."""
+        await self._require_own()
+        await work(self._filesystem, self._number)
+        await self._note_change()
+
+    async def _note_change(self) -> None:
+        inode = await self._filesystem.stat(self._number)
+        self._size, self._mtime = inode.size, inode.mtime
 
     async def write(self, offset: int, data: Bytes) -> None:
+        await self._require_own()
         view = memoryview(data)
         while view:
             done = await self._filesystem.write(self._number, offset, view)
             view, offset = view[done:], offset + done
-            self._size = max(self._size, offset)
+            await self._note_change()
 
     async def finish(self, name: bytes, entry: Entry, *, replace: bool = True) -> bool:
+        await self._require_own()
         if self._size != entry.size:
-            await self._filesystem.change(self._number, Change(size=entry.size))
+            await self.truncate(entry.size)
         kept = await self._opened.describe(self._number, entry)
+        self._mtime = entry.mtime
         flags = 0 if replace else NOREPLACE
         await self._filesystem.rename(self._folder, self._name, self._folder, name, flags)
         self._opened.drafts.discard((self._folder, self._name))
         return kept
 
     async def set_xattr(self, key: bytes, value: bytes | None) -> None:
+        await self._require_own()
         await self._filesystem.set_xattr(self._number, key, value)
 
     async def truncate(self, size: int) -> None:
+        await self._require_own()
         await self._filesystem.change(self._number, Change(size=size))
-        self._size = size
+        await self._note_change()
 
     def close(self) -> None:
         self._opened.drafts.discard((self._folder, self._name))
 
     async def discard(self) -> None:
         try:
+            await self._require_own()
             await self._filesystem.unlink(self._folder, self._name)
         finally:
             self._opened.drafts.discard((self._folder, self._name))

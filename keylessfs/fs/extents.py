@@ -29,7 +29,7 @@ from keylessfs.fs.records import (
 from keylessfs.store.records import encode
 from keylessfs.volume import compression
 from keylessfs.volume.tree.blocked import Blocked
-from keylessfs.volume.volume import Appender
+from keylessfs.volume.volume import Appender, ParallelUpload
 
 BATCH = 1024
 """The most extents that one step deals with, so that none holds up the others for long."""
@@ -152,7 +152,7 @@ class Extents:
     def extend(self, number: int, offset: int, data: memoryview, run: list[Extent]) -> None:
         """Store data for a cleared range, and add its extents to those that end at `offset`."""
         stop = offset
-        for extent in _append(self._volume.appender, offset, data):
+        for extent in pack_data(self._volume.appender, offset, data):
             start, stop = stop, stop + extent.length
             if _join(run, extent):
                 self._put(number, start, None)
@@ -162,7 +162,7 @@ class Extents:
         """Store data for a cleared range. The caller enters its extents within the same step."""
         run: list[Extent] = []
         for data in pieces:
-            for extent in _append(self._volume.appender, offset, data):
+            for extent in pack_data(self._volume.appender, offset, data):
                 _join(run, extent)
             offset += len(data)
         return run
@@ -220,7 +220,9 @@ def _join(run: list[Extent], extent: Extent) -> bool:
     return joined
 
 
-def _append(appender: Appender, offset: int, data: memoryview) -> Iterator[Extent]:
+def pack_data(
+    appender: Appender | ParallelUpload, offset: int, data: memoryview
+) -> Iterator[Extent]:
     """Put file data into packs, compressed where that pays."""
     compressing = appender.compresses and compression.looks_compressible(data)
     while data:

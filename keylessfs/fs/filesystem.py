@@ -18,6 +18,7 @@ from keylessfs.fs.dedup.deduplicator import Deduplicator
 from keylessfs.fs.directories import Directories
 from keylessfs.fs.extents import Extents
 from keylessfs.fs.inodes import Inodes
+from keylessfs.fs.pins import Pins
 from keylessfs.fs.reading import OpenFile, Reading
 from keylessfs.fs.reaper import Reaper
 from keylessfs.fs.records import INODE, ROOT, Caller, Inode, key, refusal
@@ -48,7 +49,8 @@ class Filesystem:
         self.xattrs = Xattrs(self.inodes)
         self.reaper = Reaper(self.inodes, self.extents)
         self.run = volume.run
-        self.read = Reading(self.inodes, self.extents).read
+        reading = Reading(self.inodes, self.extents)
+        self.read, self.read_extent = reading.read, reading.read_extent
         self.sync = volume.sync
         self._held: dict[int, Counter[int]] = {}
         """The generations under which a reader has each inode number open."""
@@ -193,8 +195,10 @@ async def create_filesystem(
 
 
 @asynccontextmanager
-async def run_filesystem(volume: Volume) -> AsyncIterator[Filesystem]:
+async def run_filesystem(volume: Volume, pins: Pins | None = None) -> AsyncIterator[Filesystem]:
+    """Given `pins`, what they hold outlives the block."""
     filesystem = Filesystem(volume)
+    filesystem.inodes.pins = pins or filesystem.inodes.pins
     if not volume.writable:
         yield filesystem
         return
@@ -202,7 +206,8 @@ async def run_filesystem(volume: Volume) -> AsyncIterator[Filesystem]:
     async with tasks() as nursery:
         nursery.start_soon(filesystem.reaper.run)
         yield filesystem
-    filesystem.inodes.pins.clear()
+    if pins is None:
+        filesystem.inodes.pins.clear()
     try:
         await filesystem.reaper.drain()
     except Error as error:

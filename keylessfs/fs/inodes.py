@@ -29,7 +29,8 @@ class Inodes:
         inode = parse_inode(value)
         # The writer empties a deleted file over several commits, and knows of no reader's handles.
         # Its size is 0 from the first of them, which would pass for the end of the file.
-        if not (inode.links or inode.size) and not self.volume.writable:
+        emptied = not (inode.links or inode.size or self.volume.writable)
+        if emptied and not self.volume.claims.on(number):
             raise refusal(errno.ESTALE)
         return inode
 

@@ -109,6 +109,13 @@ class Reading:
             at = stop
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
+    async def read_extent(self, extent: Extent) -> Bytes:
+        """Of no file, and so gc may have taken it."""
+        volume, size = self._volume, extent.stored or extent.length
+        source = await volume.run(volume.locate, extent.pack, extent.offset, size)
+        data = await self._blocks.read(*source) if isinstance(source, Range) else source
+        return _content(_Piece(0, extent, data))
+
     def _at_hand(self, piece: _Piece) -> bool:
         if isinstance(piece.source, Range):
             data = self._blocks.peek(*piece.source)

@@ -30,7 +30,7 @@ class Reaper:
         if value is None:
             return True
         inode = parse_inode(value)
-        if inode.links or number in inodes.pins:
+        if inode.links or number in inodes.pins or self._volume.claims.on(number):
             if inode.trimming:
                 self._extents.trim(number)
             if not inode.links:

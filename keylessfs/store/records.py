@@ -45,8 +45,25 @@ class ObjectRef(msgspec.Struct, frozen=True, array_like=True, gc=False):
     size: int
     key: bytes
 
+    @property
+    def number(self) -> int:
+        """By which the catalog and the file tree know a pack."""
+        return self.id.number
+
     def __repr__(self) -> str:
-        return f"<{self.id.kind.name.lower()} {self.id.number}>"
+        return f"<{self.id.kind.name.lower()} {self.number}>"
+
+
+class UploadedRef(ObjectRef, frozen=True, array_like=True, gc=False):
+    """Of a pack that was uploaded with no lease, and so before its number was known."""
+
+    entered_as: int
+
+    @property
+    def number(self) -> int:
+        return self.entered_as
+
+    __repr__ = ObjectRef.__repr__  # which leaves out the key
 
 
 class Layout(msgspec.Struct, frozen=True, array_like=True):

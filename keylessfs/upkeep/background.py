@@ -1,5 +1,6 @@
 """A filesystem that heals its backends and collects its garbage while it is open."""
 
+import logging
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
@@ -14,6 +15,8 @@ from keylessfs.volume.opening import open_store
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.volume import Wait
 
+log = logging.getLogger(__name__)
+
 
 @asynccontextmanager
 async def open_tended(
@@ -27,6 +30,8 @@ async def open_tended(
         if not volume.writable:
             yield filesystem
             return
+        for holder in await volume.claims.revoke_all():
+            log.warning("%s had files open for writing, and can no longer write to them", holder)
         collector = Collector(filesystem)
         with volume.reclaiming(collector.reclaim):
             async with tasks() as nursery:

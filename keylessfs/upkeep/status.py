@@ -12,6 +12,8 @@ from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import ForkReport
 from keylessfs.upkeep.snapshots import space
 from keylessfs.volume.footprint import footprint
+from keylessfs.volume.holder import Holder
+from keylessfs.volume.turns.queue import describe_queue
 from keylessfs.volume.volume import Volume
 
 _COUNTING = 1.5
@@ -55,6 +57,10 @@ class Status(msgspec.Struct, kw_only=True):
     held_by_snapshots: int | None = None
     """About how much of `stored` only snapshots need."""
     writer: str | None = None
+    turn: str | None = None
+    """Who has the lease for a turn."""
+    queue: list[str] = []
+    """Who waits for a turn, in order."""
     held_back: int | None = None
     """Bytes, before coding, that are kept only for the backends that are behind."""
     to_upload: int | None = None
@@ -115,12 +121,14 @@ async def _status(volume: Volume) -> Status:
             f"the volume last knew a backend at {', '.join(unlisted)}. If that has replaced one "
             "of these, list it in the config instead."
         )
+    holder, queue = None, list[Holder]()
     if upload.waiting:
         notes.insert(0, f"{upload.waiting}. `keylessfs umount --force` ends the wait.")
         forks, held_back, sizes = list[ForkReport](), None, dict[str, int]()
     else:
         forks, held_back = await _kept(volume, notes)
         sizes = await _sizes(volume, notes)
+        holder, queue = await describe_queue(volume.store, codec.layout)
     takers = [conn for conn in roster.usable() if not conn.full]
     stuck = volume.failure or volume.doubts
     if reach < 0:
@@ -150,6 +158,8 @@ async def _status(volume: Volume) -> Status:
         used=sizes.get("used"),
         snapshots=sizes.get("snapshots"),
         held_by_snapshots=sizes.get("held"),
+        turn=str(holder) if holder and holder.turn else None,
+        queue=[*map(str, queue)],
         held_back=held_back,
         to_upload=upload.left if volume.writable else None,
         upload_rate=int(upload.rate) or None,

@@ -5,7 +5,16 @@ from contextlib import suppress
 
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import ObjectRef, decode
-from keylessfs.volume.records import HOLDING, HOLDINGS, PACKS, SNAPSHOTS, Pack, Snapshot, pack_key
+from keylessfs.volume.records import (
+    HOLDING,
+    HOLDINGS,
+    PACKS,
+    SNAPSHOTS,
+    Pack,
+    Snapshot,
+    decode_pack,
+    pack_key,
+)
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.tree.node import Node
 
@@ -19,7 +28,7 @@ async def packs(
     high = PACKS[1] if below is None else pack_key(below)
     async for entries in catalog.items(pack_key(first), high, lost):
         for _, value in entries:
-            yield decode(value, Pack)
+            yield decode_pack(value)
 
 
 async def snapshots(catalog: Tree, lost: Losses = None) -> AsyncIterator[tuple[str, Snapshot]]:

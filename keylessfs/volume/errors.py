@@ -35,9 +35,39 @@ class Busy(Error):
         )
 
 
-class Fenced(Error):
+class NoTurn(Error):
+    def __init__(self, holder: Holder | None, seconds: float) -> None:
+        super().__init__(
+            f"no turn to write came in {seconds:.0f} s, the last being with "
+            f"{holder or 'another writer'}. `keylessfs status` shows who has it and who waits. "
+            "Try again, or raise `patience` under [mount]."
+        )
+
+
+class Taken(Error):
     def __init__(self) -> None:
-        super().__init__("another writer has taken the volume over. Mount it again to go on.")
+        super().__init__("another writer has the turn, or waits for it")
+
+
+class Revoked(Error):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"what was uploaded can't be used, since {cause}. Run this again.")
+
+
+class GiveWay(Error):
+    def __init__(self) -> None:
+        super().__init__("the work gave way to another writer. Run it again to go on.")
+        self.done: object = None
+        """What the work would have reported so far."""
+
+
+class Fenced(Error):
+    def __init__(self, *, turn: bool = False) -> None:
+        super().__init__(
+            "another writer has taken the turn over, and what was not stored must be done again."
+            if turn
+            else "another writer has taken the volume over. Mount it again to go on."
+        )
 
 
 class RolledBack(Error):

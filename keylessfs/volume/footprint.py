@@ -8,8 +8,7 @@ import trio
 
 from keylessfs.progress import for_each
 from keylessfs.store.objects import Store
-from keylessfs.store.records import decode
-from keylessfs.volume.records import PACKS, Pack
+from keylessfs.volume.records import PACKS, decode_pack
 from keylessfs.volume.tree.btree import END, Tree
 from keylessfs.volume.tree.node import Node
 
@@ -33,7 +32,7 @@ async def footprint(catalog: Tree, store: Store) -> Footprint:
         stored = used = 0
         for key, value in entries:
             if value and key.startswith(PACKS[0]):
-                ref = decode(value, Pack).ref
+                ref = decode_pack(value).ref
                 codec = store.codec_of(ref)
                 stored, used = stored + ref.size, used + codec.shares * codec.share_size(ref.size)
         return stored, used

@@ -27,6 +27,12 @@ class Holder(msgspec.Struct, frozen=True):
     """By its own clock. Only ever decides who may try: epochs decide who wins."""
     uid: int | None = None
     """Its effective user. Not every version records it."""
+    turn: bool = False
+    """Whether it hands the lease back soon after another writer asks."""
+
+    def __str__(self) -> str:
+        place = f" ({self.mountpoint})" if self.mountpoint else ""
+        return f"process {self.pid} on {self.host}{place}"
 
     def is_peer(self, pid: int, uid: int) -> bool:
         """Whether the process at the other end of a local socket is this very holder.

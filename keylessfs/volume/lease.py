@@ -4,6 +4,7 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 
 import msgspec
+import trio
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -30,6 +31,10 @@ log = logging.getLogger(__name__)
 
 RENEWAL = 15 * 60
 DURATION = 35 * 60
+TURN_RENEWAL = 8
+TURN = 30
+"""A turn's lease is passed by one who has seen it go unrenewed for this many seconds."""
+_FOR_A_RIVAL_TO_WITHDRAW = 5.0
 _SIZE = 1024
 _NONCE = 12
 _WROTE = 1 << 62
@@ -110,14 +115,19 @@ async def copy_lease(store: Store, conn: Connection, layout: Layout, head: Objec
 
 
 class Lease:
-    def __init__(self, store: Store, process: Process, epoch: int) -> None:
+    def __init__(self, store: Store, process: Process, epoch: int, *, turn: bool = False) -> None:
         self.epoch = epoch
+        self.turn = turn
+        self.renewal = TURN_RENEWAL if turn else RENEWAL
+        self.announced = store.host.now()
+        """When it was last stored, by the wall clock."""
         self.lost = False
         self.last_commit = 0
         """The number of the last commit that was acknowledged under it."""
         self._store = store
         self._roster = store.roster
-        self._holder = process.describe()
+        self._holder = msgspec.structs.replace(process.describe(), turn=turn)
+        self._keeping = trio.Lock()
         self._number = 0
         self._seen: dict[Connection, Sequence[str]] = {}
         self._nonces: set[bytes] = set()
@@ -136,7 +146,7 @@ class Lease:
         host, secret, lease = self._store.host, self._store.secret, self._current
         name = _name(secret, lease, conn.member)
         if name not in self._stored:  # a retry must not give one name a second content
-            until = host.now() + DURATION * 1_000_000_000
+            until = host.now() + (TURN if self.turn else DURATION) * 1_000_000_000
             holder = msgspec.structs.replace(self._holder, until=until)
             self._stored[name] = seal_holder(secret, lease, holder, host.random(_NONCE))
         await conn.put(name, self._stored[name])
@@ -203,7 +213,17 @@ class Lease:
     async def check(self, layouts: Sequence[Layout]) -> None:
         """Prove that all stored before now will be seen by any later writer."""
         if self.lost:
-            raise Fenced
+            raise Fenced(turn=self.turn)
+        # Two may reach for a free turn at once, and the later one then takes its lease back.
+        deadline = trio.current_time() + _FOR_A_RIVAL_TO_WITHDRAW * self.turn
+        while await self._is_contested(layouts) and not self.lost:
+            self.lost = trio.current_time() >= deadline
+            if not self.lost:
+                await trio.sleep(0.1)
+        if self.lost:
+            raise Fenced(turn=self.turn)
+
+    async def _is_contested(self, layouts: Sequence[Layout]) -> bool:
         rivals: dict[int | None, list[ObjectId]] = {}
 
         async def look(conn: Connection) -> None:
@@ -215,12 +235,13 @@ class Lease:
         except Unavailable:
             if not any(rivals.values()):
                 raise
-        if seen := [lease for leases in rivals.values() for lease in leases]:
-            free = {member for member, leases in rivals.items() if not leases}
-            self.lost |= not all(self._rules_out_a_rival(layout, free) for layout in layouts)
-            self.lost = self.lost or await self._has_written(seen)
-        if self.lost:
-            raise Fenced
+        if not (seen := [lease for leases in rivals.values() for lease in leases]):
+            return False
+        free = {member for member, leases in rivals.items() if not leases}
+        contested = not all(self._rules_out_a_rival(layout, free) for layout in layouts)
+        if (self.turn or not contested) and await self._has_written(seen):
+            self.lost = True
+        return contested
 
     async def _has_written(self, rivals: list[ObjectId]) -> bool:
         """However few backends show a later lease, its holder was a writer if it left a commit."""
@@ -266,10 +287,18 @@ class Lease:
         spare = len(layout.members) - layout.threshold
         return count >= self._roster.quorum(layout) and count > spare
 
+    async def keep(self, layouts: Sequence[Layout]) -> None:
+        """Renew it, unless another writer has taken over."""
+        async with self._keeping:
+            began = self._store.host.now()
+            await self.check(layouts)
+            await self.renew(layouts)
+            self.announced = began
+
     async def renew(self, layouts: Sequence[Layout], *, released: bool = False) -> None:
         """Store a newer lease and drop the older. The last one stays for ever, to fence."""
         if self.lost:
-            raise Fenced
+            raise Fenced(turn=self.turn)
         lease = self._next(released=released)
         stored = await self._roster.ask_quorum(layouts, self._put)
 

@@ -1,5 +1,6 @@
 """Open a volume: prove the backends, take the lease, find the head, and close it all again."""
 
+import dataclasses
 import logging
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -16,9 +17,10 @@ from keylessfs.store.line import Line
 from keylessfs.store.membership import named_by_most, named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
-from keylessfs.store.records import COMMITS, LEASES, Layout
+from keylessfs.store.records import COMMITS, LEASES, Layout, ObjectId
 from keylessfs.store.roster import Roster
 from keylessfs.tasks import tasks
+from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.errors import Busy, Downgrade, Forked, RolledBack
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.downgrade_guard import require_no_downgrade
@@ -30,6 +32,8 @@ from keylessfs.volume.lease import Lease, is_released, next_epoch, read_holder
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.state import State
+from keylessfs.volume.turns.queue import Queue
+from keylessfs.volume.turns.turn import Turn
 from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -62,20 +66,22 @@ async def open_volume(backends: Sequence[Backend], settings: Settings) -> AsyncI
 
 
 @asynccontextmanager
-async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
+async def attach(
+    store: Store, settings: Settings, blocks: BlockCache | None = None
+) -> AsyncIterator[Volume]:
     """A volume that was wanted for writing may come read-only: see `why_read_only`.
 
     Leaving the block commits, even on an error. Only cancellation, like a crash, does not.
     """
-    store.roster.patience.seconds = 0
-    state = await _Opening(store, settings).volume()
-    store.roster.patience.seconds = settings.patience
+    state = await _open_in_turn(store, settings, blocks)
     if (scheduler := state.scheduler) is None:
         yield Volume(state)
         return
     try:
         async with tasks() as nursery:
             nursery.start_soon(scheduler.run)
+            if state.turn:
+                nursery.start_soon(state.turn.watch)
             yield Volume(state)
     except Exception:
         try:
@@ -84,6 +90,44 @@ async def attach(store: Store, settings: Settings) -> AsyncIterator[Volume]:
             log.error("the last changes could not be stored: %s", error)
         raise
     await scheduler.finish()
+
+
+async def open_reader(store: Store, settings: Settings, blocks: BlockCache | None) -> Volume:
+    """A reader has nothing to close."""
+    async with attach(store, dataclasses.replace(settings, write=False), blocks) as volume:
+        return volume
+
+
+async def _open_in_turn(store: Store, settings: Settings, blocks: BlockCache | None) -> State:
+    """No writer waits for one who takes no turns."""
+
+    async def attempt(lapsed: ObjectId | None) -> State:
+        store.roster.patience.seconds = 0
+        try:
+            return await _Opening(store, settings, blocks, lapsed).volume()
+        finally:
+            store.roster.patience.seconds = settings.patience
+
+    queue = Queue(store, settings, anchored_layout(store.roster))
+    try:
+        if settings.write and settings.turns and not settings.steal:
+            state = await queue.take(attempt)
+        else:
+            try:
+                state = await attempt(None)
+            except Busy as busy:
+                holder = busy.holder
+                if settings.steal or not (holder and holder.turn):
+                    raise
+                # A command that gave way to this writer would never get its turn back.
+                if not holder.control and holder.until > settings.host.now():
+                    raise
+                state = await queue.take(attempt)
+    finally:
+        await queue.leave()
+    if state.writer and settings.turns:
+        state.turn = Turn(state.writer, queue.own, queued=queue.ticket is not None)
+    return state
 
 
 async def current_holder(store: Store) -> Holder | None:
@@ -120,7 +164,12 @@ def anchored_layout(roster: Roster) -> Layout:
 
 
 class _Opening:
-    def __init__(self, store: Store, settings: Settings) -> None:
+    def __init__(
+        self, store: Store, settings: Settings, blocks: BlockCache | None, lapsed: ObjectId | None
+    ) -> None:
+        self.blocks = blocks
+        self.lapsed = lapsed
+        """A turn's lease that has been seen to go unrenewed."""
         self.store = store
         self.roster = store.roster
         self.settings = settings
@@ -175,7 +224,7 @@ class _Opening:
         raise AssertionError("the last attempt returns or raises")
 
     async def _open(self, history: History) -> State:
-        volume = State(self.store, history, self.note, self.settings)
+        volume = State(self.store, history, self.note, self.settings, self.blocks)
         volume.look_for_downgrade(history)
         volume.outsiders = await outsiders_of(volume.view, history, self.note)
         sides = [fork.history for fork in volume.outsiders.forks if fork.acknowledged]
@@ -209,7 +258,8 @@ class _Opening:
         leases = await self._free_leases()
         after = max([self.note.seen[0], *(each.epoch for each in leases.objects)])
         while True:
-            lease = Lease(self.store, self.settings.process, next_epoch(after, self._random()))
+            epoch = next_epoch(after, self._random())
+            lease = Lease(self.store, self.settings.process, epoch, turn=self.settings.turns)
             try:
                 volume = await self._open(await self._fence(lease, leases))
                 history = volume.history
@@ -234,9 +284,12 @@ class _Opening:
         leases = await list_folder(self.roster, LEASES, self.roster.quorum(self.layout))
         if leases.objects and not is_released(max(leases.objects)):
             self.tidy = False
-            if not self.settings.steal:
+            if not self.settings.steal and max(leases.objects) != self.lapsed:
                 holder, now = await read_holder(self.store, leases), self.settings.host.now()
-                if holder and holder.until > now and not self.settings.process.outlived(holder):
+                if holder is None and self.settings.turns:
+                    raise Busy(None, now)  # it may have been renewed just now
+                live = holder and (holder.turn or holder.until > now)
+                if holder and live and not self.settings.process.outlived(holder):
                     raise Busy(holder, now)
         await self._find_the_dead(leases)
         return leases

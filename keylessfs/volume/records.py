@@ -8,12 +8,17 @@ from functools import lru_cache
 import msgspec
 
 from keylessfs.store.errors import Damaged
-from keylessfs.store.records import Layout, ObjectId, ObjectRef, decode
+from keylessfs.store.records import Layout, ObjectId, ObjectRef, UploadedRef, decode
 
 ANCESTRY = "ancestry"
-WRITE_FEATURES = frozenset([ANCESTRY])
+OPEN_FILES = "claims"
+UPLOADS = "uploads"
+WRITE_FEATURES = frozenset([ANCESTRY, OPEN_FILES, UPLOADS])
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
+CLAIMS = b"c", b"d"
+REVOKED = b"f"
+"""The highest epoch of which gc may have deleted objects that it could not place."""
 TAKEN = b"i", b"j"
 PACKS = b"p", b"q"
 EPOCHS = b"q", b"r"
@@ -224,9 +229,16 @@ def snapshot_key(name: str) -> bytes:
     return SNAPSHOTS[0] + name.encode(errors="surrogateescape")
 
 
-@lru_cache(1024)
-def parse_pack(value: bytes) -> Pack:
-    return decode(value, Pack)
+class _UploadedPack(Pack, frozen=True, array_like=True):
+    ref: UploadedRef
+
+
+def decode_pack(value: bytes) -> Pack:
+    uploaded = value[1:2] == b"\x95"  # its reference is an array of five
+    return decode(value, _UploadedPack if uploaded else Pack)
+
+
+parse_pack = lru_cache(1024)(decode_pack)
 
 
 def moment(nanoseconds: int) -> str:

@@ -59,6 +59,12 @@ class Observer:
 class Settings:
     volume_id: bytes | None = None
     write: bool = False
+    turns: bool = False
+    """Take a short lease, and watch for other writers who wait for it."""
+    only_if_free: bool = False
+    """Raise `Taken` rather than wait for a turn."""
+    gives_way: bool = False
+    """Let long upkeep raise `GiveWay`, for a caller who then runs it again."""
     steal: bool = False
     accept_rollback: bool = False
     accept_fork: bool = False

@@ -22,7 +22,7 @@ from keylessfs.store.records import COMMITS, ObjectId
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.capacity import Capacity
 from keylessfs.volume.disk_cache import DiskCache
-from keylessfs.volume.errors import Downgrade, NoSnapshot, ReadOnly, Stale
+from keylessfs.volume.errors import Downgrade, GiveWay, NoSnapshot, ReadOnly, Stale
 from keylessfs.volume.history.ancestry import Ancestry
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.downgrade_guard import require_no_downgrade
@@ -34,6 +34,7 @@ from keylessfs.volume.lease import Lease
 from keylessfs.volume.records import Shape, Span
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.tree.blocked import Blocked, when_unblocked
+from keylessfs.volume.turns.turn import Turn
 from keylessfs.volume.view import View
 from keylessfs.volume.write.backpressure import Backpressure
 from keylessfs.volume.write.scheduler import Scheduler
@@ -48,7 +49,12 @@ _FORK_CACHE = 32 << 20
 
 class State:
     def __init__(
-        self, store: Store, history: History, note: LocalState, settings: Settings
+        self,
+        store: Store,
+        history: History,
+        note: LocalState,
+        settings: Settings,
+        blocks: BlockCache | None = None,
     ) -> None:
         self.store = store
         self.roster = store.roster
@@ -56,13 +62,16 @@ class State:
         self.note = note
         store.quarantine.folder = note.bad_packs or store.quarantine.folder
         disk = None
-        if settings.caches and settings.disk_cache:
+        if settings.caches and settings.disk_cache and not blocks:
             disk = DiskCache(settings.caches / store.secret.volume_id.hex(), settings.disk_cache)
-        self.blocks = BlockCache(store, settings.cache_size // 2, settings.sizes.block, disk)
+        self.blocks = blocks or BlockCache(
+            store, settings.cache_size // 2, settings.sizes.block, disk
+        )
         self.room = Capacity(self.roster)
         self.writer: Writer | None = None
         self.scheduler: Scheduler | None = None
         self.backpressure: Backpressure | None = None
+        self.turn: Turn | None = None
         self.why_read_only: str | None = None
         self.downgrade: Downgrade | None = None
         """Set if the backends have shown a commit that fewer of them than is safe could forge."""
@@ -179,6 +188,14 @@ class State:
         self.writing().touch()
         if self.scheduler:
             self.scheduler.wake_if_idle()
+
+    def must_give_way(self) -> bool:
+        return self.turn is not None and self.settings.gives_way and self.turn.must_give_way()
+
+    def give_way(self) -> None:
+        """Between the steps of long upkeep. Raises `GiveWay` if a command should let others in."""
+        if self.must_give_way():
+            raise GiveWay
 
     def writing(self) -> Writer:
         if self.writer is None:

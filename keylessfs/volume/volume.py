@@ -20,6 +20,9 @@ from keylessfs.volume.records import Epoch, Pack, Shape, Snapshot, Usage, pack_k
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.turns.claims import Claims
+from keylessfs.volume.turns.lost import open_for_rescue
+from keylessfs.volume.turns.upload import ParallelUpload
 from keylessfs.volume.view import Frozen, Range
 from keylessfs.volume.write import upload
 from keylessfs.volume.write.backpressure import Reclaim
@@ -33,6 +36,7 @@ __all__ = [
     "Fork",
     "Frozen",
     "Mending",
+    "ParallelUpload",
     "Range",
     "Relocation",
     "Version",
@@ -71,10 +75,12 @@ class Volume:
     def __init__(self, state: State) -> None:
         self._state = state
         self._appender = Appender(state.writer) if state.writer else None
-        self._shareable = Shareable(state.writer) if state.writer else None
+        self._shareable = Shareable(state)
         self.buffer = WriteBuffer()
         self.writable = state.writer is not None
         self.why_read_only = state.why_read_only
+        self.turn = state.turn
+        self.claims = Claims(state)
         self.settings = state.settings
         self.store = state.store
         self.roster = state.roster
@@ -112,6 +118,12 @@ class Volume:
         backpressure.admit(size, frees=frees)
         return self._appender
 
+    def begin_upload(self) -> ParallelUpload:
+        return ParallelUpload(self._state)
+
+    async def enter_upload(self, upload: ParallelUpload) -> int:
+        return await upload.enter(self._state)
+
     @property
     def appender(self) -> Appender:
         """For data that was admitted earlier."""
@@ -126,11 +138,11 @@ class Volume:
 
     def may_share(self, pack: int) -> bool:
         """Whether new extents may point at live bytes of this pack. May raise `Blocked`."""
-        return self._shareable is not None and self._shareable.allows(pack)
+        return self._shareable.allows(pack)
 
     async def is_kept(self, pack: ObjectRef) -> bool:
         """Whether each share of a pack is on its backend, or known to be owed to it."""
-        return self._shareable is not None and await self._shareable.is_kept(pack)
+        return await self._shareable.is_kept(pack)
 
     def require_writable(self) -> None:
         self._state.writing()
@@ -196,7 +208,7 @@ class Volume:
 
     def bridged(self) -> "Volume":
         """A fork with `Tree.bridged` as its tree: lost extents read as holes, without an error."""
-        assert not self.writable
+        assert not self.writable or self.taken_over
         state = copy.copy(self._state)
         state.files = state.files.bridged()
         return Volume(state)
@@ -209,7 +221,20 @@ class Volume:
         """The last commit that the volume and a fork both have."""
         return await parting(fork, self._state.ancestry)
 
+    async def open_for_rescue(self, head: "Volume") -> Epoch:
+        """Of a writer that was taken over. Gives the last commit that it had acknowledged."""
+        return await open_for_rescue(self._state, head._state)  # noqa: SLF001 - of this class
+
     # How it is.
+
+    @property
+    def epoch(self) -> int:
+        return self._state.writing().lease.epoch
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether its writer has yet to commit over a head that may have rivals."""
+        return self._state.writing().touched
 
     @property
     def shape(self) -> Shape:
@@ -242,7 +267,9 @@ class Volume:
     @property
     def upload(self) -> Upload:
         writer = self._state.writer
-        return upload.measure(writer) if writer else Upload(waiting=self.roster.patience.describe())
+        if writer is None:
+            return Upload(waiting=self.roster.patience.describe())
+        return upload.measure(writer.packer, self.roster, unsaved=writer.unsaved)
 
     @property
     def has_debts_on_record(self) -> bool:

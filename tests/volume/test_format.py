@@ -3,10 +3,11 @@
 import random
 import struct
 import zlib
-from base64 import b32encode
+from base64 import b32decode, b32encode
 from functools import reduce
 from operator import xor
 
+import trio
 import zstandard
 from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -16,8 +17,10 @@ from keylessfs.fs.records import ROOT
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.settings import Sizes
+from tests.files.parallel.puts import sending, writing
 from tests.fs.dedup.copies import NOISE, TEXT, copy
 from tests.memory import Rig, put
+from tests.turns.machines import Machine, claim
 from tests.volumes.sample import carry_changes
 
 
@@ -97,7 +100,7 @@ class Decoder:
         return unwrap(sized(self.payload(packed, size, combine(keys), shares)))
 
     def referred(self, reference):
-        object_id, _, size, key = reference
+        object_id, _, size, key = reference[:4]
         shares = [self.objects[self.name("data", pack_id(*object_id), i)] for i in range(3)]
         return self.payload(pack_id(*object_id), size, key, shares)
 
@@ -248,3 +251,36 @@ async def test_the_manual_is_enough_to_check_seals_and_hints(autojump_clock):
             seals, chunk, end = seal + seals, chunk[:-size], end - size
         assert zlib.crc32(seals) == checksum
     assert covered > 2 * (len(NOISE) + len(TEXT)) - 1024
+
+
+async def test_the_manual_is_enough_to_read_uploads_and_claims(autojump_clock):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        await gc.collect(fs, purge=True, force=True)
+        revoked, laptop = fs.volume.chain[-1].epoch, Machine(rig, "laptop")
+    async with writing(laptop) as root, sending(root, b"file", len(NOISE)) as draft:
+        await draft.write(0, NOISE)
+    async with laptop.mounted() as shared:
+        await claim(shared, 2)
+        await trio.sleep(10)
+        with await shared.reading() as fs:
+            head = fs.volume.chain[-1]
+        decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    packed = pack_id(head.kind, head.epoch, head.number, head.nonce)
+    assert decoder.files(packed) == {b"file": NOISE}
+    commit = decoder.commit(packed)
+    assert {"claims", "uploads"} < set(commit[2][2])
+    catalog = decoder.entries(commit[6][1], lambda value: sized(decoder.referred(decode(value))))
+    mount, holder = decode(catalog[b"c" + (2).to_bytes(8)])
+    assert (holder["host"], decode(catalog[b"f"])) == ("laptop", revoked)
+    references = {key: decode(value)[0] for key, value in catalog.items() if key[:1] == b"p"}
+    uploaded = {key: x for key, x in references.items() if len(x) > 4}
+    assert [x[0][2] for x in uploaded.values()] == list(range(len(uploaded)))
+    assert all(key[1:] == x[4].to_bytes(8) for key, x in uploaded.items())
+    (epoch,) = {x[0][1] for x in uploaded.values()}
+    assert epoch > revoked and decode(catalog[b"q" + (2**64 - 1 - epoch).to_bytes(8)])[4]
+
+    beats = derive("heartbeats", decoder.secret)
+    raws = (b32decode(x[7:].upper()) for x in decoder.objects if x.startswith("leases/"))
+    masks = ((x[16:], blake3(x[:16], key=derive("name mask", beats)).digest(34)) for x in raws)
+    assert bytes([4]) + mount.to_bytes(8) in {bytes(map(xor, *each))[:9] for each in masks}

@@ -18,6 +18,7 @@ from keylessfs import schemes
 from keylessfs.backends import Location, connect
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.fs.attributes import Change
+from keylessfs.fs.extents import pack_data
 from keylessfs.fs.filesystem import create_filesystem, open_filesystem
 from keylessfs.fs.records import ROOT, Caller
 from keylessfs.store.anchor import FORMAT
@@ -29,6 +30,7 @@ from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.holder import Holder, Process
 from keylessfs.volume.settings import Settings, Sizes
+from keylessfs.volume.turns.claims import Claim
 
 HERE = Path(__file__).parent
 SETTINGS = {
@@ -139,6 +141,19 @@ async def fill_with_copies(fs):
     await fill(fs)
 
 
+async def fill_in_turns(fs, automatic):
+    """One file's bytes come from a parallel put, and a shared mount has it open for writing."""
+    await fill(fs, automatic)
+    await gc.collect(fs, force=True)
+    (number, _), upload = await fs.resolve(b"journalled"), fs.volume.begin_upload()
+    (extent,) = pack_data(upload, 0, memoryview(NOW[b"journalled"][2]))
+    await upload.finish()
+    extent.pack += await fs.volume.enter_upload(upload)
+    fs.extents.enter(number, 0, [extent])
+    fs.volume.claims.set(number, Claim(1, Nobody().describe()))
+    await fs.sync()
+
+
 async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False, fill=fill):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
@@ -183,3 +198,5 @@ if __name__ == "__main__":
         trio.run(freeze, "compact", path, UserKeys(), False, 2)
     if not (path := HERE / f"format-{FORMAT}-compact-deduplication.tar.xz").exists():
         trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_with_copies)
+    if not (path := HERE / f"format-{FORMAT}-compact-turns.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_in_turns)

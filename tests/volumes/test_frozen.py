@@ -107,3 +107,14 @@ async def test_its_index_and_seals_are_still_understood(folders):
     async with opened(folders, write=True) as fs:
         assert await cost(fs, b"copy", NOISE[:300]) == 0
         assert await get(fs, b"copy") == NOISE[:300]
+
+
+@pytest.mark.parametrize("folders", [HERE / "format-1-compact-turns.tar.xz"], indirect=True)
+async def test_a_claim_and_an_uploaded_pack_are_still_known(folders):
+    async with opened(folders) as fs:
+        assert {"claims", "uploads"} <= set(fs.volume.shape.write_features)
+        number, inode = await fs.resolve(b"journalled")
+        assert (await fs.run(fs.volume.claims.on, number)).holder.host == "frozen"
+        ((_, extent),), _ = await fs.run(fs.extents.within, number, 0, inode.size)
+        ref = (await fs.volume.pack(extent.pack)).ref
+        assert (ref.id.number, ref.number) == (0, extent.pack) and extent.pack

@@ -65,6 +65,7 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
     """The files of a volume, without FUSE.
 
     `config` is the path of the volume's config. With `snapshot`, that snapshot is read.
+    Zarr passes `asynchronous` to every filesystem, and then runs one like this in threads.
     """
 
     protocol = "keyless"
@@ -72,7 +73,11 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
     cachable = False  # instances share their open volume anyway, and `config` may be relative
 
     def __init__(
-        self, config: str | os.PathLike[str] | None = None, snapshot: str | None = None
+        self,
+        config: str | os.PathLike[str] | None = None,
+        snapshot: str | None = None,
+        *,
+        asynchronous: bool = False,
     ) -> None:
         if config is None:
             raise UsageError('name the volume: config="volume.toml", or that in storage_options')
@@ -105,7 +110,8 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _change(self, path: str, work: Callable[[Folder], Awaitable[None]]) -> None:
         async def run(session: Session) -> None:
             async with session.writers.borrowed() as writable:
-                await work(writable.root)
+                async with writable.turn():
+                    await work(writable.root)
                 await writable.sync()
 
         self._require_writable(path)

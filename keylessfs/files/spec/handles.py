@@ -82,11 +82,13 @@ class Upload:
                     self._end = offset + len(data)
 
     async def _finish(self) -> None:
-        if self._mode == "ab" and _state(await self._folder.entry(self._name)) != _state(self._old):
-            raise OSError(errno.ESTALE, "another writer changed it meanwhile, so append again")
-        entry = new_entry(self._old)
-        entry.size, entry.xattrs = self._end, self._old.xattrs if self._old else {}
-        await self._draft.finish(self._name, entry, replace=self._mode != "xb")
+        old = self._old
+        async with self._writable.turn():
+            if self._mode == "ab" and _state(await self._folder.entry(self._name)) != _state(old):
+                raise OSError(errno.ESTALE, "another writer changed it meanwhile, so append again")
+            entry = new_entry(old)
+            entry.size, entry.xattrs = self._end, old.xattrs if old else {}
+            await self._draft.finish(self._name, entry, replace=self._mode != "xb")
         await self._drafting.aclose()
         await self._writable.sync()
         await self._held.aclose()

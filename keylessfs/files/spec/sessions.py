@@ -16,6 +16,7 @@ from keylessfs.errors import Error
 from keylessfs.files import opening
 from keylessfs.files.opening import Reader, Writable
 from keylessfs.files.spec.pool import Pool
+from keylessfs.turns.command import Contention
 
 T = TypeVar("T")
 
@@ -35,6 +36,7 @@ class Session:
         self._key = key
         self.unfinished: set[AsyncExitStack] = set()
         """What each file that is being written holds."""
+        self._contention = Contention()
         self.appending = trio.Lock()
         self.readers: Pool[Reader] = Pool(
             nursery,
@@ -53,7 +55,7 @@ class Session:
     async def _writing(self) -> AsyncIterator[Writable]:
         async with (
             opening.store_of(load(self._key.config)) as (store, settings),
-            opening.writing(store, settings) as writable,
+            opening.writing(store, settings, contention=self._contention) as writable,
         ):
             yield writable
 

@@ -21,7 +21,7 @@ from keylessfs.volume.volume import Volume, WriteBuffer
 
 log = logging.getLogger(__name__)
 
-_WORTH_A_HINT = 256
+WORTH_A_HINT = 256
 _MOST_PIECES = 64
 
 
@@ -30,10 +30,10 @@ class Deduplicator(WriteBuffer):
         self._volume = volume
         self._extents = extents
         secret = volume.store.secret.value
-        self._key = derive("fingerprint", secret)
-        self._chunker = Chunker(derive("chunk cuts", secret), volume.settings.sizes.chunk)
-        self._index = Index(volume)
-        self._sharing = Sharing(volume, extents, self._index)
+        self.key = derive("fingerprint", secret)
+        self.chunker = Chunker(derive("chunk cuts", secret), volume.settings.sizes.chunk)
+        self.index = Index(volume)
+        self.sharing = Sharing(volume, extents, self.index)
         self._streams = Streams(extents)
 
     @property
@@ -59,7 +59,7 @@ class Deduplicator(WriteBuffer):
     def flush(self, *, checkpoint: bool = False) -> None:
         self._streams.store_all()
         if checkpoint:
-            self._index.save()
+            self.index.save()
 
     # Writing.
 
@@ -67,7 +67,7 @@ class Deduplicator(WriteBuffer):
         """As `Extents.write`, and like it one step, which is the last thing that it waits for."""
         if not self._enabled:
             return await self._volume.run(self._extents.write, number, offset, data)
-        self._index.earn(len(data))
+        self.index.earn(len(data))
         return await self._volume.run(self._write, number, offset, data, set[Hint]())
 
     def _write(self, number: int, offset: int, data: memoryview, failed: set[Hint]) -> int:
@@ -76,17 +76,17 @@ class Deduplicator(WriteBuffer):
         stream = self._streams.get(number)
         if not (stream and stream.end == offset and self._is_intact(stream)):
             # Pages of a database, and lines that are added to a log, are not worth chunking.
-            long = len(data) >= self._chunker.smallest // 8
+            long = len(data) >= self.chunker.smallest // 8
             begins = offset == 0 and (long or not change.old)
             if not (begins or offset > size or (offset == size and long)):
                 return self._extents.store(change, data)
             if stream:
                 raise Blocked(partial(self.finish, number))
             stream = Stream(number, origin=offset, start=offset)
-        self._index.require_loaded()
+        self.index.require_loaded()
 
         chunks, begun, rest = [], stream.chunk, data
-        while (cut := self._chunker.cut(begun, rest)) is not None:
+        while (cut := self.chunker.cut(begun, rest)) is not None:
             chunks.append((rest[:cut], *self._look_up(Chunk(*begun.pieces, rest[:cut]), failed)))
             begun, rest = Chunk(), rest[cut:]
 
@@ -99,8 +99,8 @@ class Deduplicator(WriteBuffer):
         return len(data)
 
     def _look_up(self, chunk: Chunk, failed: set[Hint]) -> tuple[int, list[Sealed] | None]:
-        fingerprint = chunk.fingerprint(self._key)
-        return fingerprint, self._sharing.find(chunk, fingerprint, failed)
+        fingerprint = chunk.fingerprint(self.key)
+        return fingerprint, self.sharing.find(chunk, fingerprint, failed)
 
     def _is_intact(self, stream: Stream) -> bool:
         """Whether the file still has the part of the chunk that was stored early."""
@@ -119,12 +119,12 @@ class Deduplicator(WriteBuffer):
                 extent.shared_at = self._volume.appender.pack
         elif stream.stored:
             self._streams.store(stream)
-            extents = self._sharing.sealed(chunk, stream.stored)
+            extents = self.sharing.sealed(chunk, stream.stored)
         else:
-            extents = self._sharing.sealed(chunk, self._extents.place(stream.start, chunk.pieces))
+            extents = self.sharing.sealed(chunk, self._extents.place(stream.start, chunk.pieces))
         self._extents.enter(number, stream.start, extents)
         # A shared chunk gets a hint too, since this file may outlive the one that it came from.
-        self._index.add(Hint(fingerprint, number, stream.end, chunk.length, checksum(extents)))
+        self.index.add(Hint(fingerprint, number, stream.end, chunk.length, checksum(extents)))
         self._streams.advance(stream)
 
     async def finish(self, number: int, *, syncing: bool = False) -> None:
@@ -147,7 +147,7 @@ class Deduplicator(WriteBuffer):
 
     def _finish(self, stream: Stream, failed: set[Hint]) -> None:
         current = self._streams.get(stream.number) is stream and self._enabled
-        worthwhile = stream.chunk.length and stream.end - stream.origin >= _WORTH_A_HINT
+        worthwhile = stream.chunk.length and stream.end - stream.origin >= WORTH_A_HINT
         if current and worthwhile and self._is_intact(stream):
             self._volume.admit(frees=True)
             self._complete(stream, *self._look_up(stream.chunk, failed))
@@ -159,10 +159,10 @@ class Deduplicator(WriteBuffer):
         """
         volume, usage = self._volume, self._volume.usage
         if thorough or not (volume.is_full or volume.failure):
-            most = 2 * (usage.inodes + usage.bytes // self._chunker.smallest) if usage.bytes else 0
+            most = 2 * (usage.inodes + usage.bytes // self.chunker.smallest) if usage.bytes else 0
             always = thorough or volume.maintenance.absent_members()
-            await self._index.prune(self._sharing.held, above=0 if always else most)
+            await self.index.prune(self.sharing.held, above=0 if always else most)
         else:
             with suppress(Unreadable, Damaged):  # gc's own walk meets that too, and reports it
-                await pruning.drop_stale(volume, self._sharing.held)
+                await pruning.drop_stale(volume, self.sharing.held)
         await pruning.evacuate(volume)

@@ -4,7 +4,7 @@ import logging
 import zlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 
 from keylessfs.errors import Error
 from keylessfs.fs.dedup.chunk import Chunk
@@ -19,10 +19,16 @@ from keylessfs.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
+Found = tuple[Hint, list[Sealed]]
+
 
 def checksum(extents: Sequence[Sealed]) -> int:
     """Tells a hint's own chunk from one that has since been written in its place."""
     return zlib.crc32(b"".join([extent.seal for extent in extents]))
+
+
+def _seals(extents: Sequence[Sealed]) -> list[tuple[int, bytes]]:
+    return [(extent.length, extent.seal) for extent in extents]
 
 
 def _contents(chunk: Chunk, extents: Sequence[Extent]) -> list[Iterable[memoryview]]:
@@ -48,13 +54,30 @@ class Sharing:
 
     def find(self, chunk: Chunk, fingerprint: int, failed: set[Hint]) -> list[Sealed] | None:
         """Extents that may be used within this very step. `failed` lasts through its attempts."""
-        for hint in self._index.find(fingerprint):
-            if hint in failed or hint.length != chunk.length:
+        found = self.search(chunk, fingerprint, failed)
+        return found[1] if found else None
+
+    def search(self, chunk: Chunk, fingerprint: int, failed: set[Hint]) -> Found | None:
+        hints = (x for x in self._index.find(fingerprint) if x.length == chunk.length)
+        return self._first(hints, partial(self.is_equal, chunk), failed)
+
+    def confirm(self, found: Found, failed: set[Hint]) -> list[Sealed] | None:
+        """As `find`, for a chunk that was found in an older state, and is no longer in memory."""
+        hint, then = found
+        others = (x for x in self._index.find(hint.fingerprint) if x.checksum == hint.checksum)
+        now = self._first(chain([hint], others), lambda x: _seals(x) == _seals(then), failed)
+        return now[1] if now else None
+
+    def _first(
+        self, hints: Iterable[Hint], fits: Callable[[list[Sealed]], bool], failed: set[Hint]
+    ) -> Found | None:
+        for hint in hints:
+            if hint in failed:
                 continue
             try:
                 extents = self.held(hint)
-                if extents and self._is_sound(extents) and self._is_equal(chunk, extents):
-                    return extents
+                if extents and self._is_sound(extents) and fits(extents):
+                    return hint, extents
             except Damaged as error:
                 log.info("a damaged file is not shared from: %s", error)
             except Blocked as blocked:
@@ -73,7 +96,7 @@ class Sharing:
     def _is_sound(self, extents: list[Sealed]) -> bool:
         return all(map(self._volume.may_share, sorted({extent.pack for extent in extents})))
 
-    def _is_equal(self, chunk: Chunk, extents: list[Sealed]) -> bool:
+    def is_equal(self, chunk: Chunk, extents: list[Sealed]) -> bool:
         seals = (extent.seal for extent in extents)
         return all(map(self._seals.matches, seals, _contents(chunk, extents)))
 

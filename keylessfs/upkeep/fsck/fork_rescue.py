@@ -89,62 +89,25 @@ async def _same(one: Filesystem, number: int, other: Filesystem, twin: int) -> b
     return True
 
 
-class _Rescue:
-    def __init__(self, head: Filesystem, fork: Fork, since: Epoch, progress: Progress) -> None:
+class Copies:
+    """Of the files that another state has changed since a commit, under one name."""
+
+    def __init__(self, head: Filesystem, name: bytes, since: Epoch, progress: Progress) -> None:
         self._head = head
-        self._fork = fork
         self._since = since
         self._progress = progress
-        made = datetime.fromtimestamp(fork.time // 10**9, UTC)
-        self._name = f"fork-{made:%Y-%m-%dT%H%M%SZ}-{fork.tip.nonce[:3].hex()}".encode()
-        self._place = b""
-        self._copied = self._incomplete = 0
+        self._name = name
+        self.place = b""
+        self.copied = self.incomplete = 0
         self._heard_all = head.volume.roster.roll_call()
         self.waiting = False
         """Whether something is missing that may yet arrive, or be on a backend that is away."""
-
-    def summary(self, resolved: bool) -> str:
-        fork = f"the fork at commit {self._fork.tip.number}"
-        if self._copied:
-            files = f"{self._copied:,} file{'s' * (self._copied > 1)}"
-            text = f"what only {fork} had is in {os.fsdecode(self._place)}: {files}"
-        else:
-            text = f"{fork} had no readable file that the volume lacks"
-        if self._incomplete:
-            text += (
-                f". {self._incomplete:,} can't be read whole, and their names end in .incomplete"
-            )
-        if not resolved:
-            text += (
-                ". Part of the fork can't be read, so it is kept. Repair again once every backend "
-                "is there and up to date, or give that part up with `keylessfs fsck --salvage`"
-            )
-        return text
-
-    async def run(self) -> None:
-        volume = self._head.volume
-        tip = Filesystem(await volume.at(self._fork))
-        await self._tree(tip, [self._name], [self._head])
-        gaps: list[tuple[bytes, bytes]] = []
-        async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), gaps):
-            if not await self._has(name, snapshot):
-                past = Filesystem(await volume.at(self._fork, name))
-                top = [self._name + b"-snapshots", os.fsencode(name)]
-                await self._tree(past, top, [self._head, tip])
-        self.waiting |= bool(gaps)
-
-    async def _has(self, name: str, snapshot: Snapshot) -> bool:
-        ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))
-        if ours is None:
-            return False
-        found, shared = decode(ours, Snapshot), snapshot.time <= self._since.time
-        return found.is_same(snapshot) if shared else found == snapshot
 
     def _missed(self, *, new: bool) -> None:
         """What the fork shared with the volume may have been collected, and won't come back."""
         self.waiting |= new or not self._heard_all()
 
-    async def _tree(self, source: Filesystem, top: list[bytes], others: list[Filesystem]) -> None:
+    async def tree(self, source: Filesystem, top: list[bytes], others: list[Filesystem]) -> None:
         changes = Changes(source.volume.files, self._since)
         whole = await changes.is_whole()  # first, or what arrives meanwhile would pass for seen
         await changes.find()
@@ -196,7 +159,7 @@ class _Rescue:
         inodes: dict[int, Inode],
     ) -> int:
         folder, found = await lost_found.open_folder(self._head)
-        self._place = b"/%s/%s" % (found, self._name)
+        self.place = b"/%s/%s" % (found, self._name)
         for name in top:
             folder, _ = await lost_found.folder_in(self._head, folder, name)
         for number, name in way:
@@ -220,7 +183,7 @@ class _Rescue:
     ) -> int | None:
         """Gives the whole copy, to which the file's other names can be linked."""
         head = self._head
-        self._copied += 1
+        self.copied += 1
         if found := await head.lookup(folder, name):
             return found[0]  # from an earlier run
         if copy is not None:
@@ -236,7 +199,7 @@ class _Rescue:
         await head.change(
             made, Change(inode.mode, inode.uid, inode.gid, None, inode.atime, inode.mtime)
         )
-        self._incomplete += not whole
+        self.incomplete += not whole
         name = name if whole else lost_found.with_suffix(name, _INCOMPLETE % number)
         await head.rename(workplace, draft, folder, name)
         head.volume.settings.observer.new_name(folder, name)
@@ -270,3 +233,46 @@ class _Rescue:
         if stat.S_ISREG(inode.mode):
             await head.change(made, Change(size=inode.size))
         return whole
+
+
+class _Rescue(Copies):
+    def __init__(self, head: Filesystem, fork: Fork, since: Epoch, progress: Progress) -> None:
+        made = datetime.fromtimestamp(fork.time // 10**9, UTC)
+        name = f"fork-{made:%Y-%m-%dT%H%M%SZ}-{fork.tip.nonce[:3].hex()}".encode()
+        super().__init__(head, name, since, progress)
+        self._fork = fork
+
+    def summary(self, resolved: bool) -> str:
+        fork = f"the fork at commit {self._fork.tip.number}"
+        if self.copied:
+            files = f"{self.copied:,} file{'s' * (self.copied > 1)}"
+            text = f"what only {fork} had is in {os.fsdecode(self.place)}: {files}"
+        else:
+            text = f"{fork} had no readable file that the volume lacks"
+        if self.incomplete:
+            text += f". {self.incomplete:,} can't be read whole, and their names end in .incomplete"
+        if not resolved:
+            text += (
+                ". Part of the fork can't be read, so it is kept. Repair again once every backend "
+                "is there and up to date, or give that part up with `keylessfs fsck --salvage`"
+            )
+        return text
+
+    async def run(self) -> None:
+        volume = self._head.volume
+        tip = Filesystem(await volume.at(self._fork))
+        await self.tree(tip, [self._name], [self._head])
+        gaps: list[tuple[bytes, bytes]] = []
+        async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), gaps):
+            if not await self._has(name, snapshot):
+                past = Filesystem(await volume.at(self._fork, name))
+                top = [self._name + b"-snapshots", os.fsencode(name)]
+                await self.tree(past, top, [self._head, tip])
+        self.waiting |= bool(gaps)
+
+    async def _has(self, name: str, snapshot: Snapshot) -> bool:
+        ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))
+        if ours is None:
+            return False
+        found, shared = decode(ours, Snapshot), snapshot.time <= self._since.time
+        return found.is_same(snapshot) if shared else found == snapshot

@@ -127,7 +127,7 @@ class ShareCheck:
             )
 
         async def check(ref: ObjectRef) -> None:
-            suspect = ref.id.kind is Kind.PACK and ref.id.number in suspects
+            suspect = ref.id.kind is Kind.PACK and ref.number in suspects
             quick = not (next(chosen, wanted == total) or suspect)
             found = await scrub.examine(self._store, ref, quick=quick)
             if quick and self._repair and found.bad():
@@ -139,7 +139,7 @@ class ShareCheck:
             self.has_lost_objects |= margin < 0
             weak = margin < found.codec.shares - found.codec.threshold
             if weak and ref.id.kind is Kind.PACK and (margin < 0 or len(self.weak) < _MOST_WEAK):
-                self.weak[ref.id.number] = margin
+                self.weak[ref.number] = margin
             self._progress("checking shares", self.report.objects - before, total)
 
         await for_each(volume.objects(catalog), check, volume.objects_at_once)
@@ -175,7 +175,7 @@ class ShareCheck:
             return False
         if ref.id.kind is Kind.NODE:
             return ref not in [x async for x, _ in catalogs.nodes(volume.catalog(), tolerant=True)]
-        pack = await volume.pack(ref.id.number)
+        pack = await volume.pack(ref.number)
         return pack is None or pack.ref != ref
 
     async def anchors(self) -> None:

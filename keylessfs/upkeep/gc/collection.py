@@ -19,6 +19,7 @@ from keylessfs.upkeep.gc.holdouts import holdouts
 from keylessfs.upkeep.gc.marking import Live, Marks, mark
 from keylessfs.upkeep.gc.merging import Merger, hides_deleted_bytes, merging
 from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.errors import GiveWay
 from keylessfs.volume.records import GRANULE, Pack
 from keylessfs.volume.volume import Frozen, Volume
 
@@ -39,6 +40,13 @@ class Collected(msgspec.Struct):
     notes: list[str] = []
     given_up: list[str] = []
     """Those of the notes that say what is no longer kept."""
+
+    def add_counts(self, earlier: "Collected") -> None:
+        """Of a run that gave way to another writer."""
+        for field in ("dropped", "repacked", "merged", "freed", "shares"):
+            setattr(self, field, getattr(self, field) + getattr(earlier, field))
+        self.notes += earlier.given_up
+        self.given_up += earlier.given_up
 
 
 class _Collection:
@@ -75,13 +83,13 @@ class _Collection:
             if not batch:
                 return
             yield batch
-            first = batch[-1].ref.id.number + 1
+            first = batch[-1].ref.number + 1
 
     async def packs(self, marks: Marks, horizon: int) -> AsyncIterator[tuple[Pack, Live]]:
         async for batch in self.batches(horizon):
             for pack in batch:
                 await trio.lowlevel.checkpoint()
-                yield pack, marks.live(pack.ref.id.number)
+                yield pack, marks.live(pack.ref.number)
             if self.unswept:
                 await self.volume.maintenance.spill_catalog()
 
@@ -91,7 +99,7 @@ class _Collection:
             if not live.size:
                 self.drop(pack)
             elif choose and await self.should_empty(pack, live):
-                self.merger.add(pack.ref.id.number, live.size)
+                self.merger.add(pack.ref.number, live.size)
 
     async def should_empty(self, pack: Pack, live: Live) -> bool:
         if self.purge:
@@ -134,8 +142,8 @@ class _Collection:
             wasteful = []
             for pack in batch:
                 await trio.lowlevel.checkpoint()
-                live = marks.live(pack.ref.id.number)
-                if merged and self.merger.is_chosen(pack.ref.id.number):
+                live = marks.live(pack.ref.number)
+                if merged and self.merger.is_chosen(pack.ref.number):
                     self.count_merged(pack, live.size)
                 elif (bitmap := live.bitmap) and _size(bitmap) <= pack.ref.size * (1 - self.waste):
                     wasteful.append((pack, bitmap))
@@ -145,13 +153,14 @@ class _Collection:
                 if self.dry_run or (self.copying and await self.repack(pack, bitmap)):
                     self.result.repacked += 1
                     self.result.freed += pack.ref.size - _size(bitmap)
+                    self.volume.maintenance.give_way()
 
     def count_merged(self, pack: Pack, copied: int) -> None:
         self.result.merged += 1
         self.result.freed += pack.ref.size - copied
 
     def drop(self, pack: Pack) -> None:
-        if (copied := self.merger.copied_from(pack.ref.id.number)) is not None:
+        if (copied := self.merger.copied_from(pack.ref.number)) is not None:
             self.count_merged(pack, copied)
         else:
             self.result.dropped += 1
@@ -214,6 +223,8 @@ class _Collection:
             sealed = await self.seal()
             async with self.mark(sealed) as marks:
                 await self.survey(marks, sealed.next_pack, choose=first)
+                if not first:
+                    self.volume.maintenance.give_way()
                 # A purge that lacks room for all its copies at once goes on in further rounds.
                 if (first or self.purge) and await self.should_merge() and await self.merge(marks):
                     first = False
@@ -261,9 +272,14 @@ async def collect(
         collection = _Collection(volume, merger, waste, progress, dry_run=False)
         collection.purge, collection.force = purge, force
         async with volume.maintenance.holding_objects():
+            await volume.maintenance.revoke_abandoned_claims()
             await filesystem.reaper.drain()
             await filesystem.dedup.prune(thorough=purge)
-            await collection.run(filesystem)
+            try:
+                await collection.run(filesystem)
+            except GiveWay as pause:
+                pause.done = collection.result
+                raise
     return collection.result
 
 

@@ -24,6 +24,7 @@ class Collector:
         self._filesystem = filesystem
         self._volume = filesystem.volume
         self._turn = trio.Lock()
+        self.has_run = False
         self._left = 0
         """The garbage that the last gc itself made."""
         self._merged_below = self._counted_at = 0
@@ -57,7 +58,7 @@ class Collector:
         async with self._turn:
             if not (littered or self._worthwhile()):
                 return waited
-            version = self._volume.files.version
+            version, self.has_run = self._volume.files.version, True
             try:
                 for warning in (await collect(self._filesystem, waste)).given_up:
                     log.warning("%s", warning)

@@ -34,7 +34,7 @@ async def holdouts(filesystem: Filesystem, files: Tree, marks: Marks) -> list[st
             names += [repr(name)] * (count <= _MOST_NAMED)
     if count:
         async for pack in catalogs.packs(filesystem.volume.catalog()):
-            number = pack.ref.id.number
+            number = pack.ref.number
             held += _data(marks.live(number)) - _data(marks.live(number, Holder.FILES))
         more = f" and {count - len(names):,} more" if count > len(names) else ""
         notes.append(

@@ -100,6 +100,8 @@ class Merger:
                     self._tables.execute("DELETE FROM packs WHERE pack = ?", (number,))
                 self.waiting -= 1
                 self.size -= size
+                if took and self._volume.maintenance.must_give_way():
+                    break
             if took:
                 self._has_left.cache_clear()
                 await relocation.switch(self, self._redirect)

@@ -177,7 +177,7 @@ async def borrow_packs(fork: View, head: View, below: int) -> None:
     gc spares a fork's objects only once it has seen the fork.
     """
     async for pack in catalog.packs(fork.catalog.frozen(), below=below, lost=[]):
-        key = pack_key(pack.ref.id.number)
+        key = pack_key(pack.ref.number)
         with suppress(Unreadable, Damaged):  # then the fork keeps to its own
             entry = await when_unblocked(head.catalog.get, key)
             moved = entry is not None and parse_pack(entry).ref != pack.ref

@@ -159,7 +159,7 @@ def record_is_outdated(writer: Writer) -> bool:
 
 async def _mend(volume: State, ref: ObjectRef) -> None:
     if ref.id.kind is Kind.PACK:
-        entry = await when_unblocked(volume.view.catalog.get, pack_key(ref.id.number))
+        entry = await when_unblocked(volume.view.catalog.get, pack_key(ref.number))
         if entry is None or parse_pack(entry).ref != ref:
             return
     if await scrub.rewrite(volume.store, await scrub.examine(volume.store, ref)):

@@ -25,7 +25,7 @@ async def objects(
     """The catalog's nodes, and its packs but for those still on their way to the backends."""
     async for ref in catalogs.objects(catalog, first_pack, lost):
         sealed = volume.writer.packer.sealed if volume.writer else ()
-        if not (ref.id.kind is Kind.PACK and ref.id.number in sealed):
+        if not (ref.id.kind is Kind.PACK and ref.number in sealed):
             yield ref
 
 

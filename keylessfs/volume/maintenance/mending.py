@@ -36,6 +36,8 @@ from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.tree.node import Node
 from keylessfs.volume.tree.node_cache import NodeCache
 from keylessfs.volume.tree.pruning import Gap, Pruning
+from keylessfs.volume.turns.claims import Claims
+from keylessfs.volume.turns.upload import revoke_uploads
 from keylessfs.volume.view import View
 
 _MOST_REMEMBERED = 100_000
@@ -66,7 +68,7 @@ class Draft:
 
 class Mending:
     def __init__(self, volume: State, ancestors: list[History]) -> None:
-        self._view, self._writer = volume.view, volume.writing()
+        self._volume, self._view, self._writer = volume, volume.view, volume.writing()
         self._ancestors = [(x, View.beside(volume.store, x)) for x in ancestors]
         self._remains = Remains(volume, [view for _, view in self._ancestors])
         self._nodes = NodeCache(self._read_node, volume.settings.cache_size // 4)
@@ -220,6 +222,10 @@ class Mending:
         """
         if cut_catalog:
             await self.catalog.cut()
+        if self.catalog.changed:  # it may have lost the record of which uploads gc gave up
+            await revoke_uploads(self._volume, self._writer.lease.epoch)
+        if None in self._staged:
+            await Claims(self._volume).revoke_all()
         for put_in_place in self._staged.values():
             put_in_place()
             self._writer.touch(checkpoint=True)

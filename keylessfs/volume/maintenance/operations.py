@@ -35,6 +35,8 @@ from keylessfs.volume.maintenance import (
 from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.records import HOLDING, HOLDINGS, TAKEN, Pack, Snapshot
 from keylessfs.volume.state import State
+from keylessfs.volume.turns.claims import Claims
+from keylessfs.volume.turns.heartbeats import Heartbeats
 from keylessfs.volume.view import Frozen
 from keylessfs.volume.write.packer import pack_size
 
@@ -80,6 +82,18 @@ class Maintenance:
         else:
             async with state.writer.lock:
                 yield
+
+    @property
+    def is_busy(self) -> bool:
+        return self._state.upkeep.locked() or self._state.guard.locked()
+
+    def must_give_way(self) -> bool:
+        """For work that has to be wound up before it calls `give_way`."""
+        return self._state.must_give_way()
+
+    def give_way(self) -> None:
+        """After a step that need not be repeated. May raise `GiveWay`."""
+        self._state.give_way()
 
     # Storing packs anew, and retiring objects.
 
@@ -187,6 +201,16 @@ class Maintenance:
         writer = self._state.writing()
         await writer.sync()
         await writer.lease.check(writer.layouts)
+
+    async def revoke_abandoned_claims(self) -> None:
+        """Those of a mount that has died would keep its deleted files for ever."""
+        state, verdicts = self._state, dict[int, bool]()
+        claims, heartbeats = Claims(state), Heartbeats(state.store, state.settings.process)
+        async for number, claim in claims.all():
+            if claim.mount not in verdicts:
+                verdicts[claim.mount] = await heartbeats.is_abandoned(claim, state.codec.layout)
+            if verdicts[claim.mount]:
+                claims.set(number, None)
 
     async def absorb(self, fork: Fork) -> None:
         """Commit the copies that were made from a fork, and only then let it go."""

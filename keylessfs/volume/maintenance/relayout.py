@@ -105,6 +105,7 @@ async def complete(volume: State, progress: Progress) -> None:
         try:
             if pack.ref.layout != coding.layout.id:
                 await move(volume, pack)
+                volume.give_way()
         except Unreadable:
             unreadable += 1  # the others can still be moved
         done += 1

@@ -35,7 +35,7 @@ async def move(volume: State, pack: Pack, live: int | None = None) -> None:
     if live is not None:
         payload = memoryview(_squeezed(pack, payload, live))
         kept = live.to_bytes((live.bit_length() + 7) // 8, "little")
-    codec, number = writer.packer.codec, pack.ref.id.number
+    codec, number = writer.packer.codec, pack.ref.number
     ref = store.new_ref(codec, store.new_id(Kind.PACK, writer.lease.epoch, number), len(payload))
     await store.put(codec, ref.id, await store.encode(codec, ref, payload))
     await verify(volume, ref, shrinking=live is not None)
@@ -62,7 +62,7 @@ async def verify(volume: State, ref: ObjectRef, *, shrinking: bool = True) -> No
 
 
 def drop(volume: State, pack: Pack) -> None:
-    volume.view.catalog.put(pack_key(pack.ref.id.number), None)
+    volume.view.catalog.put(pack_key(pack.ref.number), None)
     volume.moves += 1
 
 

@@ -53,7 +53,8 @@ async def _supply(
     """False if the object is past repair. A backend's passing fault must not look like that."""
     for pause in (0.5, 2.0, None) if patient else (None,):
         try:
-            await healing.supply(volume.store, ref, member, new, trust=False)
+            if await healing.supply(volume.store, ref, member, new, trust=False):
+                volume.give_way()
         except Unreadable as error:
             # One that has shown its anchor since the volume was opened is not known to be dead.
             silent = (x for x in volume.roster.conns if x.fault or x.denial)

@@ -11,6 +11,7 @@ from keylessfs.volume.records import Snapshot, moment, snapshot_key
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.node import Node
+from keylessfs.volume.turns.claims import Claims
 
 
 async def _exists(volume: State, name: str) -> bool:
@@ -93,6 +94,7 @@ async def restore(volume: State, name: str) -> str:
             host = volume.settings.host
             kept = f"before-restore-{moment(host.now())}-{host.random(4).hex()}"
         await _keep(volume, kept)
+        await Claims(volume).revoke_all()
         view.files.reset(root, view.usage.ceiling)
         view.usage.inodes, view.usage.bytes = snapshot.inodes, snapshot.bytes
         await writer.commit(checkpoint=True)

@@ -21,6 +21,7 @@ from keylessfs.volume.maintenance.healing import deliver_commits
 from keylessfs.volume.records import Span
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
+from keylessfs.volume.turns.upload import revoke_uploads
 from keylessfs.volume.view import Frozen
 
 _MAKING_ROOM = "to make room"
@@ -114,6 +115,8 @@ async def _sweep(
 ) -> Swept:
     writer, notes = volume.writing(), [_FORCED] if force and expired else []
     retention = writer.retention
+    if force or expired:
+        await revoke_uploads(volume, writer.lease.epoch if force else max(expired))
     async with writer.lock:
         await writer.commit(checkpoint=True)
         catalog, commit = volume.view.catalog.stored(), writer.chain[0]

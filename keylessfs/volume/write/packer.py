@@ -160,7 +160,7 @@ class Packer:
         except Error as error:
             sealed.error = self.failure = error
         else:
-            del self.sealed[ref.id.number]
+            del self.sealed[ref.number]
             if len(self._spare) < _IN_FLIGHT:
                 self._spare.append(sealed.buffer)
         finally:

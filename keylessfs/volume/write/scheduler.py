@@ -8,7 +8,6 @@ import trio
 from keylessfs.errors import Error
 from keylessfs.volume.capacity import Capacity
 from keylessfs.volume.errors import Fenced
-from keylessfs.volume.lease import RENEWAL
 from keylessfs.volume.write.writer import Writer
 
 log = logging.getLogger(__name__)
@@ -100,10 +99,13 @@ class Scheduler:
     async def _keep_lease(self) -> None:
         writer = self._writer
         while not writer.lease.lost:
-            await trio.sleep(RENEWAL)
+            await trio.sleep(writer.lease.renewal)
             try:
-                await writer.lease.check(writer.layouts)
-                await writer.lease.renew(writer.layouts)
+                if writer.lease.turn and writer.failure:
+                    # One who can't commit must not hold up the others.
+                    await writer.lease.check(writer.layouts)
+                else:
+                    await writer.lease.keep(writer.layouts)
             except Fenced as error:
                 writer.failure = error
                 log.error("%s", error)

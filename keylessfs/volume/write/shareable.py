@@ -8,22 +8,22 @@ from keylessfs.store import scrub
 from keylessfs.store.records import ObjectRef
 from keylessfs.store.scrub import Verdict
 from keylessfs.volume.records import pack_key, parse_pack
+from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import Blocked
-from keylessfs.volume.write.writer import Writer
 
 
 class Shareable:
-    def __init__(self, writer: Writer) -> None:
-        self._writer = writer
-        self._store = writer.store
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._store = state.store
         self._checking: dict[ObjectRef, trio.Event] = {}
 
     def allows(self, pack: int) -> bool:
         """May raise `Blocked`."""
-        packer = self._writer.packer
-        if pack == packer.number or pack in packer.sealed:
+        packer = self._state.view.packer
+        if packer and (pack == packer.number or pack in packer.sealed):
             return True  # it is in memory, and no commit counts before it is stored
-        entry = self._writer.view.catalog.get(pack_key(pack))
+        entry = self._state.view.catalog.get(pack_key(pack))
         if entry is None:
             return False
         ref = parse_pack(entry).ref
@@ -34,8 +34,8 @@ class Shareable:
 
     async def is_kept(self, ref: ObjectRef) -> bool:
         """Unlike `allows`, it excuses the late shares that an interrupted writer leaves behind."""
-        writer, store = self._writer, self._store
-        if ref.id.number in writer.packer.sealed:
+        writer, store = self._state.writing(), self._store
+        if ref.number in writer.packer.sealed:
             return True
         owed = writer.debts.recorded()
         survey = await scrub.examine(store, ref, quick=True)

@@ -1,14 +1,15 @@
 """Measure how much of what a writer has accepted is still to reach the backends."""
 
 from keylessfs.progress import Upload
-from keylessfs.volume.write.writer import Writer
+from keylessfs.store.roster import Roster
+from keylessfs.volume.write.packer import Packer
 
 
-def measure(writer: Writer) -> Upload:
-    packer, roster = writer.packer, writer.store.roster
+def measure(packer: Packer, roster: Roster, *, unsaved: bool) -> Upload:
+    """Unless `unsaved`, the journal has what is in the open pack."""
     up, overhead = roster.line.up, packer.codec.traits.overhead
     sealed = sum(x.used * (1 - len(x.landed) / x.codec.shares) for x in packer.sealed.values())
-    left = max(0, sealed - up.partly_moved / overhead) + packer.used * writer.unsaved
+    left = max(0, sealed - up.partly_moved / overhead) + packer.used * unsaved
     rate = 0.0
     if up.lanes:
         over_the_line = overhead * len(up.lanes) / len(roster.conns)

@@ -105,10 +105,20 @@ class Writer:
         """Whether changes to files would be lost now."""
         return self.committed.files < self.view.files.version
 
+    @property
+    def touched(self) -> bool:
+        return self.committed.touches < self._touched
+
     def touch(self, *, checkpoint: bool = False) -> None:
         """Make the next commit happen, though neither tree has changed."""
         self._touched += 1
         self._must_checkpoint |= checkpoint
+
+    def use_feature(self, feature: str) -> None:
+        """From the next commit on, a version that does not know it must not write."""
+        if feature not in (features := self.shape.write_features):
+            features = tuple(sorted([*features, feature]))
+            self.shape = msgspec.structs.replace(self.shape, write_features=features)
 
     def put_with_files(self, key: bytes, value: bytes) -> None:
         """Change the catalog in the same commit as the files, which a checkpoint takes earlier."""
@@ -186,7 +196,7 @@ class Writer:
     async def commit(self, *, checkpoint: bool = False) -> None:
         """Needs the lock."""
         if self.lease.lost:
-            self.failure = Fenced()
+            self.failure = Fenced(turn=self.lease.turn)
             raise self.failure
         files, sizes = self.view.files, self.sizes
         checkpoint = (

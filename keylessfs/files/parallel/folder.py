@@ -1,0 +1,242 @@
+"""A directory of a volume that others write to as well. It may exist only in the batch so far."""
+
+import errno
+import stat
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing, suppress
+from copy import copy
+from typing import Self, TypeVar
+
+import trio
+
+from keylessfs.backends import Bytes
+from keylessfs.files.folder import Entry, Piece, Stamp
+from keylessfs.files.parallel.batch import Batch
+from keylessfs.files.parallel.staging import Staged
+from keylessfs.files.stored import StoredDraft, StoredFolder
+from keylessfs.fs.records import refusal
+
+T = TypeVar("T")
+
+_TO_FINISH = 0.3
+"""How long the end of a turn waits for a file that was begun in it."""
+
+
+class BatchedFolder:
+    def __init__(self, batch: Batch, stored: StoredFolder | None) -> None:
+        self._batch = batch
+        self._stored = stored
+        self._key: object = stored.number if stored else object()
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+    @property
+    def stored(self) -> StoredFolder:
+        """In a turn, when every earlier step has been taken."""
+        assert self._stored
+        return self._stored
+
+    def _plan_for(self, name: bytes) -> object:
+        return None if self._batch.in_turn else self._batch.planned.get((self._key, name))
+
+    async def _read(self, name: bytes | None = None) -> StoredFolder:
+        """With a name, only the steps for that name are taken first."""
+        if self._stored is None or name is None or self._plan_for(name):
+            await self._batch.flush()
+        await self._batch.look()
+        return self.stored
+
+    async def _change(self, work: Callable[[StoredFolder], Awaitable[T]]) -> T:
+        return await self._batch.apply(lambda: work(self.stored))
+
+    async def plan(
+        self,
+        name: bytes,
+        work: Callable[[StoredFolder], Awaitable[bool]],
+        *,
+        finishing: bool = False,
+    ) -> bool:
+        """As `_change`, but it may be left for the batch's turn."""
+        if await self._batch.is_direct():
+            return await self._batch.apply(lambda: work(self.stored), finishing=finishing)
+        await self._batch.defer(name, lambda: work(self.stored), self._key, True)
+        return True
+
+    # What a copy into it does again and again, and so without a turn.
+
+    async def entry(self, name: bytes) -> Entry | None:
+        plan = self._plan_for(name)
+        if isinstance(plan, BatchedFolder):
+            return Entry(stat.S_IFDIR | 0o700, 0, 0, 0, 0)
+        if self._stored is None and not plan and name != b".":
+            return None
+        return await (await self._read(None if name == b"." else name)).entry(name)
+
+    async def enter(self, name: bytes) -> Self:
+        if isinstance(plan := self._plan_for(name), type(self)):
+            return plan
+        if self._stored is None and not plan:
+            raise refusal(errno.ENOENT)
+        return type(self)(self._batch, await (await self._read(name)).enter(name))
+
+    async def make_folder(self, name: bytes, mode: int) -> None:
+        """Outside a turn, one that another writer makes at the same time will do as well."""
+        if await self._batch.is_direct():
+            await self._change(lambda x: x.make_folder(name, mode))
+            return
+        made = type(self)(self._batch, None)
+
+        async def make() -> None:
+            with suppress(FileExistsError):
+                await self.stored.make_folder(name, mode)
+            made.exists_as(await self.stored.enter(name))
+
+        await self._batch.defer(name, make, self._key, made)
+
+    def exists_as(self, stored: StoredFolder) -> None:
+        self._stored = stored
+
+    async def finish(self, entry: Entry) -> bool:
+        return await self.plan(b".", lambda x: x.finish(entry))
+
+    async def make_special(self, name: bytes, entry: Entry) -> bool:
+        return await self.plan(name, lambda x: x.make_special(name, entry))
+
+    async def draft(self, name: bytes) -> "_Draft":
+        draft = _Draft(self._batch, self, name)
+        if await self._batch.is_direct():
+            await self._batch.apply(draft.begin)
+        return draft
+
+    async def reopen(self, name: bytes) -> "_Draft | None":
+        stored = await self._change(lambda x: x.reopen(name))
+        return _Draft(self._batch, self, name, stored) if stored else None
+
+    async def stamps(self, names: list[bytes]) -> list[Stamp | None]:
+        if self._stored is None or any(map(self._plan_for, names)):
+            return [None] * len(names)
+        await self._batch.look()
+        return await self._stored.stamps(names)
+
+    async def describe(self, name: bytes, entry: Entry) -> bool:
+        return await self.plan(name, lambda x: x.describe(name, entry))
+
+    # The rest.
+
+    async def link(self, name: bytes, origin: Self, old: bytes) -> None:
+        await self._change(lambda x: x.link(name, origin.stored, old))
+
+    async def remove(self, name: bytes, *, folder: bool) -> None:
+        await self._change(lambda x: x.remove(name, folder=folder))
+
+    async def rename(self, name: bytes, to: Self, new: bytes) -> None:
+        await self._change(lambda x: x.rename(name, to.stored, new))
+
+    async def touch(self, name: bytes) -> None:
+        await self._change(lambda x: x.touch(name))
+
+    async def reset(self, entry: Entry) -> None:
+        await self._change(lambda x: x.reset(entry))
+
+    async def names(self) -> AsyncGenerator[bytes, None]:
+        async with aclosing((await self._read()).names()) as names:
+            async for name in names:
+                yield name
+
+    async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:
+        async with aclosing((await self._read(name)).pieces(name, rescue=rescue)) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    async def xattrs(self, name: bytes) -> dict[bytes, bytes]:
+        return await (await self._read(name)).xattrs(name)
+
+    async def count(self) -> int:
+        return await (await self._read()).count()
+
+    async def unlock(self) -> None:
+        """Only a mount checks permissions."""
+
+    async def is_mount_point(self, name: bytes) -> bool:
+        return False
+
+
+class _Draft:
+    """Its data must come in the order of its offsets."""
+
+    def __init__(
+        self, batch: Batch, folder: BatchedFolder, name: bytes, stored: StoredDraft | None = None
+    ) -> None:
+        self._batch, self._folder, self._name = batch, folder, name
+        self._stored = stored
+        self._staged: Staged | None = None
+        self._discarded = False
+
+    async def begin(self) -> StoredDraft:
+        """In a turn."""
+        if self._stored is None:
+            self._stored = await self._folder.stored.draft(self._name)
+            if held := self._batch.turns.held:
+                held.holds[self] = trio.current_time() + _TO_FINISH
+        return self._stored
+
+    def _end(self) -> None:
+        if held := self._batch.turns.held:
+            held.holds.pop(self, None)
+
+    async def write(self, offset: int, data: Bytes) -> None:
+        async def directly() -> None:
+            await (await self.begin()).write(offset, data)
+
+        async def enter(staged: Staged) -> None:
+            if not self._discarded:
+                await (await self.begin()).extend(staged.enter)
+
+        if await self._batch.is_direct():
+            await self._batch.apply(directly, finishing=True)
+        else:
+            self._staged = await self._batch.stage(self._staged, offset, data, self._name, enter)
+
+    async def finish(self, name: bytes, entry: Entry, *, replace: bool = True) -> bool:
+        entry = copy(entry)
+
+        async def finish(_: StoredFolder) -> bool:
+            try:
+                return await (await self.begin()).finish(name, entry, replace=replace)
+            finally:
+                self._end()
+
+        await self._batch.complete(self._staged)
+        if not replace:
+            return await self._batch.apply(lambda: finish(self._folder.stored))
+        return await self._folder.plan(name, finish, finishing=True)
+
+    async def set_xattr(self, key: bytes, value: bytes | None) -> None:
+        async def step() -> None:
+            if not self._discarded:
+                await (await self.begin()).set_xattr(key, value)
+
+        if await self._batch.is_direct():
+            await self._batch.apply(step, finishing=True)
+        else:
+            await self._batch.defer(self._name, step)
+
+    async def truncate(self, size: int) -> None:
+        async with self._batch.turn():
+            await (await self.begin()).truncate(size)
+
+    def close(self) -> None:
+        self._end()
+        if self._stored:
+            self._stored.close()
+
+    async def discard(self) -> None:
+        self._discarded = True
+        if self._staged:
+            self._staged.forget()
+        try:
+            if self._stored:
+                await self._batch.apply(self._stored.discard, finishing=True)
+        finally:
+            self._end()

@@ -1,0 +1,1 @@
+"""A volume that is read at any time, and changed in turns with other machines."""

@@ -1,0 +1,35 @@
+"""Copy to `/lost+found` what was accepted in a turn that another writer took over."""
+
+import logging
+import os
+from datetime import UTC, datetime
+
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.progress import silent
+from keylessfs.upkeep.fsck.fork_rescue import Copies
+
+log = logging.getLogger(__name__)
+
+
+async def rescue(lost: Filesystem, head: Filesystem) -> None:
+    """Ends with a commit. Run again, it goes on where it stopped."""
+    maintenance, epoch = head.volume.maintenance, lost.volume.epoch
+    async with maintenance.exclusive():
+        copies = None
+        if (unsaved := lost.volume.unsaved_since) is not None:
+            when = datetime.fromtimestamp(unsaved // 10**9, UTC)
+            name = f"turn-{when:%Y-%m-%dT%H%M%SZ}-{epoch & 0xFFFFFF:06x}".encode()
+            copies = Copies(head, name, await lost.volume.open_for_rescue(head.volume), silent)
+            await copies.tree(lost, [name], [head])
+        await head.sync()
+        # A commit that came too late has nothing that the memory lacked.
+        for fork in await head.volume.forks():
+            if fork.tip.epoch == epoch:
+                await maintenance.absorb(fork)
+    if copies and copies.copied:
+        log.warning(
+            "the files that were changed in the lost turn are in %s: %d, of which %d incomplete",
+            *(os.fsdecode(copies.place), copies.copied, copies.incomplete),
+        )
+    elif copies:
+        log.warning("the lost turn had no file that the volume lacks")

@@ -1,0 +1,97 @@
+"""Small signs of life that lie beside the leases: tickets for the queue, and heartbeats.
+
+They only ever decide who waits for whom, so one that is lost or forged costs time and no data.
+Their names are under secrets of their own, so nothing that lists leases takes them for one.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+
+import trio
+
+from keylessfs.backends import BackendError
+from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Damaged
+from keylessfs.store.objects import Store
+from keylessfs.store.parcels import Listing
+from keylessfs.store.records import LEASES, Layout, ObjectId
+from keylessfs.store.secret import Secret, derive
+from keylessfs.volume.holder import Holder
+from keylessfs.volume.lease import parse_holder, seal_holder
+
+TICKETS, HEARTBEATS = "tickets", "heartbeats"
+
+Names = Mapping[Connection, Sequence[str]]
+
+
+async def list_notices(store: Store, layout: Layout) -> Names | None:
+    """All that lies in the folder of leases, or None if no quorum answers."""
+    roster = store.roster
+    calls = await roster.ask(
+        roster.usable(),
+        lambda conn: conn.list(LEASES, bool),
+        lambda answers: roster.quorate([layout], answers),
+    )
+    return dict(calls.answers) if roster.quorate([layout], calls.answers) else None
+
+
+def is_notice(secret: Secret, name: str) -> bool:
+    return any(Secret(derive(x, secret.value)).parse(name) for x in (TICKETS, HEARTBEATS))
+
+
+class Notices:
+    """Those of one purpose."""
+
+    def __init__(self, store: Store, purpose: str) -> None:
+        self._store = store
+        self._roster = store.roster
+        self._secret = Secret(derive(purpose, store.secret.value))
+
+    def among(self, names: Names) -> Listing:
+        return Listing.of(self._secret, names)
+
+    def _name(self, notice: ObjectId, index: int) -> str:
+        return self._secret.names(notice, index + 1)[index]
+
+    async def post(self, notice: ObjectId, holder: Holder, layout: Layout) -> Listing:
+        """Gives where it was sent, for `remove`."""
+        conns = {conn: (conn.member or 0) % 256 for conn in self._roster.usable()}
+
+        async def put(conn: Connection) -> None:
+            sealed = seal_holder(self._secret, notice, holder, self._store.host.random(12))
+            await conn.put(self._name(notice, conns[conn]), sealed)
+
+        await self._roster.ask(conns, put, lambda done: self._roster.quorate([layout], done))
+        return Listing(list(conns), {notice: conns})
+
+    async def remove(self, notices: Listing) -> None:
+        names: dict[Connection, list[str]] = {}
+        for notice, held in notices.objects.items():
+            for conn, index in held.items():
+                names.setdefault(conn, []).append(self._name(notice, index))
+        conns = [conn for conn in names if conn.usable]
+        await self._roster.ask(conns, lambda x: x.delete(names[x]), lambda done: bool(done))
+
+    async def read(self, notice: ObjectId, listing: Listing) -> Holder | None:
+        for conn, index in listing.objects[notice].items():
+            with suppress(BackendError, Damaged):  # another copy will do, or it has just gone
+                stored = await conn.get(self._name(notice, index), 0, 4096)
+                return parse_holder(self._secret, notice, stored)
+        return None
+
+
+class Stillness:
+    """How long a sign of life has stayed the same, by this machine's clock and no other."""
+
+    def __init__(self) -> None:
+        self._sign: Hashable = None
+        self._since = trio.current_time()
+
+    def observe(self, sign: Hashable) -> float:
+        if sign != self._sign:
+            self._sign, self._since = sign, trio.current_time()
+        return trio.current_time() - self._since
+
+    def reset(self) -> None:
+        """While the backends are out of reach, silence proves nothing."""
+        self._sign = object()
