@@ -19,7 +19,7 @@ from keylessfs.files import spec
 COMMANDS = {
     "keylessfs": "--version",
     "keylessfs init": "CONFIG --backend= --threshold= --scheme= --option= --allow-weak",
-    "keylessfs mount": "CONFIG DIRECTORY -f|--foreground --read-only --snapshot= --steal "
+    "keylessfs mount": "CONFIG DIRECTORY -f|--foreground --read-only --shared --snapshot= --steal "
     "--accept-rollback -o=",
     "keylessfs umount": "DIRECTORY --force --no-wait",
     "keylessfs status": "CONFIG --json",
@@ -88,6 +88,7 @@ def test_config_keys():
         *("cache_size", "commit_interval", "compression", "write_quorum", "poll_interval"),
         "deduplication",
         *("disk_cache", "patience", "upload_limit", "download_limit"),
+        "shared",
     }
 
 
@@ -113,7 +114,7 @@ def test_python_names():
 def test_the_fsspec_filesystem_adds_no_names_to_those_of_fsspec():
     found = fsspec.get_filesystem_class("keyless")
     assert (found, spec.__all__) == (spec.KeylessFileSystem, ["KeylessFileSystem"])
-    assert parameters(found.__init__) == "self config snapshot"
+    assert parameters(found.__init__) == "self config snapshot asynchronous"
     assert all(x.startswith("_") for x in set(dir(found)) - set(dir(fsspec.AbstractFileSystem)))
 
 

@@ -11,7 +11,7 @@ import click
 from keylessfs.errors import UsageError
 
 _MISUSED, _FAILED = 1, 32  # as mount(8) has them
-_FLAGS = ("steal", "accept-rollback", "read-only")
+_FLAGS = ("steal", "accept-rollback", "read-only", "shared")
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 _EXAMPLE = """\b
 Example, in /etc/fstab:
@@ -86,7 +86,8 @@ def _run(
     "texts",
     multiple=True,
     metavar="OPTS",
-    help="Those of `keylessfs mount -o`, and snapshot=NAME, steal, accept_rollback, setuid=USER.",
+    help="Those of `keylessfs mount -o`, and shared, snapshot=NAME, steal, accept_rollback, "
+    "setuid=USER.",
 )
 @click.option("-s", "--sloppy", is_flag=True, help="Ignore unknown options.")
 @click.option("-f", "--fake", is_flag=True, help="Check the options, and mount nothing.")

@@ -14,6 +14,7 @@ from keylessfs.errors import UsageError
 _EXAMPLES = """\b
 Examples:
   keylessfs mount vault.toml ~/vault
+  keylessfs mount vault.toml ~/vault --shared
   keylessfs mount vault.toml /mnt/monday --snapshot monday
   sudo keylessfs mount vault.toml /srv/vault -o allow_other
 """
@@ -28,6 +29,7 @@ _DIRECTORY = click.argument(
 @_DIRECTORY
 @click.option("-f", "--foreground", is_flag=True, help="Stay, and log to the terminal.")
 @click.option("--read-only", is_flag=True, help="Write nothing, and follow the writer's commits.")
+@click.option("--shared", is_flag=True, help="Write in turns with other machines that do the same.")
 @click.option("--snapshot", metavar="NAME", help="Mount a snapshot, read-only.")
 @click.option("--steal", is_flag=True, help="Take over from a writer that did not unmount.")
 @click.option("--accept-rollback", is_flag=True, help="Go on from an older state of the volume.")
@@ -43,6 +45,7 @@ def mount(
     directory: str,
     foreground: bool,
     read_only: bool,
+    shared: bool,
     snapshot: str | None,
     steal: bool,
     accept_rollback: bool,
@@ -61,10 +64,13 @@ def mount(
     write = not (read_only or options.read_only or snapshot is not None)
     if steal and not write:
         raise UsageError("--steal is for writing. A read-only mount needs no lease.")
+    if shared and not write:
+        raise UsageError("--shared is for writing. A read-only mount follows every writer anyway.")
     loaded = load(config.absolute())
     settings = dataclasses.replace(
         settings_of(loaded),
         write=write,
+        turns=write and (shared or loaded.mount.shared),
         steal=steal,
         accept_rollback=accept_rollback,
         snapshot=snapshot,

@@ -32,6 +32,7 @@ MOUNT: dict[str, Converter] = {
     "upload_limit": values.rate,
     "download_limit": values.rate,
     "poll_interval": values.seconds,
+    "shared": values.boolean,
 }
 SNAPSHOTS: dict[str, Converter] = {
     "every": values.interval,

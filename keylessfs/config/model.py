@@ -29,6 +29,7 @@ class MountConfig:
     """In bytes a second."""
     download_limit: int | None = None
     poll_interval: float = 5.0
+    shared: bool = False
 
 
 @dataclass(frozen=True, slots=True)

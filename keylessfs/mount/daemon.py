@@ -5,8 +5,9 @@ import logging
 import os
 import signal
 import subprocess
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 import pyfuse3
 import trio
@@ -34,7 +35,7 @@ from keylessfs.volume.volume import Volume
 log = logging.getLogger(__name__)
 
 _WORKERS = 64
-_RETRY = 5.0
+RETRY = 5.0
 
 
 class Daemon:
@@ -64,7 +65,7 @@ class Daemon:
                     volume = self._control.volume = fs.volume
                     await nursery.start(self._watch_signals)
                     await fs.stat(ROOT)
-                    _warn(fs.volume, wanted_writing=self._settings.write)
+                    warn_of_trouble(fs.volume, wanted_writing=self._settings.write)
                     self._control.filesystem = fs
                     try:
                         with lean_workers():
@@ -92,7 +93,26 @@ class Daemon:
 
     async def _serve(self, filesystem: Filesystem, ready: Callable[[], None]) -> None:
         operations, volume = Operations(filesystem, self._clock), filesystem.volume
-        options = self._options.for_fuse(self._config.path, read_only=not volume.writable)
+        beside = (
+            partial(schedule.follow, volume, self._config.snapshots)
+            if volume.writable
+            else partial(self._cache.follow, volume, operations)
+        )
+        await self._mount(
+            operations, beside, ready, writable=volume.writable, alone=volume.writable
+        )
+
+    async def _mount(
+        self,
+        operations: pyfuse3.Operations,
+        beside: Callable[[], Awaitable[None]],
+        ready: Callable[[], None],
+        *,
+        writable: bool,
+        alone: bool,
+    ) -> None:
+        """With `alone`, files change only through this mount."""
+        options = self._options.for_fuse(self._config.path, read_only=not writable)
         try:
             pyfuse3.init(operations, self._mountpoint, options)
         except RuntimeError:
@@ -104,14 +124,11 @@ class Daemon:
         try:
             if mounted := mount_table.find(self._mountpoint):
                 await self._control.serve_device(mounted.device)
-            await shake_hands(writer=volume.writable)
+            await shake_hands(writer=alone)
             widen_readahead(self._mountpoint)
             async with tasks() as nursery:
                 nursery.start_soon(self._stop_when_told)
-                if volume.writable:
-                    nursery.start_soon(schedule.follow, volume, self._config.snapshots)
-                else:
-                    nursery.start_soon(self._cache.follow, volume, operations)
+                nursery.start_soon(beside)
                 self._cache.mounted = True
                 ready()
                 # Workers are never ended: starting them again costs a third of the speed.
@@ -144,11 +161,11 @@ class Daemon:
                 if not volume.taken_over:
                     fate = f"Process {os.getpid()} keeps trying until it gets SIGTERM."
                     await self._control.announce(Error(f"{error}\n{fate}"))
-                    with trio.move_on_after(_RETRY):
+                    with trio.move_on_after(RETRY):
                         await self._stopping.wait()
 
 
-def _warn(volume: Volume, *, wanted_writing: bool) -> None:
+def warn_of_trouble(volume: Volume, *, wanted_writing: bool) -> None:
     if volume.why_read_only:
         log.warning("%s%s", "mounted read-only: " * wanted_writing, volume.why_read_only)
         return

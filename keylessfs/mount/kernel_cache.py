@@ -1,5 +1,6 @@
 """Have the kernel forget what has changed behind its back."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import pyfuse3
@@ -34,10 +35,18 @@ class KernelCache(Observer):
                 with suppress(Error):  # a deleted snapshot: its readers are told by their own reads
                     await volume.follow()
             if self._changed.is_set():
-                self._changed = trio.Event()
-                numbers = {file.number for file in operations.files.values()}
-                # In a thread, because the kernel may first want answers from us.
-                await trio.to_thread.run_sync(_invalidate, numbers, abandon_on_cancel=True)
+                await self._drop({file.number for file in operations.files.values()})
+
+    async def drop_on_moves(self, open_files: Callable[[], set[int]]) -> None:
+        """As `follow`, for a mount that looks for new commits only when it is asked something."""
+        while True:
+            await self._changed.wait()
+            await self._drop(open_files())
+
+    async def _drop(self, numbers: set[int]) -> None:
+        self._changed = trio.Event()
+        # In a thread, because the kernel may first want answers from us.
+        await trio.to_thread.run_sync(_invalidate, numbers, abandon_on_cancel=True)
 
 
 def _invalidate(numbers: set[int]) -> None:

@@ -41,6 +41,7 @@ def mount(
     """Gives an exit code: in the parent once the directory is usable, in the daemon at its end."""
     require_fuse()
     from keylessfs.mount.daemon import Daemon  # imports pyfuse3, which was only just checked for
+    from keylessfs.mount.shared_daemon import SharedDaemon
 
     path = _mountpoint(directory)
     announce: Callable[[], None] = _notify
@@ -70,7 +71,7 @@ def mount(
                 log.warning("backend %s: %s", location.name, caution)
         # Directories use no cache, but a remote backend may join them while they are mounted.
         own = replace(settings, disk_cache=0) if _hides_cache(settings, path) else settings
-        await Daemon(config, own, path, options).run(ready)
+        await (SharedDaemon if settings.turns else Daemon)(config, own, path, options).run(ready)
 
     run_loop(run)
     return 0

@@ -82,9 +82,12 @@ class Operations(pyfuse3.Operations):
         return _FOR_EVER if self._writer else max(0.0, self._volume.fresh_for - 0.02)
 
     def _entry(self, number: int, inode: Inode) -> EntryAttributes:
+        self._count(number, entry := attributes(number, inode, self._timeout()))
+        return entry
+
+    def _count(self, number: int, entry: EntryAttributes) -> None:
         """Every entry that the kernel is given counts, until it forgets the inode."""
         self._fs.inodes.pin(number)
-        return attributes(number, inode, self._timeout())
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, count in inode_list:
@@ -326,7 +329,7 @@ class Operations(pyfuse3.Operations):
             if not _list(token, name, entry, cookie):
                 return None
             if not shift:
-                inodes.pin(number)
+                self._count(number, entry)
         return entries[-1][0] if len(entries) == _ENTRIES_A_STEP else None
 
     @handler

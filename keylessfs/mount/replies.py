@@ -15,7 +15,7 @@ from keylessfs.bugs import report_bug
 from keylessfs.errors import Error
 from keylessfs.fs.records import Inode
 from keylessfs.store.errors import NoRoom, Unavailable
-from keylessfs.volume.errors import Fenced, ReadOnly, Stale
+from keylessfs.volume.errors import Busy, Fenced, NoTurn, ReadOnly, Stale
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,6 +28,7 @@ _CODES: list[tuple[type[Error] | tuple[type[Error], ...], int]] = [
     (NoRoom, errno.ENOSPC),
     ((ReadOnly, Unavailable, Fenced), errno.EROFS),
     (Stale, errno.ESTALE),
+    ((Busy, NoTurn), errno.EBUSY),
 ]
 
 

@@ -1,0 +1,350 @@
+"""The FUSE requests of a shared mount: each is served by the reader, or in a turn.
+
+The kernel decides some things before it asks: that a name is free, where a file ends, who may
+enter. So a change by path is refused once with ESTALE if the path was looked up before this turn,
+which has the kernel look it up again.
+"""
+
+import copy
+import errno
+import os
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import pyfuse3
+import trio
+from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
+
+from keylessfs.backends import Bytes
+from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.records import ROOT, refusal
+from keylessfs.mount.operations import Operations
+from keylessfs.mount.replies import Clock, handler
+from keylessfs.turns.open_files import Claimed
+from keylessfs.turns.shared_volume import KERNEL_CACHE, SharedVolume
+from keylessfs.turns.taker import Phase
+
+T = TypeVar("T")
+
+_FOR_A_RETRY = 2.0
+_MOST_RETRIES = 4096
+
+
+class _Known(NamedTuple):
+    """What the kernel was last told of an inode."""
+
+    generation: int
+    turn: int
+    """0 between turns."""
+
+
+class _State(Operations):
+    """The plain operations on one state of the volume. All states have the same handles."""
+
+    def __init__(self, shared: SharedVolume, reader: Filesystem, clock: Clock) -> None:
+        super().__init__(reader, clock)
+        self.known = {ROOT: _Known(0, 0)}
+        self._shared = shared
+        self._turn = 0
+
+    def in_turn(self, filesystem: Filesystem, turn: int) -> "_State":
+        state = copy.copy(self)
+        vars(state).update(_fs=filesystem, _volume=filesystem.volume, _turn=turn)
+        return state
+
+    def serves(self, filesystem: Filesystem) -> bool:
+        return self._fs is filesystem
+
+    def _timeout(self, inode: int = ROOT) -> float:
+        held = self._shared.held
+        lasts = held and held.serial == self._turn and held.phase <= Phase.ENDING
+        return KERNEL_CACHE if lasts else 0.0
+
+    def _count(self, number: int, entry: EntryAttributes) -> None:
+        super()._count(number, entry)
+        self.known[number] = _Known(entry.generation, self._turn)
+
+
+def _reading(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
+    async def serve(self: "SharedOperations", *arguments: object) -> object:
+        with await self.shared.reading() as filesystem:
+            return await getattr(self.on(filesystem), name)(*arguments)
+
+    serve.__name__ = name
+    return handler(serve)
+
+
+def _changing(name: str, *inodes: int, by_path: bool) -> Callable[..., Coroutine[Any, Any, Any]]:
+    """`inodes` says which of its arguments are inode numbers. The last is the context."""
+
+    async def serve(self: "SharedOperations", *arguments: Any) -> object:
+        numbers = [arguments[place] for place in inodes]
+        return await self.change(
+            arguments[-1].pid if by_path else None,
+            numbers,
+            lambda state: getattr(state, name)(*arguments),
+        )
+
+    serve.__name__ = name
+    return handler(serve)
+
+
+class SharedOperations(pyfuse3.Operations):
+    supports_dot_lookup = Operations.supports_dot_lookup
+    enable_acl = Operations.enable_acl
+
+    def __init__(self, shared: SharedVolume, reader: Filesystem, clock: Clock) -> None:
+        super().__init__()
+        self.shared = shared
+        self._reader = reader
+        self._between = self._during = _State(shared, reader, clock)
+        self._known = self._between.known
+        self.files = self._between.files
+        self._claims: dict[int, Claimed] = {}
+        self._losses: dict[int, int] = {}
+        """For each handle, how many turns had been lost when it was opened."""
+        self._appending: set[int] = set()
+        self._refused: dict[int, int] = {}
+        """The threads that are to try again, each with the turn in which it was refused."""
+
+    def on(self, filesystem: Filesystem) -> _State:
+        if filesystem is self._reader:
+            return self._between
+        if not self._during.serves(filesystem):
+            self._during = self._between.in_turn(filesystem, self.shared.serial)
+        return self._during
+
+    lookup = _reading("lookup")
+    readlink = _reading("readlink")
+    readdir = _reading("readdir")
+    statfs = _reading("statfs")
+    getxattr = _reading("getxattr")
+    listxattr = _reading("listxattr")
+    mkdir = _changing("mkdir", 0, by_path=True)
+    symlink = _changing("symlink", 0, by_path=True)
+    link = _changing("link", 0, 1, by_path=True)
+    unlink = _changing("unlink", 0, by_path=True)
+    rmdir = _changing("rmdir", 0, by_path=True)
+    rename = _changing("rename", 0, 2, by_path=True)
+    # These also come from calls that the kernel does not try again, such as bind and fsetxattr.
+    mknod = _changing("mknod", 0, by_path=False)
+    setxattr = _changing("setxattr", 0, by_path=False)
+    removexattr = _changing("removexattr", 0, by_path=False)
+
+    # Deciding afresh.
+
+    async def change(
+        self, thread: int | None, numbers: Sequence[int], work: Callable[[_State], Awaitable[T]]
+    ) -> T:
+        with await self.shared.changing(finishing=thread in self._refused) as filesystem:
+            await self._require_current(filesystem, thread, numbers, self._returned(thread))
+            return await work(self.on(filesystem))
+
+    def _returned(self, thread: int | None) -> int | None:
+        """The turn in which this very call was refused, if it was."""
+        turn = self._refused.pop(thread, None) if thread is not None else None
+        if turn and self.shared.held:
+            self.shared.held.holds.pop(thread, None)
+        return turn
+
+    def _look_again(self, thread: int) -> OSError:
+        """The kernel does so only once, so the turn is kept until it has."""
+        assert self.shared.held
+        if len(self._refused) >= _MOST_RETRIES:
+            del self._refused[next(iter(self._refused))]
+        self._refused[thread] = self.shared.serial
+        self.shared.held.holds[thread] = trio.current_time() + _FOR_A_RETRY
+        return refusal(errno.ESTALE)
+
+    async def _require_current(
+        self,
+        filesystem: Filesystem,
+        thread: int | None,
+        numbers: Sequence[int],
+        refused: int | None,
+    ) -> bool:
+        """Gives whether the kernel has seen these inodes as they are in this turn."""
+        turn, current = self.shared.serial, True
+        for number in numbers:
+            if (known := self._known.get(number)) is None or known.turn == turn:
+                continue
+            if thread is not None and refused is None:
+                raise self._look_again(thread)
+            self._require_same(number, (await filesystem.stat(number)).generation)
+            if refused == turn:
+                self._known[number] = _Known(known.generation, turn)
+            current &= refused == turn
+        return current
+
+    def _require_same(self, number: int, generation: int) -> None:
+        """The inode numbers of a commit that was given up are given out again."""
+        if number != ROOT and (known := self._known.get(number)) and known.generation != generation:
+            raise refusal(errno.ESTALE)
+
+    async def _with_claim(
+        self, thread: int | None, number: int, work: Callable[[_State, Claimed, bool], Awaitable[T]]
+    ) -> T:
+        """`work` gets a claim on the file, which is released if it fails."""
+        files, refused = self.shared.files, None
+
+        async def attempt(filesystem: Filesystem) -> T:
+            current = await self._require_current(filesystem, thread, [number], refused)
+            claimed = files.claim(number)
+            try:
+                return await work(self.on(filesystem), claimed, current)
+            except BaseException:
+                files.release(claimed)
+                raise
+
+        def arrived() -> None:
+            nonlocal refused
+            refused = self._returned(thread) or refused
+
+        return await files.when_free(number, attempt, arrived, finishing=thread in self._refused)
+
+    # Attributes.
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        held = self.shared.held
+        inodes = (held.filesystem if held else self._reader).inodes
+        for number, count in inode_list:
+            inodes.unpin(number, count)
+            if number != ROOT and number not in inodes.pins:
+                self._known.pop(number, None)
+
+    @handler
+    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        with await self.shared.reading() as filesystem:
+            entry = await self.on(filesystem).getattr(inode, ctx)
+        self._require_same(inode, entry.generation)
+        self._require_whole(inode, entry.st_nlink, entry.st_size)
+        return entry
+
+    def _require_whole(self, number: int, links: int, size: int) -> None:
+        """Another machine may have begun to empty a deleted file, which is not its end."""
+        if not (links or size) and number not in self.shared.files.claimed:
+            raise refusal(errno.ESTALE)
+
+    @handler
+    async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        def work(state: _State) -> Awaitable[EntryAttributes]:
+            return state.setattr(inode, attr, fields, fh, ctx)
+
+        async def truncate(state: _State, claimed: Claimed, _: bool) -> EntryAttributes:
+            entry = await work(state)
+            self.shared.files.release(claimed)
+            return entry
+
+        if fh is not None and fh in self._claims:
+            with await self.shared.changing(finishing=True) as filesystem:
+                await self.shared.files.require(filesystem, self._claims[fh])
+                return await work(self.on(filesystem))
+        if fields.update_size:
+            return await self._with_claim(None, inode, truncate)
+        return await self.change(None, [inode], work)
+
+    # Open files.
+
+    @handler
+    async def create(
+        self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        async def work(state: _State) -> tuple[FileInfo, EntryAttributes]:
+            try:
+                info, entry = await state.create(parent_inode, name, mode, flags, ctx)
+            except pyfuse3.FUSEError as error:
+                if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                    raise self._look_again(ctx.pid) from None
+                raise
+            if flags & os.O_ACCMODE != os.O_RDONLY:
+                self._claims[info.fh] = self.shared.files.claim(entry.st_ino)
+            self._losses[info.fh] = self.shared.losses
+            return info, entry
+
+        return await self.change(ctx.pid, [parent_inode], work)
+
+    @handler
+    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        async def for_writing(state: _State, claimed: Claimed, current: bool) -> FileInfo:
+            info = await state.open(inode, flags, ctx)
+            self._claims[info.fh] = claimed
+            if flags & os.O_APPEND and not current:
+                # The kernel can't be made to look again, and its end of the file may be wrong.
+                self._appending.add(info.fh)
+                info.direct_io = True
+            return info
+
+        if flags & os.O_ACCMODE == os.O_RDONLY or inode not in self._known:
+            self._returned(ctx.pid)
+            with await self.shared.reading() as filesystem:
+                info = await self.on(filesystem).open(inode, flags, ctx)
+        else:
+            info = await self._with_claim(ctx.pid, inode, for_writing)
+        self._losses[info.fh] = self.shared.losses
+        return info
+
+    @handler
+    async def read(self, fh: int, off: int, size: int) -> Bytes:  # type: ignore[override]
+        with await self.shared.reading() as filesystem:
+            if claimed := self._claims.get(fh):
+                await self.shared.files.require(filesystem, claimed)
+            data: Bytes = await self.on(filesystem).read(fh, off, size)
+            if len(data) < size and (file := self.files.get(fh)):
+                inode = await filesystem.stat(file.number)
+                self._require_whole(file.number, inode.links, inode.size)
+            return data
+
+    @handler
+    async def write(self, fh: int, off: int, buf: bytes) -> int:
+        with await self.shared.changing(finishing=True) as filesystem:
+            await self.shared.files.require(filesystem, claimed := self._claims[fh])
+            if fh in self._appending:
+                off = (await filesystem.stat(claimed.number)).size
+            return await filesystem.write(claimed.number, off, buf)
+
+    @handler
+    async def release(self, fh: int) -> None:
+        del self._losses[fh]
+        self._appending.discard(fh)
+        claimed = self._claims.pop(fh, None)
+        usage, file = self.shared.changing_now(finishing=True), self.files.get(fh)
+        try:
+            if usage and file and claimed:
+                with usage as filesystem:
+                    await self.on(filesystem).release(fh)
+            else:
+                await self._between.release(fh)
+        finally:
+            if claimed:
+                self.shared.files.release(claimed)
+
+    @handler
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        claimed = self._claims.get(fh)
+        if claimed and (usage := self.shared.changing_now(finishing=True)):
+            with usage as filesystem:
+                await filesystem.dedup.finish(claimed.number, syncing=True)
+        await self.shared.fsync(self._losses[fh])
+        if claimed and claimed.lapsed:
+            raise refusal(errno.EIO)
+
+    @handler
+    async def fsyncdir(self, fh: int, datasync: bool) -> None:
+        await self.shared.fsync(self._losses[fh])
+
+    async def opendir(self, inode: int, ctx: RequestContext) -> pyfuse3.FileHandleT:
+        handle = await self._between.opendir(inode, ctx)
+        self._losses[handle] = self.shared.losses
+        return handle
+
+    @handler
+    async def releasedir(self, fh: int) -> None:
+        del self._losses[fh]
+        await self._between.releasedir(fh)

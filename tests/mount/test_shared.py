@@ -1,0 +1,208 @@
+"""Two shared mounts, as real programs use them."""
+
+import errno
+import os
+import signal
+import sqlite3
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import pytest
+
+from tests.real import LIMIT, Volume, store, wait_for
+
+
+@pytest.fixture(scope="module")
+def volume(tmp_path_factory):
+    volume = Volume(tmp_path_factory.mktemp("shared")).init(backends=3)
+    volume.set(poll_interval=0.5, commit_interval=1)
+    yield volume
+    volume.close()
+
+
+@pytest.fixture(scope="module")
+def mounts(volume):
+    by_key = volume.folder / "shared.toml"
+    by_key.write_text(f"{volume.config.read_text()}shared = true\n")
+    one = volume.start("--shared", at="one")
+    volume.environment["XDG_STATE_HOME"] = str(volume.folder / "another machine")
+    other = volume.start(config=by_key, at="other")
+    yield one, other
+    for mount in one, other:
+        volume.stop(mount)
+        assert "bug in" not in mount.log
+    volume.run("fsck", volume.config)
+
+
+@pytest.fixture
+def places(mounts, request):
+    """One new directory, on each machine."""
+    places = [mount.path / request.node.name for mount in mounts]
+    places[0].mkdir()
+    wait_for(places[1].exists)
+    return places
+
+
+def on_both(work, places):
+    with ThreadPoolExecutor() as pool:
+        return list(pool.map(work, "ab", places))
+
+
+def test_each_name_is_made_once(places):
+    (places[0] / "origin").touch()
+    wait_for((places[1] / "origin").exists)
+
+    def race(_, place):
+        won = []
+        makers = [lambda x: x.open("x").close(), os.mkdir, lambda x: os.link(place / "origin", x)]
+        for number in range(30):
+            with suppress(FileExistsError):
+                makers[number % 3](place / str(number))
+                won.append(number)
+        return won
+
+    first, second = on_both(race, places)
+    assert sorted(first + second) == list(range(30))
+
+
+def test_appends_never_overwrite_each_other(places):
+    def log(name, place):
+        for number in range(20):
+            # With no seek, so that the kernel goes by the size that it remembers.
+            descriptor = os.open(place / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+            os.write(descriptor, f"{name}{number}\n".encode())
+            os.close(descriptor)
+
+    on_both(log, places)
+    for name, place in zip("cdef", places * 2, strict=True):
+        log(name, place)
+    lines = sorted(f"{name}{number}" for name in "abcdef" for number in range(20))
+    for place in places:
+        wait_for(lambda: sorted((place / "log").read_text().split()) == lines)  # noqa: B023
+
+
+def test_an_append_that_waited_for_the_file_goes_to_its_end(places):
+    def append():
+        descriptor = os.open(places[1] / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+        os.write(descriptor, b"last")
+        os.close(descriptor)
+
+    with ThreadPoolExecutor() as pool, open(places[0] / "log", "wb", buffering=0) as file:
+        waiting = pool.submit(append)
+        with pytest.raises(TimeoutError):
+            waiting.result(2)
+        file.write(b"first, ")
+    waiting.result()
+    assert (places[1] / "log").read_bytes() == b"first, last"
+
+
+def test_no_stale_page_or_name_is_left(places):
+    here, there = places
+    store(here / "file", b"a" * 10_000)
+    store(here / "doomed", b"")
+    wait_for((there / "doomed").exists)
+    with open(there / "file", "rb", buffering=0) as held:
+        assert held.read() == b"a" * 10_000 and not (there / "new").exists()
+        with open(here / "file", "r+b") as file:
+            file.write(b"b" * 10_000)
+        (here / "doomed").rename(here / "new")
+        (there / "anything").touch()  # which takes a turn, and so needs no wait
+        assert os.pread(held.fileno(), 20_000, 0) == b"b" * 10_000
+        assert sorted(os.listdir(there)) == ["anything", "file", "new"]
+        assert (there / "new").exists() and not (there / "doomed").exists()
+
+
+def test_a_temporary_file_outlasts_the_others_turns(places):
+    with open(places[0] / "scratch", "w+b", buffering=0) as file:
+        os.unlink(file.name)
+        for count in range(2):
+            (places[1] / str(count)).touch()
+            assert os.fstat(file.fileno()).st_size == count
+            file.write(b"x")
+        assert os.pread(file.fileno(), 10, 0) == b"xx"
+
+
+@pytest.mark.parametrize("journal", ["delete", "wal"])
+def test_sqlite_loses_no_update(places, journal):
+    with closing(sqlite3.connect(places[0] / "db")) as db:
+        db.executescript(
+            f"PRAGMA journal_mode={journal}; CREATE TABLE t(n); INSERT INTO t VALUES(0)"
+        )
+
+    def count(_, place):
+        for _ in range(5):
+            with closing(sqlite3.connect(place / "db")) as db, db:
+                db.execute("UPDATE t SET n = n + 1")
+
+    on_both(count, places)
+    with closing(sqlite3.connect(places[1] / "db")) as db:
+        assert db.execute("SELECT n FROM t").fetchall() == [(10,)]
+        assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+def git(folder, *arguments, check=True):
+    command = ["git", "-c", "user.name=a", "-c", "user.email=a@example.org", *map(str, arguments)]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=LIMIT)
+    assert not (check and done.returncode), done.stderr
+    return done
+
+
+def test_no_push_to_one_repository_is_lost(places, tmp_path):
+    git(places[0], "init", "--bare", "--template=", "-b", "main", "repo")
+    git(tmp_path, "init", "-b", "main", "a")
+    git(tmp_path / "a", "commit", "--allow-empty", "-m", "first")
+    git(tmp_path / "a", "push", places[0] / "repo", "main")
+    git(tmp_path, "clone", "a", "b")
+
+    def push(name, place):
+        work = tmp_path / name
+        for number in range(4):
+            (work / f"{name}{number}").write_text(name)
+            git(work, "add", ".")
+            git(work, "commit", "-m", f"{name}{number}")
+            while git(work, "push", place / "repo", "main", check=False).returncode:
+                git(work, "pull", "--rebase", place / "repo", "main", check=False)
+
+    on_both(push, places)
+    (places[0] / "anything").touch()
+    git(places[0] / "repo", "fsck", "--strict")
+    pushed = git(places[0] / "repo", "log", "--format=%s", "main").stdout.split()
+    assert sorted(pushed) == [f"{name}{number}" for name in "ab" for number in range(4)] + ["first"]
+
+
+def test_commands_take_turns_beside_them(volume, places):
+    (volume.folder / "local").write_text("from a command")
+    with open(places[0] / "open", "w") as file:
+        volume.run("put", volume.config, "local", f"/{places[0].name}")
+        volume.run("snapshot", "create", volume.config, "beside")
+        volume.run("gc", places[1].parent)
+        file.write("still open")
+    for place in places:
+        wait_for((place / "local").exists)
+    snapshot = places[1].parent / ".snapshots" / "beside" / places[0].name
+    wait_for(snapshot.exists)
+    assert (snapshot / "local").read_text() == "from a command"
+    with pytest.raises(OSError) as refused:
+        (snapshot / "local").write_text("")
+    assert refused.value.errno == errno.EROFS
+
+
+def test_a_stopped_machine_is_passed_and_carries_on(mounts, places):
+    sleeper = mounts[0]
+    with open(places[0] / "draft", "wb", buffering=0) as file:
+        os.fsync(file.fileno())
+        file.write(b"never stored")
+        sleeper.process.send_signal(signal.SIGSTOP)
+        try:
+            (places[1] / "meanwhile").mkdir()
+        finally:
+            sleeper.process.send_signal(signal.SIGCONT)
+        (places[0] / "afterwards").mkdir()
+        if (places[0] / "draft").read_bytes() != b"never stored":  # it may just have committed
+            for refused in (lambda: file.write(b"more"), lambda: os.fsync(file.fileno())):
+                with pytest.raises(OSError, match="Input/output error"):
+                    refused()
+            (rescued,) = sleeper.path.glob("lost+found/turn-*/*/draft")
+            assert rescued.read_bytes() == b"never stored"
+    assert sorted(os.listdir(places[0])) == ["afterwards", "draft", "meanwhile"]
