@@ -23,6 +23,7 @@ from benchmarks import (
     remotes,
     scale,
     schemes,
+    shared,
 )
 from benchmarks.tables import Rows, markdown
 
@@ -36,6 +37,7 @@ _PARTS: dict[str, Callable[[Path, int], tuple[Rows, ...]]] = {
     "ageing": lambda *_: (ageing.run(),),
     "remotes": lambda folder, rounds: (remotes.run(folder, rounds),),
     "backup": lambda folder, rounds: (backup.run(folder, rounds),),
+    "shared": shared.run,
     "kernel": lambda *_: (kernel.run(),),
     "schemes": lambda *_: (schemes.run(),),
 }

@@ -20,17 +20,17 @@ def _spinning(*_):
     raise SystemError("something spins without asking any backend")
 
 
-def _guarded(seed, lined):
+def _guarded(seed, mode):
     signal.signal(signal.SIGVTALRM, _spinning)
     signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU)
     try:
-        return simulate(seed, lined)
+        return simulate(seed, **mode)
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
-def _summary(seed, lined):
-    start, outcome = time.process_time(), _guarded(seed, lined)
+def _summary(seed, mode):
+    start, outcome = time.process_time(), _guarded(seed, mode)
     failure = outcome.failure and (
         f"({outcome.world.theme}) {type(outcome.failure).__name__}: {outcome.failure}"
     )
@@ -38,16 +38,16 @@ def _summary(seed, lined):
     return seed, failure, tally, time.process_time() - start
 
 
-def _replay(seed, lined):
-    outcome = _guarded(seed, lined)
+def _replay(seed, mode):
+    outcome = _guarded(seed, mode)
     print("\n".join(outcome.lines()))
     if outcome.failure:
         traceback.print_exception(outcome.failure, file=sys.stdout)
     return bool(outcome.failure)
 
 
-def _many(seeds, jobs, lined):
-    summary = partial(_summary, lined=lined)
+def _many(seeds, jobs, mode):
+    summary = partial(_summary, mode=mode)
     failed, total, cpu = 0, Counter(), 0.0
     with multiprocessing.Pool(jobs) as pool:
         for seed, failure, tally, seconds in pool.imap_unordered(summary, seeds, 5):
@@ -58,7 +58,8 @@ def _many(seeds, jobs, lined):
     ran = len(seeds)
     print(f"{ran - failed} of {ran} seeds pass, at {cpu / ran:.2f} s of CPU each")
     if failed:
-        print(f"`scripts/simulate {'--line ' * lined}--replay SEED` shows what happened.")
+        flags = "--line " * mode["lined"] + "--shared " * mode["shared"]
+        print(f"`scripts/simulate {flags}--replay SEED` shows what happened.")
     return bool(failed)
 
 
@@ -70,13 +71,17 @@ def main():
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one, and print its trace")
     parser.add_argument("--theme", choices=THEMES, help="only the seeds that dwell on this")
     parser.add_argument("--line", action="store_true", help="put all backends behind one line")
+    parser.add_argument("--shared", action="store_true", help="let several writers take turns")
     args = parser.parse_args()
+    mode = {"lined": args.line, "shared": args.shared}
+    if args.shared and args.theme:
+        parser.error("--shared has one story for all seeds, so leave out --theme")
     if args.count < 1 or args.jobs < 1:
         parser.error("the number of seeds and of processes must be 1 or more")
     if args.replay is not None:
-        return _replay(args.replay, args.line)
+        return _replay(args.replay, mode)
     seeds = (x for x in count(args.first) if args.theme in (None, World(x).theme))
-    return _many(list(islice(seeds, args.count)), args.jobs, args.line)
+    return _many(list(islice(seeds, args.count)), args.jobs, mode)
 
 
 if __name__ == "__main__":

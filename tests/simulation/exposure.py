@@ -5,6 +5,7 @@ from collections import defaultdict
 from keylessfs.store.anchor import Envelope
 from keylessfs.store.parcels import split_share
 from keylessfs.store.records import ANCHORS, Kind
+from keylessfs.volume.turns.notices import is_notice
 from tests.simulation.model import require
 
 
@@ -37,6 +38,8 @@ class Exposure:
             require(not late, f"{disk.name} has left the volume, and is given an anchor again")
             self._require_chosen(anchor.layout)
             self._count(disk, anchor.generation, anchor.member, "the volume secret")
+            return
+        if not secret.parse(name) and is_notice(secret, name):
             return
         object_id, index = secret.parse(name)
         if object_id.kind in (Kind.COMMIT, Kind.INBOX):

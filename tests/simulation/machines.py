@@ -85,7 +85,7 @@ class Machine:
         if self.superseded:
             return
         self.world.did("sleep", self.name)
-        naps = [150] if self.world.theme == "fencing" else [0.5, 2, 8, 30]
+        naps = {"fencing": [150], "sharing": [2, 20, 45, 80]}.get(self.world.theme, [0.5, 2, 8, 30])
         self.wakes_at = trio.current_time() + self.world.random.choice(naps)
         self.superseded = True
         self.gone.set()

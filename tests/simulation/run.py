@@ -24,6 +24,7 @@ from tests.simulation import (
     outdated,
     readers,
     rollback,
+    sharing,
     writers,
 )
 from tests.simulation.machines import Machine
@@ -94,7 +95,12 @@ async def _one_writer_after_another(world):
     await ending.conclude(world)
 
 
-_STORIES = {"forks": forks.story, "rollback": rollback.story, "inbox": inbox.story}
+_STORIES = {
+    "forks": forks.story,
+    "rollback": rollback.story,
+    "inbox": inbox.story,
+    "sharing": sharing.story,
+}
 
 
 async def _main(world):
@@ -136,8 +142,8 @@ def _repeatable(world, seed):
         scheduler._ALLOW_DETERMINISTIC_SCHEDULING, logger.propagate = before
 
 
-def simulate(seed, lined=False):
-    world = World(seed, lined)
+def simulate(seed, lined=False, shared=False):
+    world = World(seed, lined, shared)
     with _repeatable(world, seed), tempfile.TemporaryDirectory(dir=_IN_MEMORY) as notes:
         world.notes = Path(notes)
         try:

@@ -17,6 +17,8 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.membership import Membership
 from keylessfs.store.records import LEASES
+from keylessfs.turns import shared_volume
+from keylessfs.turns.open_files import OpenFiles
 from keylessfs.upkeep.gc import marking
 from keylessfs.volume.history import commits
 from keylessfs.volume.history.ancestry import Ancestry
@@ -58,6 +60,17 @@ def test_promises_hold_behind_a_shared_line():
             raise AssertionError(hint) from outcome.failure
         done += outcome.world.tally
     assert {"outage", "crash", "gc", "close"} <= set(done)
+
+
+def test_promises_hold_among_writers_that_take_turns():
+    done = Counter()
+    for seed in range(40):
+        outcome = simulate(seed, shared=True)
+        if outcome.failure:
+            hint = f"see `scripts/simulate --shared --replay {seed}`"
+            raise AssertionError(hint) from outcome.failure
+        done += outcome.world.tally
+    assert {"crash", "turn lost", "append over turns", "put in parallel"} <= set(done)
 
 
 @pytest.mark.parametrize(
@@ -148,9 +161,6 @@ def puts_without_a_witness(monkeypatch):
 
 
 def no_lease_for_a_refilled_backend(monkeypatch):
-    async def nothing(*_):
-        pass
-
     async def only_list(lease, conn):
         return await conn.list(LEASES, lease._store.secret.parse)
 
@@ -232,3 +242,29 @@ def test_a_broken_rule_is_noticed(sabotage, monkeypatch):
     assert seed is not None
     monkeypatch.undo()
     assert simulate(seed).failure is None
+
+
+async def nothing(*_):
+    pass
+
+
+def no_heed_of_claims(monkeypatch):
+    monkeypatch.setattr(OpenFiles, "rival", lambda *_: None)
+    monkeypatch.setattr(OpenFiles, "require", nothing)
+
+
+def no_rescue_of_a_lost_turn(monkeypatch):
+    monkeypatch.setattr(shared_volume, "rescue", nothing)
+
+
+@pytest.mark.parametrize(
+    "sabotage",
+    [no_lease_check, no_heed_of_claims, no_rescue_of_a_lost_turn],
+)
+def test_a_broken_rule_of_taking_turns_is_noticed(sabotage, monkeypatch):
+    sabotage(monkeypatch)
+    failures = ((x, simulate(x, shared=True).failure) for x in range(200))
+    seed = next((x for x, failure in failures if isinstance(failure, Violation)), None)
+    assert seed is not None
+    monkeypatch.undo()
+    assert simulate(seed, shared=True).failure is None

@@ -35,7 +35,7 @@ _OWN_STORY = "forks", "rollback", "inbox"
 
 
 class World:
-    def __init__(self, seed, lined=False):
+    def __init__(self, seed, lined=False, shared=False):
         self.random = pick = random.Random(seed)
         self.trace = []
         self.tally = Counter()
@@ -57,6 +57,8 @@ class World:
 
         (self.theme,) = pick.choices(list(THEMES), list(THEMES.values()))
         """Rare meetings of faults become common in the seeds that dwell on them."""
+        if shared:
+            self.theme = "sharing"
         self.coding = codings.draw(pick, self.theme)
         self.config = [self.new_place() for _ in range(self.coding.count)]
         self.former_configs = []
@@ -99,7 +101,7 @@ class World:
             limit = pick.choice([None, None, 50_000])
             self.settings = dataclasses.replace(
                 self.settings,
-                patience=pick.choice([0, 20, 300, 300]),
+                patience=300 if shared else pick.choice([0, 20, 300, 300]),
                 upload_limit=limit,
                 download_limit=limit,
             )
