@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import trio
 
 from keylessfs.backends import Backend, BackendError, Bytes, Full, Missing, Witness
-from keylessfs.backends.base import Denied, Transient, Unreachable
+from keylessfs.backends.base import Denied, Swapped, Transient, Unreachable
 from keylessfs.backends.wrappers.retry import Stalled
 from keylessfs.store.anchor import Anchor
 from keylessfs.store.line import Line, Route, Stall
@@ -63,7 +63,7 @@ class Connection:
         self.fault: str | None = None
         """Why it is set aside, until a probe finds it well."""
         self.failures = 0
-        """How often it has been set aside. A probe can find one well that fails every read."""
+        """How often it was set aside, or a read met another disk. A probe may show neither."""
         self._outage = False
         self.denial: str | None = None
         """The last request that was refused for lack of permission, in words."""
@@ -258,9 +258,27 @@ class Connection:
         return result
 
     async def get(self, name: str, offset: int, length: int) -> Bytes:
-        data = await self._timed(lambda: self.backend.get(name, offset, length), length)
+        witness = self.witness if self.doubt is None else None
+        try:
+            data = await self._timed(lambda: self.backend.get(name, offset, length), length)
+        except Missing:
+            if witness and name.startswith(DATA) and not await self._shows(witness):
+                self.failures += 1
+            raise
         self.received += len(data)
         return data[:length] if len(data) > length else data
+
+    async def _shows(self, witness: Witness) -> bool:
+        """Sets nothing aside if not: a refresh on another machine removes the witness too."""
+
+        async def confirm() -> bool:
+            try:
+                await self.backend.confirm(witness)
+            except Swapped:
+                return False
+            return True
+
+        return await self.call(confirm)
 
     def peek(self, name: str, offset: int, length: int) -> Bytes | None:
         data = self.backend.peek(name, offset, length)

@@ -118,6 +118,8 @@ class Parcel:
     """Present if enough headers are whole."""
     distrusted: bool = False
     """Whether its headers name only layouts that were not allowed."""
+    vanished: bool = False
+    """Whether a listed share was not there, as when its path has come to mean another disk."""
 
     def content(self) -> bytes:
         survey = self.survey
@@ -192,6 +194,7 @@ async def get_parcel(
     if len(calls.answers) < roster.threshold and any(conn.away for conn in holders):
         calls = await roster.ask_enough(holders, fetch, roster.threshold, readable)
     parcel = so_far(calls.answers)
+    parcel.vanished = any(isinstance(error, Missing) for error in calls.failures.values())
     for conn in listing.answered:
         if conn not in holders or isinstance(calls.failures.get(conn), Missing):
             parcel.verdicts[conn] = Verdict.MISSING

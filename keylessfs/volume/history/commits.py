@@ -140,7 +140,7 @@ class CommitReader:
     def heard_all(self) -> bool:
         """Whether every backend that lists a share of what was tried gave an answer for it."""
         return all(
-            parcel.verdicts.get(conn, Verdict.AWAY) is not Verdict.AWAY
+            not parcel.vanished and parcel.verdicts.get(conn, Verdict.AWAY) is not Verdict.AWAY
             for commit_id, parcel in self.parcels.items()
             for conn in self.listing.objects.get(commit_id, ())
         )
