@@ -11,6 +11,7 @@ from keylessfs.errors import Error, UsageError
 from keylessfs.progress import Progress, for_each, silent
 from keylessfs.store import anchor as anchors
 from keylessfs.store.connection import Connection
+from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
@@ -185,7 +186,7 @@ async def replace(
                 places = _places_without(volume, old.url) | {member: new.url}
                 writer.reshape(Shape(writer.shape.codings, places))
             if distinct:
-                await _disown(volume, old)
+                await _disown(volume, member, old)
                 await _copy_late_parcels(volume, member, old, new, parcels)
             if writer:
                 await writer.commit()
@@ -216,10 +217,19 @@ async def _tell_apart(volume: State, old: Connection, new: Connection) -> bool:
     return isinstance(calls.failures.get(old), Missing)
 
 
-async def _disown(volume: State, old: Connection) -> None:
+async def _disown(volume: State, member: int, old: Connection) -> None:
     """With its anchor, it would count towards the quorum of a machine with the old config."""
     names = [anchor.name for anchor in old.anchors.values()]
-    if (await volume.roster.ask([old], lambda conn: conn.delete(names))).answers:
+
+    async def delete_anchors(conn: Connection) -> None:
+        # Its path may have come to mean another disk, whose anchors have the same names.
+        found = await find_anchors(conn)
+        owners = {(claim.volume, claim.member) for claim in found.claims}
+        if owners != {(volume.store.secret.volume_id, member)}:
+            raise BackendError("it is another disk by now")
+        await conn.delete(names)
+
+    if (await volume.roster.ask([old], delete_anchors)).answers:
         old.anchors, old.doubt = {}, NO_ANCHOR
         try:
             await old_versions.purge(old, [ANCHORS], names.__contains__)

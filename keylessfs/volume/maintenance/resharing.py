@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from keylessfs.backends import Missing
+from keylessfs.backends import BackendError, Missing
 from keylessfs.errors import Error
 from keylessfs.store import anchor as anchors
 from keylessfs.store.connection import Connection
@@ -94,7 +94,10 @@ async def destroy_old(volume: State, first: ObjectId) -> None:
     current, later = anchors.name_of(coding.generation), anchors.name_of(next_generation(volume))
 
     async def old_names(conn: Connection) -> list[str]:
-        others = await conn.list(ANCHORS, lambda name: current != name < later)
+        others = [*await conn.list(ANCHORS, lambda name: name < later)]
+        if current not in others:  # its path may have come to mean another disk
+            raise BackendError("lacks the new anchor")
+        others.remove(current)
         commits = await conn.list(COMMITS, lambda name: (x := parse(name)) and x[0] in spent)
         return [*others, *commits]
 
