@@ -1,6 +1,6 @@
 """What repair and replace may do with a backend that does not prove which member it is."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from keylessfs.backends import BackendError, Missing, is_mount_point
@@ -9,7 +9,8 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
-from keylessfs.store.records import COMMITS, DATA, Kind
+from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId, ObjectRef
+from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.volume import Volume
 
 
@@ -22,16 +23,28 @@ def is_repairable(volume: Volume, conn: Connection) -> bool:
     return True
 
 
+async def _any_in_catalog(volume: Volume, ids: Collection[ObjectId]) -> ObjectRef | None:
+    for object_id in ids:
+        if (pack := await volume.pack(object_id.number)) and pack.ref.id == object_id:
+            return pack.ref
+    if ids:
+        # The name of a pack that was uploaded with no turn does not give its place in the catalog.
+        async for pack in catalogs.packs(volume.catalog(), lost=[]):
+            if pack.ref.id in ids:
+                return pack.ref
+    return None
+
+
 async def _by_its_shares(volume: Volume, conn: Connection) -> int | None:
     with suppress(BackendError, Unreadable, Damaged):  # no evidence is an answer too
         page: Sequence[str] = ()
         async for page in conn.pages(DATA):  # noqa: B007 - the first page will do
             break
-        for object_id, index in filter(None, map(volume.store.secret.parse, page)):
-            pack = await volume.pack(object_id.number) if object_id.kind is Kind.PACK else None
-            if pack and pack.ref.id == object_id:
-                members = volume.store.codec_of(pack.ref).members(object_id)
-                return members[index % len(members)]
+        found = filter(None, map(volume.store.secret.parse, page))
+        shares = {object_id: index for object_id, index in found if object_id.kind is Kind.PACK}
+        if ref := await _any_in_catalog(volume, shares):
+            members = volume.store.codec_of(ref).members(ref.id)
+            return members[shares[ref.id] % len(members)]
     return None
 
 

@@ -1,15 +1,20 @@
 """Data is uploaded with no turn, and gc neither takes it early nor keeps it for ever."""
 
+import dataclasses
+
 import pytest
 import trio
 
+from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
-from keylessfs.store.records import DATA
+from keylessfs.store.connection import Connection
+from keylessfs.store.records import ANCHORS, DATA
 from keylessfs.tasks import tasks
 from keylessfs.upkeep.gc import collection as gc
-from keylessfs.upkeep.membership import reshape
+from keylessfs.upkeep.membership import reshape, unproven
 from keylessfs.volume.errors import Revoked
+from keylessfs.volume.settings import Sizes
 from tests.files.parallel.puts import NOISE, checked_files, opened, sending, writing
 from tests.memory import Rig
 from tests.turns.machines import Machine, put
@@ -138,3 +143,16 @@ async def test_progress_counts_what_is_uploaded_with_no_turn(autojump_clock, lap
         after = await writable.upload()
     assert before.taken == len(NOISE) and before.left > 0
     assert after.taken >= before.taken and after.left == 0
+
+
+async def test_a_backend_that_has_only_uploaded_shares_is_no_empty_place(autojump_clock):
+    rig = await Rig(3, sizes=Sizes()).create()
+    rig.settings = dataclasses.replace(rig.settings, deduplication=False)
+    async with writing(Machine(rig, "laptop")) as root, sending(root, b"file") as draft:
+        await draft.write(0, NOISE)
+    used = rig.disks[0]
+    await used.delete([name for name in used.objects if name.startswith(ANCHORS)])
+    async with rig.open(rig.backends[1:], write=False) as fs:
+        await unproven.require_unused(fs.volume, Connection(used), 0)
+        with pytest.raises(Error, match="holds shares of this volume already"):
+            await unproven.require_unused(fs.volume, Connection(used), 1)
