@@ -232,6 +232,8 @@ async def _batched(turns: CommandTurns) -> AsyncIterator[Writable]:
             is_present=look_for,
             turn=batch.turn,
         )
+        await batch.flush()
+        await turns.confirm_reads()
     except Exception as first:
         try:
             await close()

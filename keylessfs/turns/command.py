@@ -7,15 +7,17 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Upload
 from keylessfs.store.objects import Store
+from keylessfs.store.records import ObjectId
 from keylessfs.turns.taker import Held, Phase, TurnTaker
 from keylessfs.turns.usage import Usage
 from keylessfs.upkeep.catchup import open_and_catch_up
 from keylessfs.volume.errors import Fenced, Taken
-from keylessfs.volume.settings import Settings
-from keylessfs.volume.volume import Wait
+from keylessfs.volume.settings import Observer, Settings
+from keylessfs.volume.volume import Volume, Wait
 
 _REMEMBERED = 60.0
 
@@ -34,13 +36,39 @@ class Contention:
         return trio.current_time() < self._until
 
 
+class _Shown(Observer):
+    """The commits that were read with no turn. Any may be a fenced writer's late one."""
+
+    def __init__(self) -> None:
+        self.reader: Volume | None = None
+        self.unconfirmed: dict[int, ObjectId] = {}
+        """The newest of each epoch."""
+
+    def moved_on(self) -> None:
+        if self.reader:
+            head = self.reader.chain[-1]
+            self.unconfirmed[head.epoch] = head
+
+    async def confirm(self, volume: Volume) -> None:
+        """Else a file that was found may not exist, and a directory's number may be another's."""
+        for epoch, commit in list(self.unconfirmed.items()):
+            if not await volume.builds_on(commit):
+                raise Error(
+                    "this write went by another writer's changes, which the volume has given up "
+                    "since. Run this again."
+                )
+            if self.unconfirmed.get(epoch) == commit:
+                del self.unconfirmed[epoch]
+
+
 class CommandTurns(TurnTaker):
     """It keeps a turn for as long as nobody else wants one. A lost turn is an error."""
 
     def __init__(
         self, store: Store, settings: Settings, wait: Wait, contention: Contention
     ) -> None:
-        super().__init__(store, settings)
+        self._shown = _Shown()
+        super().__init__(store, dataclasses.replace(settings, observer=self._shown))
         self.wait = wait
         self._contention = contention
         self._trying = self._taken = 0
@@ -60,6 +88,10 @@ class CommandTurns(TurnTaker):
             yield opened
         self._taken += opened.volume.upload.taken
 
+    def new_reader(self, filesystem: Filesystem) -> None:
+        self._shown.reader = filesystem.volume
+        self._shown.moved_on()
+
     async def begin(self, held: Held) -> None:
         if held.turn.queued:
             self._contention.note()
@@ -73,6 +105,8 @@ class CommandTurns(TurnTaker):
 
     def lose(self, held: Held) -> None:
         self._lost |= held.volume.unsaved_since is not None
+        if not self._lost and (owed := held.volume.owed):
+            self.warn_of(owed, self.wait)  # the end of the turn would have
 
     def _require_no_loss(self) -> None:
         if self._lost:
@@ -99,7 +133,16 @@ class CommandTurns(TurnTaker):
             except Taken:
                 continue  # that attempt was made for one who would not wait
             self._require_no_loss()
-            return usage
+            if not self._shown.unconfirmed:
+                return usage
+            with usage as filesystem:
+                await self._shown.confirm(filesystem.volume)
+
+    async def confirm_reads(self) -> None:
+        """Even one who changed nothing needs a turn to say that its files are on all backends."""
+        if self._shown.unconfirmed:
+            with await self.changing():
+                pass
 
     async def sync(self) -> None:
         """Also waits for every backend, and warns of those that are behind."""

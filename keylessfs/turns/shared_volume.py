@@ -201,7 +201,6 @@ async def _catch_up(shared: SharedVolume, wait: Wait) -> None:
             async with open_and_catch_up(shared.store, shared.settings, wait) as filesystem:
                 filesystem.volume.require_writable()
         elif owed:
-            names = ", ".join(map(shared.store.roster.label, sorted(owed)))
-            wait.warn([f"{names} may be behind. Run `keylessfs fsck --repair`."])
+            shared.warn_of(owed, wait)
     except Error as error:
         wait.warn([f"all is stored, but some backends may be behind: {error}"])

@@ -7,7 +7,7 @@ commit and nothing that an earlier turn believed outlives it. Between turns a re
 import dataclasses
 import logging
 import math
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator, Hashable, Iterable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from enum import IntEnum
 from functools import partial
@@ -25,6 +25,7 @@ from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.errors import Fenced, ReadOnly
 from keylessfs.volume.opening import anchored_layout, open_reader
 from keylessfs.volume.settings import Settings
+from keylessfs.volume.volume import Wait
 
 log = logging.getLogger(__name__)
 
@@ -180,6 +181,10 @@ class TurnTaker:
                 except Fenced:
                     self._tell()
         return None
+
+    def warn_of(self, behind: Iterable[int], wait: Wait) -> None:
+        names = ", ".join(map(self.store.roster.label, sorted(behind)))
+        wait.warn([f"{names} may be behind. Run `keylessfs fsck --repair`."])
 
     def _tell(self) -> None:
         self._news.set()

@@ -221,6 +221,13 @@ class Volume:
         """The last commit that the volume and a fork both have."""
         return await parting(fork, self._state.ancestry)
 
+    async def builds_on(self, commit: ObjectId) -> bool:
+        """A fork that was copied out does not count, since its inode numbers were given again."""
+        ancestry = self._state.ancestry
+        if not await ancestry.includes(commit.epoch, commit.number):
+            return False
+        return not (await ancestry.epoch(commit.epoch)).absorbed
+
     async def open_for_rescue(self, head: "Volume") -> Epoch:
         """Of a writer that was taken over. Gives the last commit that it had acknowledged."""
         return await open_for_rescue(self._state, head._state)  # noqa: SLF001 - of this class

@@ -18,13 +18,13 @@ NOISE = random.Random(3).randbytes(SIZE)
 
 
 @asynccontextmanager
-async def opened(machine, *, contended=True):
+async def opened(machine, *, contended=True, wait=None):
     contention = Contention()
     if contended:
         contention.note()
     async with (
         machine.store() as store,
-        opening.writing(store, machine.settings, Wait(), contention) as writable,
+        opening.writing(store, machine.settings, wait or Wait(), contention) as writable,
     ):
         yield writable
 
