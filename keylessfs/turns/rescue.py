@@ -22,10 +22,17 @@ async def rescue(lost: Filesystem, head: Filesystem) -> None:
             copies = Copies(head, name, await lost.volume.open_for_rescue(head.volume), silent)
             await copies.tree(lost, [name], [head])
         await head.sync()
-        # A commit that came too late has nothing that the memory lacked.
         for fork in await head.volume.forks():
-            if fork.tip.epoch == epoch:
+            if fork.tip.epoch != epoch:
+                continue
+            if await head.volume.builds_on(lost.volume.chain[-1]):
+                # A commit that came too late has nothing that the memory lacked.
                 await maintenance.absorb(fork)
+            else:
+                log.error(
+                    "the next writer did not see what this machine had stored, so that is kept as "
+                    "a fork. Run `keylessfs fsck --repair` to copy it to /lost+found."
+                )
     if copies and copies.copied:
         log.warning(
             "the files that were changed in the lost turn are in %s: %d, of which %d incomplete",
