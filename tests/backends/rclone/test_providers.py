@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from keylessfs.backends import BackendError, Full, Missing, Transient
-from keylessfs.backends.base import Unreachable
+from keylessfs.backends.base import Denied, Unreachable
 from keylessfs.backends.rclone.address import parse
 from keylessfs.backends.rclone.providers import DEFAULTS, identify
 from keylessfs.backends.rclone.refusals import NameTaken, explain
@@ -157,7 +157,7 @@ async def test_a_remote_that_caches_listings_is_refused():
         ("quotaLimitReached: Insufficient Space Available", Full),
         ('Put "https://host/429?key=s3cret": dial tcp: connection refused', Unreachable),
         ("rename a b: file already exists", NameTaken),
-        ("couldn't fetch token: invalid_grant", BackendError),
+        ("couldn't fetch token: invalid_grant", Denied),
         ('Get "https://host/?key=s3cret": something new', BackendError),
     ],
 )
