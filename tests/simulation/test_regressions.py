@@ -180,7 +180,7 @@ async def test_gc_goes_on_after_sweeping_for_room(autojump_clock, monkeypatch):
         measured.append(room)
         room.spare *= len(measured) % 2
 
-    async with rig.open(cache_size=0) as fs:
+    async with rig.open(cache_size=0, deduplication=False) as fs:
         for number in range(24):
             await put(fs, b"%d" % number, noise)
         for number in range(0, 24, 2):
