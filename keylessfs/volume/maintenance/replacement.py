@@ -78,6 +78,11 @@ async def _supply(
     return False
 
 
+def _is_share_of(volume: State, member: int, parcel: ObjectId, index: int) -> bool:
+    """The old path may show another member's shares, which the new place must never see."""
+    return member in volume.codec.members(parcel)[index : index + 1]
+
+
 async def _copy_share(name: str, member: int, old: Connection, new: Connection) -> None:
     with suppress(Missing):
         await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
@@ -112,7 +117,8 @@ async def _supply_inbox(
             done.add(parcel)
         except Unreadable:
             # The rest may be on its way, or on a backend that is away: keep the share as it is.
-            if (index := listing.objects[parcel].get(old)) is not None:
+            index = listing.objects[parcel].get(old)
+            if index is not None and _is_share_of(volume, member, parcel, index):
                 name = store.secret.names(parcel, index + 1)[index]
                 await _copy_share(name, member, old, new)  # unless it has been taken in since
 
@@ -244,7 +250,12 @@ async def _copy_late_parcels(
     if not volume.shape.has_key_file:
         return
     parse = volume.store.secret.parse
-    for name in await old.list(INBOX, lambda name: (x := parse(name)) and x[0] not in done):
+
+    def is_late(name: str) -> bool:
+        found = parse(name)
+        return bool(found and found[0] not in done and _is_share_of(volume, member, *found))
+
+    for name in await old.list(INBOX, is_late):
         await _copy_share(name, member, old, new)  # unless it has been taken in since
 
 

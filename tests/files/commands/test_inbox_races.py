@@ -20,8 +20,8 @@ from keylessfs.store.records import INBOX
 from keylessfs.upkeep.inbox import intake
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.upkeep.inbox.unpacking import Unpacking
-from keylessfs.upkeep.membership import reshape
-from keylessfs.volume.maintenance import relayout, resharing
+from keylessfs.upkeep.membership import replace, reshape
+from keylessfs.volume.maintenance import relayout, replacement, resharing
 from keylessfs.volume.opening import open_store
 from tests.files.commands.test_inbox import DATA, KEY, OPTIONS, Box, file, names, to
 from tests.memory import OWNER, get, put
@@ -231,3 +231,20 @@ async def test_a_refresh_gives_up_no_put_for_a_fault_in_reading_its_destination(
             await reshape.refresh(fs.volume)
     async with box.mount() as fs:
         assert await get(fs, b"folder/sent") == DATA
+
+
+async def test_replace_hands_on_no_parcel_of_another_member(box, monkeypatch, autojump_clock):
+    new = MemoryBackend("new")
+
+    async def show_a_neighbours_share():
+        await send(box)
+        theirs = {x: data for x, data in box.disks[1].objects.items() if x.startswith(INBOX)}
+        box.disks[0].objects |= theirs
+        shown.update(theirs)
+
+    shown = set()
+    before(monkeypatch, replacement, "_disown", show_a_neighbours_share)
+    async with box.open() as fs:
+        await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), lambda: None)
+    handed = {name for name in new.objects if name.startswith(INBOX)}
+    assert shown and handed and not handed & shown
