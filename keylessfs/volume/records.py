@@ -14,6 +14,8 @@ ANCESTRY = "ancestry"
 OPEN_FILES = "claims"
 UPLOADS = "uploads"
 WRITE_FEATURES = frozenset([ANCESTRY, OPEN_FILES, UPLOADS])
+BEFORE_RESTORE = "before-restore-"
+"""Begins the name of the snapshot that keeps the state which a restore leaves."""
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
 CLAIMS = b"c", b"d"

@@ -23,7 +23,7 @@ from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.volume import catalog as catalogs
-from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
+from keylessfs.volume.records import BEFORE_RESTORE, Epoch, Snapshot, snapshot_key
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.volume import Fork
 
@@ -107,8 +107,16 @@ class Copies:
         """What the fork shared with the volume may have been collected, and won't come back."""
         self.waiting |= new or not self._heard_all()
 
-    async def tree(self, source: Filesystem, top: list[bytes], others: list[Filesystem]) -> None:
-        changes = Changes(source.volume.files, self._since)
+    async def tree(
+        self,
+        source: Filesystem,
+        top: list[bytes],
+        others: list[Filesystem],
+        *,
+        restored: bool = False,
+    ) -> None:
+        """A restore brings files back with their old numbers and times, so any may be a change."""
+        changes = Changes(source.volume.files, Epoch() if restored else self._since)
         whole = await changes.is_whole()  # first, or what arrives meanwhile would pass for seen
         await changes.find()
         if changes.nameless or changes.hidden or not whole:
@@ -261,13 +269,21 @@ class _Rescue(Copies):
     async def run(self) -> None:
         volume = self._head.volume
         tip = Filesystem(await volume.at(self._fork))
-        await self.tree(tip, [self._name], [self._head])
+        restores = [
+            snapshot.time
+            async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), [])
+            if name.startswith(BEFORE_RESTORE)
+            and snapshot.time > self._since.time
+            and not await self._has(name, snapshot)
+        ]
+        await self.tree(tip, [self._name], [self._head], restored=bool(restores))
         gaps: list[tuple[bytes, bytes]] = []
         async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), gaps):
             if not await self._has(name, snapshot):
                 past = Filesystem(await volume.at(self._fork, name))
                 top = [self._name + b"-snapshots", os.fsencode(name)]
-                await self.tree(past, top, [self._head, tip])
+                restored = any(time < snapshot.time for time in restores)
+                await self.tree(past, top, [self._head, tip], restored=restored)
         self.waiting |= bool(gaps)
 
     async def _has(self, name: str, snapshot: Snapshot) -> bool:

@@ -127,6 +127,29 @@ async def test_what_only_a_snapshot_of_the_fork_has_is_copied_too(rig, autojump_
     assert (await repair(rig))[1] == {"then/file": LARGE}
 
 
+@pytest.mark.parametrize("only_in_a_snapshot", [False, True])
+async def test_what_a_fork_brought_back_from_a_snapshot_is_copied(
+    rig, autojump_clock, only_in_a_snapshot
+):
+    async with rig.open() as fs:
+        await put(fs, b"file", LARGE)
+        await snapshots.create(fs.volume, "old")
+        await fs.unlink(ROOT, b"file")
+    other = replica(rig)
+    async with other.open() as fs:
+        await fs.volume.maintenance.restore_snapshot("old")
+    if only_in_a_snapshot:
+        async with other.open() as fs:
+            await snapshots.create(fs.volume, "new")
+            await fs.unlink(ROOT, b"file")
+    await overtake(rig)
+    async with rig.open() as fs:
+        await fs.volume.maintenance.delete_snapshot("old")
+    deliver(other, rig)
+    (result,), found = await repair(rig)
+    assert result.resolved and found == {"new/file" if only_in_a_snapshot else "file": LARGE}
+
+
 async def test_packs_that_arrive_before_their_commit_are_not_collected(rig, autojump_clock):
     other = replica(rig)
     async with other.open() as fs:
