@@ -10,19 +10,24 @@ from collections import Counter
 from functools import partial
 from itertools import count, islice
 
+from tests.simulation.machines import Machine
 from tests.simulation.run import simulate
 from tests.simulation.world import THEMES, World
 
 _MOST_CPU = 30
 
 
-def _spinning(*_):
-    raise SystemError("something spins without asking any backend")
-
-
 def _guarded(seed, mode):
-    signal.signal(signal.SIGVTALRM, _spinning)
-    signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU)
+    asked = Machine.calls_of_all
+
+    def look(*_):
+        nonlocal asked
+        if asked == Machine.calls_of_all:
+            raise SystemError("something spins without asking any backend")
+        asked = Machine.calls_of_all
+
+    signal.signal(signal.SIGVTALRM, look)
+    signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU, _MOST_CPU)
     try:
         return simulate(seed, **mode)
     finally:

@@ -21,6 +21,8 @@ _START = 1_800_000_000
 class Machine:
     """One process. It is also the `Process` that its lease describes."""
 
+    calls_of_all = 0
+
     def __init__(self, world, role, host="a"):
         self.world = world
         self.pid = len(world.machines)
@@ -70,6 +72,7 @@ class Machine:
 
     def count_call(self):
         self.world.calls += 1
+        Machine.calls_of_all += 1
         self._calls += 1
         require(self._calls < _MOST_CALLS, "a process's requests go on without end")
         for due, blow in self._fuses:
