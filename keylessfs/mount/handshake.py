@@ -30,7 +30,7 @@ async def shake_hands(*, writer: bool) -> None:
     """Call between `pyfuse3.init` and `pyfuse3.main`."""
     descriptors = Path("/proc/self/fd").iterdir()
     # Ours is the newest, should the process have inherited another.
-    session = max(int(each.name) for each in descriptors if os.path.realpath(each) == "/dev/fuse")
+    session = max(int(each.name) for each in descriptors if _is_fuse(each))
     device = os.dup(session)
     try:
         try:
@@ -45,6 +45,13 @@ async def shake_hands(*, writer: bool) -> None:
         os.write(device, reply)
     finally:
         os.close(device)
+
+
+def _is_fuse(descriptor: Path) -> bool:
+    try:
+        return os.readlink(descriptor) == "/dev/fuse"
+    except FileNotFoundError:
+        return False  # another thread has closed it meanwhile
 
 
 def widen_readahead(mountpoint: str) -> None:
