@@ -14,8 +14,6 @@ ANCESTRY = "ancestry"
 OPEN_FILES = "claims"
 UPLOADS = "uploads"
 WRITE_FEATURES = frozenset([ANCESTRY, OPEN_FILES, UPLOADS])
-BEFORE_RESTORE = "before-restore-"
-"""Begins the name of the snapshot that keeps the state which a restore leaves."""
 GRANULE = 1024
 """gc keeps or drops a pack's bytes in runs of this many."""
 CLAIMS = b"c", b"d"
@@ -140,6 +138,8 @@ class Lineage(msgspec.Struct, frozen=True, array_like=True):
     """The epochs of forks that are known to have been acknowledged."""
     began: int = 0
     """When the commit's writer opened the volume, by its own clock."""
+    restored: tuple[int, int] = (0, 0)
+    """The epoch and number of the last commit that went back to a snapshot."""
 
 
 class Epoch(msgspec.Struct, frozen=True, array_like=True):

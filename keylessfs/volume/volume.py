@@ -10,7 +10,7 @@ from keylessfs.progress import Upload
 from keylessfs.store.codec import Codec
 from keylessfs.store.records import ObjectId, ObjectRef
 from keylessfs.volume.history.commits import Doubt
-from keylessfs.volume.history.forks import Fork, borrow_packs, parting, shared_packs
+from keylessfs.volume.history.forks import Fork, borrow_packs, has_restored, parting, shared_packs
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.maintenance.catchup import Wait
 from keylessfs.volume.maintenance.mending import Draft, Mending, Version
@@ -231,6 +231,9 @@ class Volume:
     async def open_for_rescue(self, head: "Volume") -> Epoch:
         """Of a writer that was taken over. Gives the last commit that it had acknowledged."""
         return await open_for_rescue(self._state, head._state)  # noqa: SLF001 - of this class
+
+    async def has_restored(self, fork: Fork) -> bool:
+        return await has_restored(fork, self._state.ancestry)
 
     # How it is.
 

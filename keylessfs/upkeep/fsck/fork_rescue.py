@@ -23,7 +23,7 @@ from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.volume import catalog as catalogs
-from keylessfs.volume.records import BEFORE_RESTORE, Epoch, Snapshot, snapshot_key
+from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.volume import Fork
 
@@ -269,20 +269,13 @@ class _Rescue(Copies):
     async def run(self) -> None:
         volume = self._head.volume
         tip = Filesystem(await volume.at(self._fork))
-        restores = [
-            snapshot.time
-            async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), [])
-            if name.startswith(BEFORE_RESTORE)
-            and snapshot.time > self._since.time
-            and not await self._has(name, snapshot)
-        ]
-        await self.tree(tip, [self._name], [self._head], restored=bool(restores))
+        restored = await volume.has_restored(self._fork)
+        await self.tree(tip, [self._name], [self._head], restored=restored)
         gaps: list[tuple[bytes, bytes]] = []
         async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), gaps):
             if not await self._has(name, snapshot):
                 past = Filesystem(await volume.at(self._fork, name))
                 top = [self._name + b"-snapshots", os.fsencode(name)]
-                restored = any(time < snapshot.time for time in restores)
                 await self.tree(past, top, [self._head, tip], restored=restored)
         self.waiting |= bool(gaps)
 

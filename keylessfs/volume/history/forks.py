@@ -17,7 +17,7 @@ from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import LEASES, Layout, ObjectId
 from keylessfs.volume import catalog
-from keylessfs.volume.history.ancestry import Ancestry
+from keylessfs.volume.history.ancestry import Ancestry, lineage_of
 from keylessfs.volume.history.commits import CommitReader, History
 from keylessfs.volume.lease import last_commit_under
 from keylessfs.volume.records import Epoch, pack_key, parse_pack
@@ -199,3 +199,11 @@ async def borrow_packs(fork: View, head: View, below: int) -> None:
             moved = entry is not None and parse_pack(entry).ref != pack.ref
             if moved and (await scrub.examine(fork.store, pack.ref, quick=True)).margin < 0:
                 fork.catalog.put(key, entry)
+
+
+async def has_restored(fork: Fork, ancestry: Ancestry) -> bool:
+    """Whether it has gone back to a snapshot since it parted, or that can't be ruled out."""
+    restored = lineage_of(fork.tip, fork.history.commits[-1]).restored
+    with suppress(Unreadable, Damaged):
+        return not await ancestry.includes(*restored)
+    return True

@@ -79,6 +79,7 @@ class Retention:
         self._origin, self._strays = lineage.origin, dict(lineage.strays)
         self._expired: set[int] = set()
         self._acknowledged = set(lineage.forks)
+        self.restored = lineage.restored
         self._began = view.store.host.now()
         self._learn(outsiders)
         self.whole = self._whole_at_opening(history)
@@ -99,9 +100,8 @@ class Retention:
 
     @property
     def lineage(self) -> Lineage:
-        return Lineage(
-            self._origin, dict(self._strays), tuple(sorted(self._acknowledged)), self._began
-        )
+        forks = tuple(sorted(self._acknowledged))
+        return Lineage(self._origin, dict(self._strays), forks, self._began, self.restored)
 
     @property
     def ancestry(self) -> Ancestry:

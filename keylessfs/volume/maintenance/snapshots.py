@@ -7,7 +7,7 @@ from keylessfs.errors import Error
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.records import decode, encode
 from keylessfs.volume.errors import Unfolded
-from keylessfs.volume.records import BEFORE_RESTORE, Snapshot, moment, snapshot_key
+from keylessfs.volume.records import Snapshot, moment, snapshot_key
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.node import Node
@@ -88,13 +88,14 @@ async def restore(volume: State, name: str) -> str:
         snapshot = await when_unblocked(view.snapshot, name)
         root = Node.parse(snapshot.root)
         try:
-            kept = await _named_for_now(volume, BEFORE_RESTORE)
+            kept = await _named_for_now(volume, "before-restore-")
         except Unreadable:
             # That part of the list is lost, so the name is made unlike any that it could hold.
             host = volume.settings.host
-            kept = f"{BEFORE_RESTORE}{moment(host.now())}-{host.random(4).hex()}"
+            kept = f"before-restore-{moment(host.now())}-{host.random(4).hex()}"
         await _keep(volume, kept)
         await Claims(volume).revoke_all()
+        writer.retention.restored = writer.lease.epoch, writer.chain[-1].number + 1
         view.files.reset(root, view.usage.ceiling)
         view.usage.inodes, view.usage.bytes = snapshot.inodes, snapshot.bytes
         await writer.commit(checkpoint=True)

@@ -137,7 +137,8 @@ async def test_what_a_fork_brought_back_from_a_snapshot_is_copied(
         await fs.unlink(ROOT, b"file")
     other = replica(rig)
     async with other.open() as fs:
-        await fs.volume.maintenance.restore_snapshot("old")
+        kept = await fs.volume.maintenance.restore_snapshot("old")
+        await fs.volume.maintenance.delete_snapshot(kept)
     if only_in_a_snapshot:
         async with other.open() as fs:
             await snapshots.create(fs.volume, "new")
