@@ -276,7 +276,8 @@ class _Rescue(Copies):
             if not await self._has(name, snapshot):
                 past = Filesystem(await volume.at(self._fork, name))
                 top = [self._name + b"-snapshots", os.fsencode(name)]
-                await self.tree(past, top, [self._head, tip], restored=restored)
+                own = snapshot.time > self._since.time
+                await self.tree(past, top, [self._head, tip], restored=restored and own)
         self.waiting |= bool(gaps)
 
     async def _has(self, name: str, snapshot: Snapshot) -> bool:
