@@ -116,6 +116,14 @@ class Unfolded(Unreadable):
         )
 
 
+class ForkMayBeHidden(Unavailable):
+    def __init__(self) -> None:
+        super().__init__(
+            "backends that are away or fail may hold a fork, whose data must be kept. "
+            "Reconnect, repair or replace them, and run this again."
+        )
+
+
 class MayBeElsewhere(Unavailable):
     def __init__(self, absent: list[str]) -> None:
         super().__init__(

@@ -8,7 +8,7 @@ import trio
 
 from keylessfs.errors import Error
 from keylessfs.store.host import Host
-from keylessfs.volume.errors import Fenced, Forked
+from keylessfs.volume.errors import Fenced, Forked, ForkMayBeHidden
 from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.holder import Holder
 from tests.simulation.model import Violation, require
@@ -102,6 +102,8 @@ class Machine:
 
         That is so with a disk out, and if the lease landed on most disks after its writer died.
         """
+        if isinstance(error, ForkMayBeHidden):  # a fenced writer's commit may be on that disk
+            return self.world.budget.excuses("all", since)
         if not isinstance(error, Fenced):
             return False
         parse = self.world.secret.parse

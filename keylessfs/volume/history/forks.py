@@ -12,11 +12,12 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from keylessfs.store import scrub
-from keylessfs.store.errors import Damaged, Unavailable, Unreadable
+from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import LEASES, Layout, ObjectId
 from keylessfs.volume import catalog
+from keylessfs.volume.errors import ForkMayBeHidden
 from keylessfs.volume.history.ancestry import Ancestry, lineage_of
 from keylessfs.volume.history.commits import CommitReader, History
 from keylessfs.volume.lease import last_commit_under
@@ -86,10 +87,7 @@ class Outsiders:
     def require_sure(self) -> None:
         """Before deleting what a fork may share with the volume."""
         if self.unsure:
-            raise Unavailable(
-                "backends that are away or fail may hold a fork, whose data must be kept. "
-                "Reconnect or replace them, and run this again."
-            )
+            raise ForkMayBeHidden
 
     @property
     def epochs(self) -> set[int]:
