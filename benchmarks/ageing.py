@@ -133,6 +133,9 @@ async def _packs() -> Rows:
         async with volume.open() as fs:
             for number in range(0, packs // 10, 10):
                 await fs.unlink(ROOT, b"%d" % number)
+            for number in range(10):  # short packs, so that gc makes all its walks in both
+                await _apply(fs, {}, {b"short %d" % number: noise(100)})
+                await fs.volume.maintenance.checkpoint()
         seconds.append(await volume.gc())
     return [
         _row(f"seconds of gc: {_PACKS:,} packs, and ten times that", seconds[0], seconds[1], 12)
