@@ -24,6 +24,7 @@ Example:
   keylessfs umount ~/vault
 """
 _PR_SET_DUMPABLE = 4
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def _version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -74,6 +75,18 @@ def _keep_memory_off_the_disk() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
 
 
+def _keep_buffers() -> None:
+    """Buffers of a few MiB come and go all the time.
+
+    By default glibc hands each back to the kernel, and faulting its pages in again costs as much
+    as coding them.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)
+
+
 def run(arguments: Sequence[str]) -> int:
     failed, misused = (fsck.FAILED, fsck.MISUSED) if arguments[:1] == ["fsck"] else (1, 2)
     try:
@@ -108,6 +121,7 @@ def _crashed(bug: BaseException, code: int) -> int:
 
 def main() -> NoReturn:
     _keep_memory_off_the_disk()
+    _keep_buffers()
     # No matrix here is large enough for threads, and their pool would not survive a fork.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.basicConfig(level=logging.ERROR, handlers=[Log()])

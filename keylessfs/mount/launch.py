@@ -1,6 +1,5 @@
 """Start a mount, in this process or in one of its own."""
 
-import ctypes
 import functools
 import gc
 import logging
@@ -24,8 +23,6 @@ from keylessfs.upkeep.directories import look_at_each
 from keylessfs.volume.settings import Settings
 
 log = logging.getLogger(__name__)
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def mount(
@@ -135,12 +132,6 @@ async def _require_nothing_hidden(config: Config, settings: Settings, path: str)
 def _tune() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8192), most))
-    # Buffers of a few MiB come and go all the time. By default glibc hands each back to the
-    # kernel, and faulting its pages in again costs as much as coding them.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        mallopt(_M_ARENA_MAX, 1)
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
 

@@ -8,7 +8,8 @@ from keylessfs.volume.turns.notices import TICKETS, Notices, list_notices
 from keylessfs.volume.turns.queue import waiting_in
 from keylessfs.volume.write.writer import Writer
 
-_FIRST_LOOK, _LAST_LOOK = 0.25, 1.0
+_FIRST_LOOK, _LAST_LOOK, _RAREST_LOOK = 0.25, 1.0, 5.0
+_BYTES_A_LOOK = 700
 _LEAST_WORK = 2.0
 
 
@@ -27,11 +28,17 @@ class Turn:
         store, tickets = self._writer.store, Notices(self._writer.store, TICKETS)
         while not self._writer.lease.lost:
             held = trio.current_time() - self.began
-            await trio.sleep(min(_FIRST_LOOK + held / 8, _LAST_LOOK))
+            await trio.sleep(max(min(_FIRST_LOOK + held / 8, _LAST_LOOK), self._affordable()))
             names = await list_notices(store, self._writer.layouts[-1])
             if names and set(waiting_in(tickets.among(names))) - self._own:
                 break
         self.wanted.set()
+
+    def _affordable(self) -> float:
+        """The seconds between looks at which they take a hundredth of a narrow line."""
+        up = self._writer.store.roster.line.up
+        speed = up.speed if up.pending else 0
+        return min(_RAREST_LOOK, 100 * _BYTES_A_LOOK * len(up.lanes) / speed) if speed else 0
 
     @property
     def overdue(self) -> bool:
