@@ -140,7 +140,6 @@ class StoredFolder:
 
     async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:
         file, size = await self.open(name)
-        file.copying = True
         async with aclosing(
             damaged_reads.pieces(self._filesystem, file, size, rescue=rescue)
         ) as found:

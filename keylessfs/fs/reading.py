@@ -41,8 +41,6 @@ class OpenFile:
     looking_ahead: bool = False
     waits: int = 0
     """How many reads out of order had to wait."""
-    copying: bool = False
-    """Whether its reader means to read it to the end."""
 
 
 @dataclass(slots=True)
@@ -167,7 +165,7 @@ class Reading:
         # By the reader's own pace, since all beyond the place where it stops is downloaded in vain.
         delay = _JITTER + 4 * self._blocks.distance
         pace = file.run / max(trio.current_time() - file.began, _JITTER)
-        return max(_LEAST_REMOTE_WINDOW, int(pace * delay)) * (2 if file.copying else 1)
+        return max(_LEAST_REMOTE_WINDOW, int(pace * delay))
 
     def _look_ahead(self, file: OpenFile, start: int, end: int, size: int, *, remote: bool) -> None:
         if abs(start - file.position) > min(_IN_ORDER, 4 * (end - start) + file.run):

@@ -16,7 +16,7 @@ from keylessfs.store.records import Kind, ObjectId, ObjectRef, encode
 from keylessfs.volume.records import Pack, Tail, pack_key
 from keylessfs.volume.tree.btree import Tree
 
-_IN_FLIGHT, _IN_FLIGHT_SLOWLY, _IN_FLIGHT_FAR = 4, 2, 8
+_IN_FLIGHT, _IN_FLIGHT_SLOWLY = 4, 2
 _SECONDS_IN_FLIGHT = 2.0
 _LONG_COPY = 256 << 10  # numpy makes these, since it lets the coding thread run meanwhile
 _SLACK = 256 << 10  # so that the last stripe can be padded in place
@@ -93,16 +93,13 @@ class Packer:
     @property
     def crowded(self) -> bool:
         count = len(self.sealed)
-        if count < _IN_FLIGHT_SLOWLY or count >= _IN_FLIGHT_FAR:
-            return count >= _IN_FLIGHT_FAR
+        if count < _IN_FLIGHT_SLOWLY or count >= _IN_FLIGHT:
+            return count >= _IN_FLIGHT
         # A commit waits for every pack before it, which on a slow line would take minutes.
-        # On a fast one, the packs in flight end together, and more must be ready to follow.
         roster = self._store.roster
         if not (up := roster.line.up).lanes:
-            return count >= _IN_FLIGHT
+            return False
         mostly_remote = 2 * len(up.lanes) > len(roster.conns)
-        if count >= _IN_FLIGHT and not mostly_remote:
-            return True
         return (self.held if mostly_remote else up.pending) > up.speed * _SECONDS_IN_FLIGHT
 
     def append(self, data: Bytes) -> tuple[int, int]:
