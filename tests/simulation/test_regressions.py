@@ -46,7 +46,8 @@ async def test_a_refresh_that_wakes_late_spares_the_next_writers_anchors(
     async with rig.open() as sleeper:
         await put(sleeper, b"file", b"precious")
         monkeypatch.setattr(resharing, "supply_commits", sleep_through_a_takeover)
-        await reshape.refresh(sleeper.volume)
+        with pytest.raises(Error, match="lacks the new anchor"):
+            await reshape.refresh(sleeper.volume)
     async with rig.open(write=False) as fs:
         assert await get(fs, b"file") == b"precious"
 
