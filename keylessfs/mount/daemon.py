@@ -22,6 +22,7 @@ from keylessfs.mount.handshake import shake_hands, widen_readahead
 from keylessfs.mount.kernel_cache import KernelCache
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.options import Options
+from keylessfs.mount.reader_operations import ReaderOperations
 from keylessfs.mount.replies import Clock
 from keylessfs.mount.request_loop import lean_workers
 from keylessfs.tasks import tasks
@@ -92,12 +93,12 @@ class Daemon:
                 self._stopping.set()
 
     async def _serve(self, filesystem: Filesystem, ready: Callable[[], None]) -> None:
-        operations, volume = Operations(filesystem, self._clock), filesystem.volume
-        beside = (
-            partial(schedule.follow, volume, self._config.snapshots)
-            if volume.writable
-            else partial(self._cache.follow, volume, operations)
-        )
+        if (volume := filesystem.volume).writable:
+            operations = Operations(filesystem, self._clock)
+            beside = partial(schedule.follow, volume, self._config.snapshots)
+        else:
+            operations = ReaderOperations(filesystem, self._clock, self._cache)
+            beside = partial(self._cache.follow, volume, filesystem.stat)
         await self._mount(
             operations, beside, ready, writable=volume.writable, alone=volume.writable
         )

@@ -46,16 +46,12 @@ class SharedDaemon(Daemon):
         with await shared.reading() as reader:
             await reader.stat(ROOT)
         warn_of_trouble(reader.volume, wanted_writing=False)
-        operations = SharedOperations(shared, reader, self._clock)
-
-        def read_elsewhere() -> set[int]:
-            return {x.number for x in operations.files.values()} - shared.files.claimed.keys()
-
+        operations = SharedOperations(shared, reader, self._clock, self._cache)
         self._control.filesystem, self._control.shared = reader, shared
         self._control.volume = reader.volume
         try:
             with lean_workers():
-                beside = partial(self._cache.drop_on_moves, read_elsewhere)
+                beside = partial(self._cache.drop_on_moves, operations.stat_unclaimed)
                 await self._mount(operations, beside, ready, writable=True, alone=False)
         finally:
             await self._control.end_work()

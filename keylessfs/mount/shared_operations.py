@@ -17,7 +17,9 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from keylessfs.backends import Bytes
 from keylessfs.fs.filesystem import Filesystem
-from keylessfs.fs.records import ROOT, refusal
+from keylessfs.fs.records import ROOT, Inode, refusal
+from keylessfs.fs.snapshot_folder import STRIDE
+from keylessfs.mount.kernel_cache import KernelCache
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.replies import Clock, handler
 from keylessfs.turns.open_files import Claimed
@@ -93,8 +95,11 @@ class SharedOperations(pyfuse3.Operations):
     supports_dot_lookup = Operations.supports_dot_lookup
     enable_acl = Operations.enable_acl
 
-    def __init__(self, shared: SharedVolume, reader: Filesystem, clock: Clock) -> None:
+    def __init__(
+        self, shared: SharedVolume, reader: Filesystem, clock: Clock, cache: KernelCache
+    ) -> None:
         super().__init__()
+        self._cache = cache
         self.shared = shared
         self._reader = reader
         self._between = self._during = _State(shared, reader, clock)
@@ -214,11 +219,26 @@ class SharedOperations(pyfuse3.Operations):
 
     @handler
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        async def look() -> EntryAttributes:
+            with await self.shared.reading() as filesystem:
+                entry = await self.on(filesystem).getattr(inode, ctx)
+            self._require_same(inode, entry.generation)
+            self._require_whole(inode, entry.st_nlink, entry.st_size)
+            return entry
+
+        if claimed := self.shared.files.claimed.get(inode):
+            with await self.shared.reading() as filesystem:
+                if await self.shared.files.stands(filesystem, claimed):
+                    return await self.on(filesystem).getattr(inode, ctx)
+        return await self._cache.attributes(inode, look)
+
+    async def stat_unclaimed(self, number: int) -> Inode | None:
+        claimed = self.shared.files.claimed
+        if number in claimed:
+            return None
         with await self.shared.reading() as filesystem:
-            entry = await self.on(filesystem).getattr(inode, ctx)
-        self._require_same(inode, entry.generation)
-        self._require_whole(inode, entry.st_nlink, entry.st_size)
-        return entry
+            inode = await filesystem.stat(number)
+        return None if number in claimed else inode
 
     def _require_whole(self, number: int, links: int, size: int) -> None:
         """Another machine may have begun to empty a deleted file, which is not its end."""
@@ -266,14 +286,23 @@ class SharedOperations(pyfuse3.Operations):
             if flags & os.O_ACCMODE != os.O_RDONLY:
                 self._claims[info.fh] = self.shared.files.claim(entry.st_ino)
             self._losses[info.fh] = self.shared.losses
+            self._cache.opened(entry.st_ino, entry)
             return info, entry
 
         return await self.change(ctx.pid, [parent_inode], work)
 
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        async def for_writing(state: _State, claimed: Claimed, current: bool) -> FileInfo:
+        async def open_on(state: _State) -> FileInfo:
+            if inode >= STRIDE:
+                return await state.open(inode, flags, ctx)
+            entry = await state.getattr(inode, ctx)
             info = await state.open(inode, flags, ctx)
+            self._cache.opened(inode, entry)
+            return info
+
+        async def for_writing(state: _State, claimed: Claimed, current: bool) -> FileInfo:
+            info = await open_on(state)
             self._claims[info.fh] = claimed
             if flags & os.O_APPEND and not current:
                 # The kernel can't be made to look again, and its end of the file may be wrong.
@@ -284,7 +313,7 @@ class SharedOperations(pyfuse3.Operations):
         if flags & os.O_ACCMODE == os.O_RDONLY or inode not in self._known:
             self._returned(ctx.pid)
             with await self.shared.reading() as filesystem:
-                info = await self.on(filesystem).open(inode, flags, ctx)
+                info = await open_on(self.on(filesystem))
         else:
             info = await self._with_claim(ctx.pid, inode, for_writing)
         self._losses[info.fh] = self.shared.losses
@@ -315,6 +344,8 @@ class SharedOperations(pyfuse3.Operations):
         self._appending.discard(fh)
         claimed = self._claims.pop(fh, None)
         usage, file = self.shared.changing_now(finishing=True), self.files.get(fh)
+        if file:
+            self._cache.closed(file.number)
         try:
             if usage and file and claimed:
                 with usage as filesystem:

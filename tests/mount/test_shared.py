@@ -1,10 +1,12 @@
 """Two shared mounts, as real programs use them."""
 
 import errno
+import mmap
 import os
 import signal
 import sqlite3
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
@@ -111,6 +113,54 @@ def test_no_stale_page_or_name_is_left(places):
         assert os.pread(held.fileno(), 20_000, 0) == b"b" * 10_000
         assert sorted(os.listdir(there)) == ["anything", "file", "new"]
         assert (there / "new").exists() and not (there / "doomed").exists()
+
+
+def test_the_first_read_after_a_change_that_kept_the_mtime_is_new(places):
+    here, there = places
+    store(here / "file", b"a" * 10_000)
+    (there / "anything").touch()
+    with open(there / "file", "rb", buffering=0) as held:
+        assert held.read() == b"a" * 10_000
+        for letter in b"b", b"c":
+            with open(here / "file", "r+b", buffering=0) as file:
+                old = os.fstat(file.fileno())
+                file.write(letter * 10_000)
+                os.utime(file.fileno(), ns=(old.st_atime_ns, old.st_mtime_ns))
+                os.fsync(file.fileno())
+            time.sleep(1)
+            assert os.pread(held.fileno(), 20_000, 0) == letter * 10_000
+
+
+def test_the_first_read_of_a_file_that_has_grown_goes_to_its_end(places):
+    here, there = places
+    store(here / "file", b"a" * 5000)
+    for number in range(3000):  # so that the reader must fetch nodes before it can answer
+        (here / str(number)).symlink_to("x" * 200)
+    (there / "anything").touch()
+    with open(there / "file", "rb", buffering=0) as held:
+        for size in range(6000, 9000, 1000):
+            with open(here / "file", "r+b", buffering=0) as file:
+                file.write(data := os.urandom(size))
+                for number in range(2500):
+                    os.utime(here / str(number), follow_symlinks=False)
+                os.fsync(file.fileno())
+            time.sleep(1)
+            assert os.pread(held.fileno(), 20_000, 0) == data
+
+
+def test_mapped_pages_follow_once_the_mount_is_asked_something(places):
+    here, there = places
+    store(here / "file", b"a" * 5000)
+    (there / "anything").touch()
+    with (
+        open(there / "file", "rb") as held,
+        mmap.mmap(held.fileno(), 0, prot=mmap.PROT_READ) as map,
+    ):
+        assert map[:1] == b"a"
+        with open(here / "file", "r+b") as file:
+            file.write(b"b" * 9000)
+        wait_for(lambda: there.exists() and map[:1] == b"b")
+        assert held.read() == b"b" * 9000
 
 
 def test_a_temporary_file_outlasts_the_others_turns(places):
