@@ -92,6 +92,38 @@ class Gocryptfs(System):
         return [*self._base, "-fg", self.folder / "store", self.path]
 
 
+class Securefs(System):
+    name = "securefs"
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self._store = ["--pass", "benchmark", folder / "store"]
+        quick_key = ["--pbkdf", "pkcs5-pbkdf2-hmac-sha256", "--rounds", "1000"]
+        self.run("securefs", "create", *quick_key, *self._store)
+
+    def command(self) -> Sequence[object]:
+        return ["securefs", "mount", *self._store, self.path]
+
+
+class Juicefs(System):
+    """Encrypted, with SQLite for its metadata, and no disk cache, so that reads are cold."""
+
+    name = "JuiceFS"
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.environment["JFS_RSA_PASSPHRASE"] = "benchmark"
+        self._database, key = f"sqlite3://{folder}/metadata.db", folder / "key.pem"
+        self.run("openssl", "genrsa", "-aes256", "-passout", "pass:benchmark", "-out", key, 2048)
+        store = ["--storage", "file", "--bucket", f"{folder}/store/", "--trash-days", 0]
+        self.run("juicefs", "format", *store, "--encrypt-rsa-key", key, self._database, "bench")
+
+    def command(self) -> Sequence[object]:
+        offline = ["--no-usage-report", "--no-agent", "--metrics", "127.0.0.1:0"]
+        plain = ["--backup-meta", 0, "--cache-size", 0, "--enable-xattr"]
+        return ["juicefs", "mount", *offline, *plain, self._database, self.path]
+
+
 class Keylessfs(System):
     """3-of-5 on directories of one disk, unless a config is given."""
 

@@ -8,7 +8,8 @@ import sysconfig
 import tarfile
 import time
 from collections.abc import Callable
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -60,9 +61,11 @@ def write_large(path: Path, size: int, halfway: Callable[[], None] = lambda: Non
     return size
 
 
-def read_large(path: Path, halfway: Callable[[], None] = lambda: None) -> float:
-    buffer, size = bytearray(MIB), (path / "large").stat().st_size // MIB
-    with open(path / "large", "rb", 0) as file:
+def read_large(
+    path: Path, halfway: Callable[[], None] = lambda: None, name: str = "large"
+) -> float:
+    buffer, size = bytearray(MIB), (path / name).stat().st_size // MIB
+    with open(path / name, "rb", 0) as file:
         for number in range(size):
             if number == size // 2:
                 halfway()
@@ -94,6 +97,19 @@ def overwrite_pages(path: Path, count: int = 4000) -> float:
     return count
 
 
+def write_scattered(path: Path, size: int) -> None:
+    """A file of `size` MiB, each page of which is written once, in no order."""
+    offsets = list(range(0, size * MIB, _PAGE))
+    random.Random(size).shuffle(offsets)
+    with open(path / "scattered", "wb", 0) as file:
+        for offset in offsets:
+            os.pwrite(file.fileno(), _large(offset // MIB, offset % MIB, _PAGE), offset)
+
+
+def read_scattered(path: Path) -> float:
+    return read_large(path, name="scattered")
+
+
 def create_small(path: Path, count: int) -> float:
     for number in range(count):
         folder = path / "small" / str(number // 50)
@@ -120,12 +136,24 @@ def delete_small(path: Path, count: int) -> float:
     return count
 
 
-def sync_often(path: Path, count: int = 200) -> float:
-    with open(path / "journal", "wb", 0) as file:
-        for number in range(count):
+def sync_often(path: Path, count: int = 200, writer: int = 0) -> float:
+    with open(path / f"journal{writer}", "wb", 0) as file:
+        for number in range(writer * count, (writer + 1) * count):
             file.write(_megabyte(number)[:_PAGE])
             os.fsync(file.fileno())
     return count
+
+
+def sync_together(path: Path, writers: int = 8, count: int = 200) -> float:
+    with ThreadPoolExecutor(writers) as threads:
+        return sum(threads.map(partial(sync_often, path, count), range(1, writers + 1)))
+
+
+def dbench(system: System) -> float:
+    """The MB a second that it reports for four clients."""
+    with system.mounted() as path:
+        report = system.run("dbench", "--directory", path, "--timelimit", 15, 4)
+    return float(report.rpartition("Throughput")[2].split()[0])
 
 
 def pack_sources(archive: Path) -> int:
