@@ -96,7 +96,7 @@ class DirectoryBackend(Backend):
         await self._threads.run(self._attempt, self._reserve.remove)
 
     async def get(self, name: str, offset: int, length: int) -> Bytes:
-        data: bytes = await self._threads.run(self._attempt, self._disk.get, name, offset, length)
+        data: Bytes = await self._threads.run(self._attempt, self._disk.get, name, offset, length)
         return data
 
     async def size(self, name: str) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 from keylessfs.backends.base import Bytes, Missing, Space, Swapped, Witness
-from keylessfs.backends.directory import durable_write
+from keylessfs.backends.directory import direct_io, durable_write
 from keylessfs.backends.directory.descriptor_cache import DescriptorCache
 from keylessfs.backends.directory.ownership import make_folder
 from keylessfs.backends.layout import FANNED, is_temporary, subfolder_of
@@ -64,7 +64,7 @@ class Disk:
             self._files.forget(name)
             os.close(descriptor)
 
-    def get(self, name: str, offset: int, length: int) -> bytes:
+    def get(self, name: str, offset: int, length: int) -> Bytes:
         generation = self._files.generation
         file = self._open_object(name)
         try:
@@ -74,7 +74,7 @@ class Disk:
             length = min(length, status.st_size - offset)
             # The kernel's readahead only slows a small read, and every `peek` is one.
             if length > _SMALL_READ:
-                data = _read(file, offset, length)
+                data = direct_io.read(file, offset, length) or _read(file, offset, length)
                 os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
             else:
                 os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)

@@ -11,15 +11,12 @@ import stat
 import time
 from contextlib import suppress
 
-import numpy as np
-
 from keylessfs.backends.base import Bytes
+from keylessfs.backends.directory import direct_io
 from keylessfs.backends.directory.ownership import hand_over
 from keylessfs.backends.layout import temporary_name
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-_BLOCK = 4096
-_DIRECT_FROM = 256 * 1024
 _NO_LINK = (errno.EEXIST, errno.EOPNOTSUPP, errno.EISDIR, errno.EINVAL, errno.EPERM, errno.ENOENT)
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS)
 _SECONDS_TO_LOCK = 60
@@ -116,30 +113,9 @@ def _lock(file: int, how: int) -> bool:
 
 
 def _write(file: int, data: memoryview) -> None:
-    done = _write_direct(file, data) if len(data) >= _DIRECT_FROM else 0
+    done = direct_io.write(file, data)
     while done < len(data):
         done += os.write(file, data[done:])
-
-
-def _write_direct(file: int, data: memoryview) -> int:
-    """Send the whole blocks past the page cache. Returns how much went."""
-    source = np.frombuffer(data, np.uint8, len(data) - len(data) % _BLOCK)
-    if source.ctypes.data % _BLOCK:
-        # Even with this copy, it takes far less of the processor than filling the page cache does.
-        room = np.empty(len(source) + _BLOCK, np.uint8)
-        aligned = room[-room.ctypes.data % _BLOCK :][: len(source)]
-        aligned[:] = source
-        source = aligned
-    try:
-        fcntl.fcntl(file, fcntl.F_SETFL, os.O_DIRECT)
-        return os.write(file, source.data)
-    except OSError as error:
-        # The filesystem has no direct I/O.
-        if error.errno != errno.EINVAL:
-            raise
-        return 0
-    finally:
-        fcntl.fcntl(file, fcntl.F_SETFL, 0)
 
 
 def _rename(folder: int, old: str, new: str) -> None:
