@@ -26,6 +26,7 @@ from keylessfs.volume.tree.node import Node
 from keylessfs.volume.view import View
 from keylessfs.volume.write.backlog import Backlog
 from keylessfs.volume.write.buffer import WriteBuffer
+from keylessfs.volume.write.group_commit import Group
 from keylessfs.volume.write.packer import Packer
 from keylessfs.volume.write.version import Version
 
@@ -60,6 +61,7 @@ class Writer:
         )
         self.packer.use(self.store.codecs[self.shape.codings[-1].layout.id])
         self.buffer = WriteBuffer()
+        self._group = Group()
         self.lock = trio.Lock()
         """Held for the whole of a commit."""
         self.chain = list(history.ids)
@@ -182,12 +184,14 @@ class Writer:
         wanted, attempts = self._version(), self._attempts
         if self.committed.covers(wanted):
             return
-        async with self.lock:
-            if self.committed.covers(wanted):
-                return
-            if self.failure and self._attempts > attempts:
-                raise self.failure
-            await self.commit()
+        with self._group.joined():
+            async with self.lock:
+                if self.committed.covers(wanted):
+                    return
+                if self.failure and self._attempts > attempts:
+                    raise self.failure
+                async with self._group.gathered():
+                    await self.commit()
 
     async def checkpoint(self) -> None:
         async with self.lock:
