@@ -9,6 +9,7 @@ import pytest
 import trio
 
 from keylessfs.fs.records import ROOT
+from keylessfs.store.errors import Unavailable
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import status
 from keylessfs.upkeep.background import open_tended
@@ -206,3 +207,18 @@ async def test_long_upkeep_gives_way_and_still_ends(autojump_clock, rig):
     assert 1 < runs < 12 and longest < 30
     async with rig.open(write=False) as fs:
         assert await memory.get(fs, b"23") == contents[23]
+
+
+async def test_missing_disks_are_not_taken_for_another_writer(autojump_clock, laptop, desktop):
+    async with desktop.mounted() as waiting:
+        with trio.CancelScope() as crash:
+            async with laptop.mounted() as dying:
+                await put(dying, b"file", b"")
+                crash.cancel()
+                await trio.sleep(1)
+        for backend in desktop.backends[:2]:
+            backend.down = True
+        with trio.fail_after(5), pytest.raises(Unavailable, match="1 of 3 backends take writes"):
+            await put(waiting, b"more", b"")
+        desktop.reconnect()
+        await put(waiting, b"more", b"")

@@ -5,6 +5,7 @@ A ticket's epoch is its place in the queue, which is one more than any that its 
 
 import logging
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
 import trio
@@ -75,6 +76,7 @@ class Queue:
                 raise Taken
             if names is None:
                 self._lease_unchanged.reset()
+                await self._require_quorum()
             else:
                 await self._join(names)
             waited, holder = trio.current_time() - began, self._holder and self._holder[1]
@@ -86,6 +88,13 @@ class Queue:
             await trio.sleep(pause * (1 + self._store.host.random(1)[0] / 1024))
             pause = min(1.2 * pause, _LAST_LOOK if self._is_behind(names) else 2 * _FIRST_LOOK)
             pause = _LAST_LOOK if waited > _WORTH_TELLING else pause
+
+    async def _require_quorum(self) -> None:
+        """Without one no turn can come, and it is not another writer who is to blame."""
+        roster, layout = self._store.roster, self._layout
+        retries = roster.patience.retries("writing", partial(roster.quorate, [layout]))
+        if not (await list_notices(self._store, layout) or await retries.wait({})):
+            raise roster.shortfall(layout, roster.usable(), {})
 
     async def leave(self) -> None:
         posted, self._posted = self._posted, Listing()
