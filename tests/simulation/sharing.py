@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import trio
 
+from keylessfs.errors import Error
 from keylessfs.files import opening, paths
 from keylessfs.files.copying import drafting
 from keylessfs.files.folder import Entry
@@ -106,8 +107,11 @@ class _Story:
                 world.did("upload revoked")
             except Fenced:
                 require(self.may_lose_turns(), "a put lost its turn without cause")
-            except OSError as error:  # both wrote the common file, over several turns
-                require(error.errno == errno.ESTALE, f"a put failed: {error}")
+            except (OSError, Error) as error:
+                # Two wrote the common file, over several turns, and then one may fail and say so.
+                if "another writer replaced it" not in str(error):
+                    raise
+                require(len(self.puts) > 1, f"a put failed with no rival: {error}")
         machine.dead = True
 
     async def _send(self, root, names, data):
