@@ -17,6 +17,7 @@ from keylessfs.volume.history.commits import History
 from keylessfs.volume.node_readahead import NodeReadahead
 from keylessfs.volume.records import (
     NODE_POINTER,
+    Pack,
     Snapshot,
     Tail,
     pack_key,
@@ -31,6 +32,7 @@ from keylessfs.volume.write.packer import Packer
 
 _BLOCK = 1 << 20
 _NODE_CACHE = 4 << 20
+_MOST_PACKS = 1024
 
 
 class Range(NamedTuple):
@@ -73,6 +75,9 @@ class View:
         nodes = NodeCache(self._read_node, node_cache * 7 // 8, self._read_ahead)
         self.files = Tree(Node.parse(roots[0]), nodes, history.commits[0].usage.ceiling)
         self.catalog = Tree(Node.parse(roots[1]), NodeCache(self._read_catalog, node_cache // 8))
+        self._packs: dict[int, Pack] = {}
+        """Entries that were looked up while the catalog had this version and root."""
+        self._packs_version, self._packs_root = -1, self.catalog.root
         for commit in history.commits:
             self.files.replay(commit.files)
             self.catalog.replay(commit.catalog)
@@ -114,12 +119,22 @@ class View:
                 return data
         elif pack == self.tail.pack and offset + length <= len(self.tail.data):
             return self.tail.data[offset : offset + length]
-        value = self.catalog.get(pack_key(pack))
-        if value is None:
-            raise Damaged(f"pack {pack} is not in the catalog")
-        entry = parse_pack(value)
+        entry = self._pack(pack)
         start = entry.position(offset, length)
         return Range(entry.ref, start, start + length)
+
+    def _pack(self, number: int) -> Pack:
+        catalog, packs = self.catalog, self._packs
+        if catalog.version != self._packs_version or catalog.root is not self._packs_root:
+            self._packs_version, self._packs_root = catalog.version, catalog.root
+            packs.clear()
+        if (entry := packs.get(number)) is None:
+            if (value := catalog.get(pack_key(number))) is None:
+                raise Damaged(f"pack {number} is not in the catalog")
+            if len(packs) >= _MOST_PACKS:
+                packs.clear()
+            entry = packs[number] = parse_pack(value)
+        return entry
 
     def snapshot(self, name: str) -> Snapshot:
         return _snapshot(self.catalog, name)

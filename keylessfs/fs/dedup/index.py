@@ -5,6 +5,7 @@ Hints are therefore stored as a log, and looked up in memory, at about 25 bytes 
 """
 
 import logging
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -53,13 +54,13 @@ class Index:
     def find(self, fingerprint: int) -> Iterator[Hint]:
         if fingerprint in self._open:
             yield from _ends(self._open[fingerprint])
-        low = int(self._table.searchsorted(np.uint64(fingerprint << 32)))
-        if low == len(self._table) or int(self._table[low]) >> 32 != fingerprint:
+        table = self._table.data  # numpy's own search is slower for one value
+        low = bisect_left(table, fingerprint << 32)
+        if low == len(table) or table[low] >> 32 != fingerprint:
             return
-        high = int(self._table.searchsorted(np.uint64(fingerprint << 32 | _LOW), "right"))
-        rows = range(low, high)
+        rows = range(low, bisect_right(table, fingerprint << 32 | _LOW, low))
         for row in dict.fromkeys([*rows[::-1][:_NEWEST], *rows[:_OLDEST]]):
-            number = int(self._table[row]) & _LOW
+            number = table[row] & _LOW
             if self._expanded[0] != number:
                 self._expanded = number, compression.expand(self._frames[number], FRAME)
             yield from _ends(segments.unpack(self._expanded[1], fingerprint))

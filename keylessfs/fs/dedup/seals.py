@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from keylessfs.store.secret import derive
 
 _SALT_SIZE = 8
+_NONCE = bytes(12)  # one will do: tags are shown only to those who can derive the key anyway
 
 
 class Seals:
@@ -22,15 +24,18 @@ class Seals:
         self._salt = b""
 
         @lru_cache(256)
-        def cipher(salt: bytes) -> Cipher[modes.GCM]:
-            # One nonce will do: tags are shown only to those who can derive the key anyway.
-            return Cipher(algorithms.AES(derive("seal", secret + salt)), modes.GCM(bytes(12)))
+        def ciphers(salt: bytes) -> tuple[AESGCM, Cipher[modes.GCM]]:
+            key = derive("seal", secret + salt)
+            return AESGCM(key), Cipher(algorithms.AES(key), modes.GCM(_NONCE))
 
-        self._cipher = cipher
+        self._ciphers = ciphers
 
     def _seal(self, salt: bytes, data: Iterable[memoryview]) -> bytes:
-        context = self._cipher(salt).encryptor()
-        for part in data:
+        (at_once, in_parts), parts = self._ciphers(salt), list(data)
+        if len(parts) == 1:  # to set up the other way takes longer than a small file does
+            return salt + at_once.encrypt(_NONCE, b"", parts[0])
+        context = in_parts.encryptor()
+        for part in parts:
             context.authenticate_additional_data(part)
         context.finalize()
         return salt + context.tag
