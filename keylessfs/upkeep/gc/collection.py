@@ -18,6 +18,7 @@ from keylessfs.store.records import padded_size
 from keylessfs.upkeep.gc.holdouts import holdouts
 from keylessfs.upkeep.gc.marking import Live, Marks, mark
 from keylessfs.upkeep.gc.merging import Merger, hides_deleted_bytes, merging
+from keylessfs.upkeep.inbox import intake
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.errors import GiveWay
 from keylessfs.volume.records import GRANULE, Pack
@@ -268,6 +269,7 @@ async def collect(
 ) -> Collected:
     volume = filesystem.volume
     volume.require_writable()
+    inbox = await intake.purge_taken(volume) if purge else []
     with merging(volume, progress) as merger:
         collection = _Collection(volume, merger, waste, progress, dry_run=False)
         collection.purge, collection.force = purge, force
@@ -280,6 +282,7 @@ async def collect(
             except GiveWay as pause:
                 pause.done = collection.result
                 raise
+    collection.result.notes += inbox
     return collection.result
 
 

@@ -26,6 +26,10 @@ from keylessfs.volume.volume import Volume
 log = logging.getLogger(__name__)
 
 _REMEDY = "`keylessfs refresh` takes in what can be read of them, and deletes the rest"
+_NOT_PURGED = (
+    "the inbox on {} may still hold puts that were taken in, and so files that were deleted since. "
+    "Run this again once every backend has caught up."
+)
 _NEWS = {
     "renamed": "could not have their paths, and got names that end in .inbox-1 or the like",
     "given up": "were unfinished or damaged, and are deleted. What could be read of them has "
@@ -60,6 +64,26 @@ async def take_in(filesystem: Filesystem) -> None:
         await inbox.empty(give_up=False)
     for note in inbox.notes():
         log.warning("%s", note)
+
+
+async def purge_taken(volume: Volume) -> list[str]:
+    """Delete the parcels of puts that are taken in, since their files may be deleted by now.
+
+    Gives notes on those that stay.
+    """
+    if not may_hold_puts(volume):
+        return []
+    async with volume.maintenance.exclusive():
+        taken = await _taken(volume)
+        await (await _look(Filesystem(volume), len(volume.roster.conns))).retire_puts(taken)
+        listing = await list_folder(volume.roster, INBOX, len(volume.roster.conns))
+    left = {x.name for parcel, at in listing.objects.items() if parcel.epoch in taken for x in at}
+    left |= {x.name for x in volume.roster.usable() if x not in listing.answered}
+    return [_NOT_PURGED.format(", ".join(sorted(left)))] if left else []
+
+
+async def _taken(volume: Volume) -> set[int]:
+    return {int.from_bytes(key[1:]) async for x in volume.catalog().items(*TAKEN) for key, _ in x}
 
 
 async def before_resharing(volume: Volume) -> None:
@@ -134,13 +158,13 @@ class _Inbox:
                 )
 
     async def empty(self, *, give_up: bool) -> None:
-        volume, catalog = self._volume, self._volume.catalog()
+        volume = self._volume
         if not may_hold_puts(volume):
             return
         puts: dict[int, list[ObjectId]] = defaultdict(list)
         for parcel in sorted(self._listing.objects):
             puts[parcel.epoch].append(parcel)
-        taken = {int.from_bytes(key[1:]) async for x in catalog.items(*TAKEN) for key, _ in x}
+        taken = await _taken(volume)
         gone = taken - puts.keys()
         # A sender that began under the present anchors may still be at work, and succeed. So may
         # one that goes by later anchors, which an interrupted refresh has left.
@@ -211,6 +235,9 @@ class _Inbox:
             content = await store.host.compute(parcel.content, PARCEL_SIZE)
             for step in decode(compression.unwrap(content, PARCEL_SIZE), list[Step]):
                 await unpacking.take(step)
+
+    async def retire_puts(self, taken: set[int]) -> None:
+        await self._retire([x for x in self._listing.objects if x.epoch in taken], at_once=False)
 
     async def _retire(self, parcels: list[ObjectId], *, at_once: bool) -> None:
         """A backend that is behind has a put only as parcels, so they stay until it catches up."""

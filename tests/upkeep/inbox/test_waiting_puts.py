@@ -1,6 +1,8 @@
+from keylessfs.fs.records import ROOT
 from keylessfs.store.parcels import list_folder
 from keylessfs.store.records import INBOX
 from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.upkeep.gc import collection as gc
 from tests.files.commands.test_inbox import DATA, Box, file, to
 from tests.upkeep.rigging import assert_holds, check, everything
 
@@ -33,3 +35,20 @@ async def test_a_put_that_every_backend_held_is_not_put_at_risk_by_taking_it_in(
             await fs.volume.maintenance.heal()
     assert not box.waiting()
     await assert_holds(box, {"/sent": DATA}, survivors)
+
+
+async def test_a_purge_leaves_no_copy_of_a_deleted_file_in_the_inbox(autojump_clock):
+    box = await Box(count=12).create()
+    await box.send(to(b"sent"), *file())
+    box.backends[-1].down = True
+    async with box.mount() as fs:
+        await fs.unlink(ROOT, b"sent")
+        assert any("inbox" in note for note in (await gc.collect(fs, purge=True)).notes)
+    box.backends[-1].down = False
+    async with box.open() as fs:
+        await fs.volume.maintenance.heal()
+        assert not (await gc.collect(fs, purge=True)).notes
+        assert not box.waiting()
+        await box.send(to(b"new"), *file())
+        assert not (await gc.collect(fs, purge=True)).notes
+        assert box.waiting()
