@@ -140,6 +140,8 @@ class Lineage(msgspec.Struct, frozen=True, array_like=True):
     """When the commit's writer opened the volume, by its own clock."""
     restored: tuple[int, int] = (0, 0)
     """The epoch and number of the last commit that went back to a snapshot."""
+    salvaged: tuple[int, int] = (0, 0)
+    """Likewise of the last that gave up what could not be read."""
 
 
 class Epoch(msgspec.Struct, frozen=True, array_like=True):

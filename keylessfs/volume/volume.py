@@ -235,6 +235,10 @@ class Volume:
     async def has_restored(self, fork: Fork) -> bool:
         return await has_restored(fork, self._state.ancestry)
 
+    async def was_salvaged_since(self, fork: Fork) -> bool:
+        """Whether the volume has given up files since they parted, or that can't be ruled out."""
+        return not await fork.includes(*self._state.writing().retention.salvaged)
+
     # How it is.
 
     @property

@@ -23,12 +23,21 @@ from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.past import Past
 from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.volume import Fork
 
 _STEP = 1 << 20
 _INCOMPLETE = b".%d.incomplete"
+_UNREADABLE = (
+    ". Part of the fork can't be read, so it is kept. Repair again once every backend is there "
+    "and up to date, or give that part up with `keylessfs fsck --salvage`"
+)
+_NEEDED = (
+    ". The fork is kept, since it may have what the volume has lost. Unmount, and repair again "
+    "with every backend there. If damage is left, run `keylessfs fsck --salvage`"
+)
 
 
 class Rescued(msgspec.Struct):
@@ -41,7 +50,10 @@ class Rescued(msgspec.Struct):
 async def rescue(
     filesystem: Filesystem, progress: Progress, *, give_up: bool = False
 ) -> list[Rescued]:
-    """Unless `give_up`, a fork stays while parts of it may still turn up."""
+    """Unless `give_up`, a fork stays while parts of it may still turn up.
+
+    It always stays while the volume lacks objects, since its own gc may have the only copies.
+    """
     async with filesystem.volume.maintenance.exclusive():
         return await _rescue(filesystem, progress, give_up=give_up)
 
@@ -52,10 +64,12 @@ async def _rescue(filesystem: Filesystem, progress: Progress, *, give_up: bool) 
         job = _Rescue(filesystem, fork, await volume.parting(fork), progress)
         await job.run()
         await volume.sync()
-        resolved = give_up or not job.waiting
+        needed = await volume.maintenance.has_lost_objects()
+        resolved = (give_up or not job.waiting) and not needed
         if resolved:
             await volume.maintenance.absorb(fork)
-        results.append(Rescued(fork.tip.number, fork.acknowledged, resolved, job.summary(resolved)))
+        text = job.summary() + ("" if resolved else _NEEDED if needed else _UNREADABLE)
+        results.append(Rescued(fork.tip.number, fork.acknowledged, resolved, text))
     return results
 
 
@@ -113,10 +127,10 @@ class Copies:
         top: list[bytes],
         others: list[Filesystem],
         *,
-        restored: bool = False,
+        in_full: bool = False,
     ) -> None:
-        """A restore brings files back with their old numbers and times, so any may be a change."""
-        changes = Changes(source.volume.files, Epoch() if restored else self._since)
+        """With `in_full`, even a file that is as it was then may be one that only `source` has."""
+        changes = Changes(source.volume.files, Epoch() if in_full else self._since)
         whole = await changes.is_whole()  # first, or what arrives meanwhile would pass for seen
         await changes.find()
         if changes.nameless or changes.hidden or not whole:
@@ -250,7 +264,7 @@ class _Rescue(Copies):
         super().__init__(head, name, since, progress)
         self._fork = fork
 
-    def summary(self, resolved: bool) -> str:
+    def summary(self) -> str:
         fork = f"the fork at commit {self._fork.tip.number}"
         if self.copied:
             files = f"{self.copied:,} file{'s' * (self.copied > 1)}"
@@ -259,30 +273,30 @@ class _Rescue(Copies):
             text = f"{fork} had no readable file that the volume lacks"
         if self.incomplete:
             text += f". {self.incomplete:,} can't be read whole, and their names end in .incomplete"
-        if not resolved:
-            text += (
-                ". Part of the fork can't be read, so it is kept. Repair again once every backend "
-                "is there and up to date, or give that part up with `keylessfs fsck --salvage`"
-            )
         return text
 
     async def run(self) -> None:
         volume = self._head.volume
         tip = Filesystem(await volume.at(self._fork))
         restored = await volume.has_restored(self._fork)
-        await self.tree(tip, [self._name], [self._head], restored=restored)
+        salvaged = await volume.was_salvaged_since(self._fork)
+        await self.tree(tip, [self._name], [self._head], in_full=restored or salvaged)
         gaps: list[tuple[bytes, bytes]] = []
         async for name, snapshot in catalogs.snapshots(tip.volume.catalog(), gaps):
-            if not await self._has(name, snapshot):
+            ours = await self._twin(name, snapshot)
+            if salvaged or not (ours and self._is_unchanged(ours, snapshot)):
                 past = Filesystem(await volume.at(self._fork, name))
                 top = [self._name + b"-snapshots", os.fsencode(name)]
                 own = snapshot.time > self._since.time
-                await self.tree(past, top, [self._head, tip], restored=restored and own)
+                others = [self._head, tip]
+                others += [Filesystem(Past(volume, name, ours))] if ours else []
+                await self.tree(past, top, others, in_full=salvaged or (restored and own))
         self.waiting |= bool(gaps)
 
-    async def _has(self, name: str, snapshot: Snapshot) -> bool:
+    async def _twin(self, name: str, snapshot: Snapshot) -> Snapshot | None:
         ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))
-        if ours is None:
-            return False
-        found, shared = decode(ours, Snapshot), snapshot.time <= self._since.time
-        return found.is_same(snapshot) if shared else found == snapshot
+        found = None if ours is None else decode(ours, Snapshot)
+        return found if found and found.time == snapshot.time else None
+
+    def _is_unchanged(self, ours: Snapshot, theirs: Snapshot) -> bool:
+        return ours.is_same(theirs) if theirs.time <= self._since.time else ours == theirs

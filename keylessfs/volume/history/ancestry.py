@@ -5,11 +5,15 @@ Epoch and number alone can't tell: a fork counts on from the same commit, and lo
 
 from collections.abc import AsyncIterator
 
+from msgspec.structs import replace
+
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import Kind, ObjectId, decode
-from keylessfs.volume.records import EPOCHS, Commit, Epoch, Lineage, epoch_key
+from keylessfs.volume.records import EPOCHS, Commit, Epoch, Lineage, epoch_key, pack_key, parse_pack
 from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.tree.btree import Tree
+
+_COUNT = 6
 
 
 def end_of(commit_id: ObjectId, commit: Commit) -> Epoch:
@@ -21,6 +25,16 @@ def end_of(commit_id: ObjectId, commit: Commit) -> Epoch:
 
 def lineage_of(commit_id: ObjectId, commit: Commit) -> Lineage:
     return commit.lineage or Lineage((commit_id.epoch, commit_id.number))
+
+
+def copy_of(pack: ObjectId, fresh: ObjectId) -> ObjectId:
+    """A copy has its pack's number, so the end of its random part counts the copies."""
+    count = (int.from_bytes(pack.nonce[-_COUNT:]) + 1) % 256**_COUNT
+    return replace(fresh, nonce=fresh.nonce[:-_COUNT] + count.to_bytes(_COUNT))
+
+
+def _order(pack: ObjectId) -> tuple[int, bytes]:
+    return pack.epoch, pack.nonce[-_COUNT:]
 
 
 class Ancestry:
@@ -60,8 +74,15 @@ class Ancestry:
             return True
         record = await self.epoch(object_id.epoch)
         if object_id.kind is Kind.PACK:
-            return record.closed or object_id.number < record.next_pack
+            if record.closed or object_id.number >= record.next_pack:
+                return record.closed
+            return record.absorbed or not await self._is_later_copy(object_id)
         return record.closed or object_id.number <= record.commit
+
+    async def _is_later_copy(self, pack: ObjectId) -> bool:
+        """A writer that was passed may have stored a pack anew, and deleted the one in use here."""
+        entry = await when_unblocked(self._catalog.get, pack_key(pack.number))
+        return entry is not None and _order(pack) > _order(parse_pack(entry).ref.id)
 
 
 class DamagedAncestry(Ancestry):

@@ -15,7 +15,7 @@ from keylessfs.store import scrub
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
-from keylessfs.store.records import LEASES, Layout, ObjectId
+from keylessfs.store.records import LEASES, Layout, ObjectId, encode
 from keylessfs.volume import catalog
 from keylessfs.volume.errors import ForkMayBeHidden
 from keylessfs.volume.history.ancestry import Ancestry, lineage_of
@@ -190,13 +190,19 @@ async def borrow_packs(fork: View, head: View, below: int) -> None:
 
     gc spares a fork's objects only once it has seen the fork.
     """
-    async for pack in catalog.packs(fork.catalog.frozen(), below=below, lost=[]):
+    gaps: list[tuple[bytes, bytes]] = []
+    async for pack in catalog.packs(fork.catalog.frozen(), below=below, lost=gaps):
         key = pack_key(pack.ref.number)
         with suppress(Unreadable, Damaged):  # then the fork keeps to its own
             entry = await when_unblocked(head.catalog.get, key)
             moved = entry is not None and parse_pack(entry).ref != pack.ref
             if moved and (await scrub.examine(fork.store, pack.ref, quick=True)).margin < 0:
                 fork.catalog.put(key, entry)
+    own = {key for key, _ in fork.catalog.changes()}
+    async for pack in catalog.packs(head.catalog.frozen(), below=below if gaps else 0, lost=[]):
+        key = pack_key(pack.ref.number)
+        if key not in own and any(low <= key < high for low, high in gaps):
+            fork.catalog.put(key, encode(pack))
 
 
 async def has_restored(fork: Fork, ancestry: Ancestry) -> bool:

@@ -79,7 +79,7 @@ class Retention:
         self._origin, self._strays = lineage.origin, dict(lineage.strays)
         self._expired: set[int] = set()
         self._acknowledged = set(lineage.forks)
-        self.restored = lineage.restored
+        self.restored, self.salvaged = lineage.restored, lineage.salvaged
         self._began = view.store.host.now()
         self._learn(outsiders)
         self.whole = self._whole_at_opening(history)
@@ -101,7 +101,8 @@ class Retention:
     @property
     def lineage(self) -> Lineage:
         forks = tuple(sorted(self._acknowledged))
-        return Lineage(self._origin, dict(self._strays), forks, self._began, self.restored)
+        strays = dict(self._strays)
+        return Lineage(self._origin, strays, forks, self._began, self.restored, self.salvaged)
 
     @property
     def ancestry(self) -> Ancestry:

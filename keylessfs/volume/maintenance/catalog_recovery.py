@@ -1,6 +1,7 @@
 """Bring back from older commits what lost nodes of the catalog held.
 
-A pack's number always stands for the same bytes, so any ancestor's entry for it is right.
+A pack's number always stands for the same bytes, so any ancestor's entry for it is right, and so is
+a fork's for a pack from before it parted.
 """
 
 from collections.abc import Sequence
@@ -9,12 +10,25 @@ from keylessfs.store.errors import Unreadable
 from keylessfs.store.records import ObjectRef, decode, encode
 from keylessfs.volume.history.ancestry import end_of
 from keylessfs.volume.history.commits import History
-from keylessfs.volume.maintenance.remains import Remains
-from keylessfs.volume.records import EPOCHS, PACKS, SNAPSHOTS, TAKEN, epoch_key, parse_pack
+from keylessfs.volume.maintenance.remains import Remains, Side
+from keylessfs.volume.records import (
+    EPOCHS,
+    PACKS,
+    SNAPSHOTS,
+    TAKEN,
+    epoch_key,
+    pack_key,
+    parse_pack,
+)
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.node import Node
 from keylessfs.volume.tree.pruning import Gap, Pruning
 from keylessfs.volume.view import View
+
+
+async def _entries(view: View, gap: Gap, lost: list[Gap]) -> list[tuple[bytes, bytes]]:
+    entries = [x async for page in view.catalog.items(*gap, lost) for x in page]
+    return entries + [(k, v) for k, v in view.catalog.changes() if v is not None]
 
 
 class CatalogRecovery:
@@ -44,7 +58,9 @@ class CatalogRecovery:
         pruning = Pruning(self._load, self._writer.save_catalog_node, self._may_stay, cut=cut)
         return await pruning.apply(self._catalog.root), pruning.gaps
 
-    async def recover(self, ancestors: Sequence[tuple[History, View]]) -> None:
+    async def recover(
+        self, ancestors: Sequence[tuple[History, View]], forks: Sequence[Side]
+    ) -> None:
         """Gives nothing up: the lost nodes stay, and the entries lie on top of them."""
         root, self.gaps = await self._pruned(cut=False)
         self._install(root)
@@ -53,20 +69,27 @@ class CatalogRecovery:
             seen = False
             for history, view in ancestors:
                 lost: list[Gap] = []
-                entries = [x async for page in view.catalog.items(*gap, lost) for x in page]
-                entries += [(k, v) for k, v in view.catalog.changes() if v is not None]
+                entries = await _entries(view, gap, lost)
                 if history.head.epoch != self._writer.lease.epoch:
                     end = end_of(history.head, history.commits[-1])
                     entries.append((epoch_key(history.head.epoch), encode(end)))
-                for key, value in entries:
-                    if gap[0] <= key < gap[1] and key not in known and await self._fits(key, value):
-                        self._catalog.put(key, value)
-                        self.restored.append(key)
-                        known.add(key)
+                await self._restore(entries, gap, known)
                 seen |= not lost
-                self.changed |= bool(self.restored)
             if not seen:
                 self._unseen.append(gap)
+            for fork in forks:
+                shared = max(gap[0], PACKS[0]), min(gap[1], pack_key(fork.shared_packs))
+                await self._restore(await _entries(fork.view, gap, []), shared, known)
+
+    async def _restore(
+        self, entries: list[tuple[bytes, bytes]], gap: Gap, known: set[bytes]
+    ) -> None:
+        for key, value in entries:
+            if gap[0] <= key < gap[1] and key not in known and await self._fits(key, value):
+                self._catalog.put(key, value)
+                self.restored.append(key)
+                self.changed = True
+                known.add(key)
 
     async def _fits(self, key: bytes, value: bytes) -> bool:
         if key[:1] == PACKS[0]:

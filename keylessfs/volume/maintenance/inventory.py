@@ -2,6 +2,8 @@
 
 from collections.abc import AsyncIterator
 
+from keylessfs.progress import for_each
+from keylessfs.store import scrub
 from keylessfs.store.codec import Codec
 from keylessfs.store.records import Kind, ObjectRef
 from keylessfs.volume import catalog as catalogs
@@ -27,6 +29,22 @@ async def objects(
         sealed = volume.writer.packer.sealed if volume.writer else ()
         if not (ref.id.kind is Kind.PACK and ref.number in sealed):
             yield ref
+
+
+async def any_is_lost(volume: State) -> bool:
+    """Whether an object has too few shares on the backends that answer. Needs the upkeep lock."""
+    gaps: list[tuple[bytes, bytes]] = []
+    lost = False
+
+    async def look_for(ref: ObjectRef) -> None:
+        nonlocal lost
+        if not lost and (await scrub.examine(volume.store, ref, quick=True)).margin < 0:
+            lost = True
+
+    await for_each(
+        objects(volume, volume.view.catalog.frozen(), lost=gaps), look_for, width(volume)
+    )
+    return lost or bool(gaps)
 
 
 async def count(volume: State, catalog: Tree) -> int:

@@ -18,8 +18,9 @@ from keylessfs.store.records import decode, encode
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.history.ancestors import find_ancestors
 from keylessfs.volume.history.commits import History
+from keylessfs.volume.history.forks import shared_packs
 from keylessfs.volume.maintenance.catalog_recovery import CatalogRecovery
-from keylessfs.volume.maintenance.remains import Remains
+from keylessfs.volume.maintenance.remains import Remains, Side
 from keylessfs.volume.maintenance.sweep import list_commits
 from keylessfs.volume.records import (
     NODE_POINTER,
@@ -67,10 +68,11 @@ class Draft:
 
 
 class Mending:
-    def __init__(self, volume: State, ancestors: list[History]) -> None:
+    def __init__(self, volume: State, ancestors: list[History], forks: list[Side]) -> None:
         self._volume, self._view, self._writer = volume, volume.view, volume.writing()
         self._ancestors = [(x, View.beside(volume.store, x)) for x in ancestors]
-        self._remains = Remains(volume, [view for _, view in self._ancestors])
+        self._forks = forks
+        self._remains = Remains(volume, [view for _, view in self._ancestors], forks)
         self._nodes = NodeCache(self._read_node, volume.settings.cache_size // 4)
         # Trees that shared a node or an extent go on sharing its copy.
         self._copies: dict[tuple[int, int, int], list[Copy]] = {}
@@ -82,7 +84,7 @@ class Mending:
         self.is_sound = self._remains.is_sound
 
     async def begin(self, suspects: Collection[int]) -> None:
-        await self.catalog.recover(self._ancestors)
+        await self.catalog.recover(self._ancestors, self._forks)
         for number in suspects:
             with suppress(Unreadable, Damaged):  # then no pointer to it counts as sound
                 entry = await when_unblocked(self._view.catalog.get, pack_key(number))
@@ -215,7 +217,7 @@ class Mending:
         """How many packs are known to be. Reading a tree may find more."""
         return len(self._remains.broken)
 
-    async def adopt(self, *, drop_packs: bool, cut_catalog: bool) -> bool:
+    async def adopt(self, *, drop_packs: bool, cut_catalog: bool, gives_up: bool) -> bool:
         """Commit what is staged, and say whether anything has changed.
 
         `drop_packs` is for when no tree points to a broken pack any more. gc deletes their shares.
@@ -233,6 +235,9 @@ class Mending:
             self._view.catalog.put(pack_key(number), None)
         changed = self._staged or self.catalog.changed or (drop_packs and self.broken)
         if changed:
+            if gives_up:
+                writer = self._writer
+                writer.retention.salvaged = writer.lease.epoch, writer.chain[-1].number + 1
             await self._writer.commit(checkpoint=True)
         if drop_packs and cut_catalog:
             self._writer.retention.evidence = None
@@ -250,6 +255,12 @@ async def mending(volume: State, suspects: Collection[int]) -> AsyncIterator[Men
         ancestors = await find_ancestors(
             volume.store, listing, retention.layouts, retention.ancestry, volume.chain[-1]
         )
-        job = Mending(volume, ancestors)
+        with suppress(Unreadable, Damaged):  # then those that were found at the opening count
+            await retention.survey(listing)
+        forks = [
+            Side(fork.view, await shared_packs(fork, retention.ancestry))
+            for fork in retention.outsiders.forks
+        ]
+        job = Mending(volume, ancestors, forks)
         await job.begin(suspects)
         yield job

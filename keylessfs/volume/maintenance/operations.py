@@ -22,6 +22,7 @@ from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import (
     catchup,
     healing,
+    inventory,
     mending,
     relayout,
     relocation,
@@ -226,6 +227,10 @@ class Maintenance:
         """Nothing else commits meanwhile. `suspects` are the packs that a check found broken."""
         async with self.holding_objects(), mending.mending(self._state, suspects) as job:
             yield job
+
+    async def has_lost_objects(self) -> bool:
+        async with self.holding_objects():
+            return await inventory.any_is_lost(self._state)
 
     def absent_members(self) -> list[str]:
         """The backends that are away, and may hold shares."""

@@ -1,7 +1,8 @@
-"""Read what remains of a damaged volume's packs: their good chunks, and older commits' copies."""
+"""Read what remains of a damaged volume's packs: their good chunks, and other commits' copies."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from keylessfs.backends import Bytes
 from keylessfs.store import scrub
@@ -16,6 +17,13 @@ from keylessfs.volume.tree.blocked import when_unblocked
 from keylessfs.volume.view import Range, View
 
 _SCRUBS_KEPT = 2
+
+
+class Side(NamedTuple):
+    """A fork, whose gc may have stored anew the packs that it has deleted under the volume."""
+
+    view: View
+    shared_packs: int
 
 
 def absent_members(volume: State) -> list[str]:
@@ -37,9 +45,10 @@ class Remains:
     A read that merely fails raises `Unavailable`, which nothing here or above takes for a loss.
     """
 
-    def __init__(self, volume: State, ancestors: Sequence[View]) -> None:
+    def __init__(self, volume: State, ancestors: Sequence[View], forks: Sequence[Side]) -> None:
         self._volume = volume
         self._ancestors = ancestors
+        self._forks = forks
         self._scrubs: dict[ObjectRef, Scrub] = {}
         self._whole: dict[ObjectRef, bool] = {}
         self.broken: set[int] = set()
@@ -103,7 +112,8 @@ class Remains:
     async def parts(self, pack: int, offset: int, length: int) -> list[tuple[int, bytes]]:
         """The runs of a range that can be had, each with its distance from the start."""
         best: list[tuple[int, bytes]] = []
-        for view in (self._volume.view, *self._ancestors):
+        forks = (fork.view for fork in self._forks if pack < fork.shared_packs)
+        for view in (self._volume.view, *self._ancestors, *forks):
             parts = await self._parts_in(view, pack, offset, length)
             best = max(best, parts, key=_size)
             if _size(best) == length:

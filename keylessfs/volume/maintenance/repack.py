@@ -8,6 +8,7 @@ from keylessfs.store import scrub
 from keylessfs.store.errors import NoRoom, Unavailable
 from keylessfs.store.records import Kind, ObjectRef, encode
 from keylessfs.store.scrub import Verdict
+from keylessfs.volume.history.ancestry import copy_of
 from keylessfs.volume.records import GRANULE, Pack, pack_key
 from keylessfs.volume.state import State
 from keylessfs.volume.view import Frozen
@@ -36,7 +37,8 @@ async def move(volume: State, pack: Pack, live: int | None = None) -> None:
         payload = memoryview(_squeezed(pack, payload, live))
         kept = live.to_bytes((live.bit_length() + 7) // 8, "little")
     codec, number = writer.packer.codec, pack.ref.number
-    ref = store.new_ref(codec, store.new_id(Kind.PACK, writer.lease.epoch, number), len(payload))
+    copy = copy_of(pack.ref.id, store.new_id(Kind.PACK, writer.lease.epoch, number))
+    ref = store.new_ref(codec, copy, len(payload))
     await store.put(codec, ref.id, await store.encode(codec, ref, payload))
     await verify(volume, ref, shrinking=live is not None)
     volume.view.catalog.put(pack_key(number), encode(Pack(ref, len(payload), kept)))

@@ -55,7 +55,9 @@ async def mend(
         result.given_up += losses if cut else []
         if result.given_up and (absent := volume.maintenance.absent_members()):
             raise MayBeElsewhere(absent)
-        result.changed = await job.adopt(drop_packs=whole, cut_catalog=cut)
+        result.changed = await job.adopt(
+            drop_packs=whole, cut_catalog=cut, gives_up=bool(result.given_up)
+        )
         result.mended += _catalog_news(job, cut=cut)
         if whole and job.broken:
             result.mended.append(f"broken packs that nothing needs any more: {job.broken:,}")
@@ -81,7 +83,7 @@ def _catalog_news(job: Mending, *, cut: bool) -> list[str]:
     names = [os.fsdecode(key[1:]) for key in restored if key[:1] == SNAPSHOTS[0]]
     news = [f"snapshot {name} is listed again, as an older commit has it" for name in names]
     if restored:
-        news.append(f"entries of the catalog taken from an older commit: {len(restored):,}")
+        news.append(f"entries of the catalog taken from another commit: {len(restored):,}")
     if cut and job.catalog.gaps:
         news.append(f"lost nodes of the catalog removed: {len(job.catalog.gaps):,}")
     return news

@@ -1,0 +1,142 @@
+"""A gc that can't see the other side of a fork costs no file that both sides still have."""
+
+import random
+
+import pytest
+
+from keylessfs.errors import Error
+from keylessfs.fs.records import ROOT
+from keylessfs.progress import silent
+from keylessfs.upkeep import fsck_steps, requests, snapshots
+from keylessfs.upkeep.fsck.report import CLEAN
+from keylessfs.upkeep.gc import collection as gc
+from tests.memory import Rig, put
+from tests.upkeep.rigging import assert_holds, check, everything, run_fsck
+from tests.volume.history.test_forks import deliver, overtake, replica, tree
+
+
+@pytest.fixture
+async def rig():
+    rig, generator = await Rig().create(), random.Random(0)
+    rig.files = {f"/{number}": generator.randbytes(70_000) for number in range(30)}
+    async with rig.open() as fs:
+        for path, data in rig.files.items():
+            await put(fs, path[1:].encode(), data)
+    return rig
+
+
+def synchronise(source, rig, before):
+    """Deliver what `source` has stored and deleted since `before`."""
+    for disk, old, new in zip(rig.disks, before, everything(source), strict=True):
+        disk.objects = {x: data for x, data in disk.objects.items() if x in new or x not in old}
+        disk.objects |= {x: data for x, data in new.items() if x not in old}
+
+
+async def delete_and_collect(fs, files, numbers):
+    for number in numbers:
+        await fs.unlink(ROOT, b"%d" % number)
+        del files[f"/{number}"]
+    collected = await gc.collect(fs)
+    assert collected.repacked or collected.merged
+
+
+async def recover(rig):
+    """As the manual says. Gives every file."""
+    for salvage in False, True:
+        await run_fsck(rig, salvage=salvage)
+    async with rig.open() as fs:
+        await gc.collect(fs)
+        found = await tree(fs)
+    assert (await check(rig)).outcome == CLEAN
+    return found
+
+
+def lacking(files, found):
+    return [path for path, data in files.items() if data not in found.values()]
+
+
+async def test_a_repair_under_a_mount_keeps_the_side_that_is_whole(rig, autojump_clock):
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await delete_and_collect(fs, rig.files, [2, 3])
+    await overtake(rig)
+    async with rig.open() as fs:
+
+        async def ask(request, result, accept_rollback=False):
+            if not request.while_mounted:
+                raise Error("unmount first")
+            return await request.perform(fs, silent)
+
+        synchronise(other, rig, before)
+        for salvage in False, True:
+            report, _ = await fsck_steps.run_fsck(ask, requests.Check(True), salvage=salvage)
+            assert report.lost and report.forks
+    await run_fsck(rig)
+    assert (await check(rig)).outcome == CLEAN
+    await assert_holds(rig, rig.files)
+
+
+async def test_both_sides_may_have_collected(rig, autojump_clock):
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await delete_and_collect(fs, rig.files, [2, 3])
+    await overtake(rig)
+    async with rig.open() as fs:
+        await delete_and_collect(fs, rig.files, [21, 22])
+    synchronise(other, rig, before)
+    found = await recover(rig)
+    assert not lacking(rig.files, found)
+    assert all(found[path] == data for path, data in rig.files.items() if path in found)
+
+
+async def test_a_fork_that_arrives_after_a_salvage_gives_back_what_that_gave_up(
+    rig, autojump_clock
+):
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await delete_and_collect(fs, rig.files, [2, 3])
+    await overtake(rig)
+    for disk, old, new in zip(rig.disks, before, everything(other), strict=True):
+        gone = {x for x in old.keys() - new.keys() if x.startswith("data")}
+        disk.objects = {x: data for x, data in disk.objects.items() if x not in gone}
+    assert (await run_fsck(rig, salvage=True))[0].given_up
+    deliver(other, rig)
+    assert not lacking(rig.files, await recover(rig))
+
+
+async def test_what_only_a_snapshot_has_comes_back_too(rig, autojump_clock, monkeypatch):
+    monkeypatch.setattr(gc, "_FEWEST_TO_MERGE", 100)  # merged data would pass for changed
+    async with rig.open() as fs:
+        for name in b"2", b"3":
+            await fs.unlink(ROOT, name)
+        await fs.reaper.drain()
+        await snapshots.create(fs.volume, "old")
+        await fs.unlink(ROOT, b"1")
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        assert (await gc.collect(fs)).repacked
+    await overtake(rig)
+    for disk, old, new in zip(rig.disks, before, everything(other), strict=True):
+        gone = {x for x in old.keys() - new.keys() if x.startswith("data")}
+        disk.objects = {x: data for x, data in disk.objects.items() if x not in gone}
+    report, _ = await run_fsck(rig, salvage=True)
+    assert "@old/1" in [loss.path for loss in report.given_up]
+    deliver(other, rig)
+    assert rig.files["/1"] in (await recover(rig)).values()
+
+
+async def test_a_pack_that_a_passed_writer_has_stored_anew_waits_for_its_commit(
+    rig, autojump_clock
+):
+    async with rig.open() as away:
+        await away.volume.maintenance.checkpoint()
+        desk, before = replica(rig), everything(rig)
+        await delete_and_collect(away, rig.files, [2, 3])
+    await overtake(desk, steal=True)
+    deliver(rig, desk, ("data",))
+    for old, new in zip(before, everything(rig), strict=True):
+        old |= {x: data for x, data in new.items() if x.startswith("data")}
+    async with desk.open() as fs:
+        await gc.collect(fs, waste=0.9)
+    synchronise(rig, desk, before)
+    assert not lacking(rig.files, await recover(desk))
