@@ -158,6 +158,8 @@ class Writable:
     is_present: IsPresent
     turn: Callable[[], AbstractAsyncContextManager[None]] = nullcontext
     """Within its block changes are made at once, and no other machine's come between."""
+    turn_for: Callable[[int], AbstractAsyncContextManager[object]] = nullcontext
+    """As `turn`, once no shared mount has that inode open for writing."""
 
 
 @asynccontextmanager
@@ -231,6 +233,7 @@ async def _batched(turns: CommandTurns) -> AsyncIterator[Writable]:
             upload=batch.progress,
             is_present=look_for,
             turn=batch.turn,
+            turn_for=batch.turn_for,
         )
         await batch.flush()
         await turns.confirm_reads()

@@ -22,6 +22,7 @@ from keylessfs.fs.snapshot_folder import STRIDE
 from keylessfs.mount.kernel_cache import KernelCache
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.replies import Clock, handler
+from keylessfs.turns import companions
 from keylessfs.turns.open_files import Claimed
 from keylessfs.turns.shared_volume import KERNEL_CACHE, SharedVolume
 from keylessfs.turns.taker import Phase
@@ -56,6 +57,15 @@ class _State(Operations):
 
     def serves(self, filesystem: Filesystem) -> bool:
         return self._fs is filesystem
+
+    @handler
+    async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self.guard(parent_inode, name)
+        await super().unlink(parent_inode, name, ctx)
+
+    async def guard(self, parent: int, name: bytes) -> None:
+        if parent < STRIDE:
+            await companions.guard_name(self._shared.files, self._fs, parent, name)
 
     def _timeout(self, inode: int = ROOT) -> float:
         held = self._shared.held
@@ -194,6 +204,8 @@ class SharedOperations(pyfuse3.Operations):
 
         async def attempt(filesystem: Filesystem) -> T:
             current = await self._require_current(filesystem, thread, [number], refused)
+            if number < STRIDE:
+                await companions.guard_file(files, filesystem, number)
             claimed = files.claim(number)
             try:
                 return await work(self.on(filesystem), claimed, current)
@@ -277,6 +289,7 @@ class SharedOperations(pyfuse3.Operations):
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         async def work(state: _State) -> tuple[FileInfo, EntryAttributes]:
+            await state.guard(parent_inode, name)
             try:
                 info, entry = await state.create(parent_inode, name, mode, flags, ctx)
             except pyfuse3.FUSEError as error:

@@ -43,6 +43,8 @@ class OpenFiles:
         self._turns = turns
         self._heartbeats = Heartbeats(turns.store, turns.settings.process)
         self.claimed: dict[int, Claimed] = {}
+        self.lapsed: set[Claimed] = set()
+        """Those that still have handles."""
         self._recorded: set[int] = set()
         """The files that the catalog may have down for this mount."""
         self._news = trio.Event()
@@ -65,6 +67,7 @@ class OpenFiles:
     def release(self, claimed: Claimed) -> None:
         claimed.handles -= 1
         if not claimed.handles:
+            self.lapsed.discard(claimed)
             self._drop(claimed)
 
     def _drop(self, claimed: Claimed) -> None:
@@ -91,8 +94,15 @@ class OpenFiles:
         if (claimed.recorded or claimed.lapsed) and not await self.stands(filesystem, claimed):
             raise refusal(errno.EIO)
 
+    async def has_lapsed_handle(self, filesystem: Filesystem, number: int) -> bool:
+        if claimed := self.claimed.get(number):
+            await self.stands(filesystem, claimed)
+        return any(each.number == number for each in self.lapsed)
+
     def _lapse(self, claimed: Claimed) -> None:
         claimed.lapsed = True
+        if claimed.handles:
+            self.lapsed.add(claimed)
         self._drop(claimed)
 
     def turn_lost(self, *, with_changes: bool) -> None:
@@ -123,9 +133,9 @@ class OpenFiles:
                 if (rival := await filesystem.run(self.rival, filesystem.volume, number)) is None:
                     return await work(filesystem)
             deadline, finishing = min(deadline, trio.current_time() + WAIT), False
-            await self._outwait(number, rival, deadline)
+            await self.outwait(number, rival, deadline)
 
-    async def _outwait(self, number: int, rival: Claim, deadline: float) -> None:
+    async def outwait(self, number: int, rival: Claim, deadline: float) -> None:
         """With no turn, until that claim has gone or been revoked. Raises EBUSY at the deadline."""
         pause = _FIRST_LOOK
         while not await self._heartbeats.has_lapsed(rival, self._turns.layout):

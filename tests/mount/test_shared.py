@@ -6,6 +6,7 @@ import os
 import signal
 import sqlite3
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -189,6 +190,60 @@ def test_sqlite_loses_no_update(places, journal):
     with closing(sqlite3.connect(places[1] / "db")) as db:
         assert db.execute("SELECT n FROM t").fetchall() == [(10,)]
         assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+SQL = """
+import sqlite3, sys
+db = sqlite3.connect(sys.argv[1], isolation_level=None)
+for line in sys.stdin:
+    print(db.execute(line).fetchall(), flush=True)
+db.close()
+"""
+
+
+def test_a_woken_database_leaves_the_log_of_the_machine_that_took_it_over(mounts, places):
+    def program(place):
+        command = [sys.executable, "-c", SQL, place / "db"]
+        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    def ask(process, statement):
+        print(statement, file=process.stdin, flush=True)
+        return process.stdout.readline()
+
+    with closing(sqlite3.connect(places[0] / "db")) as db:
+        db.executescript("PRAGMA journal_mode=wal; CREATE TABLE t(n)")
+    with program(places[0]) as sleeper, program(places[1]) as successor:
+        assert ask(sleeper, "SELECT n FROM t") == "[]\n"
+        (places[1] / "anything").touch()
+        mounts[0].process.send_signal(signal.SIGSTOP)
+        try:
+            assert ask(successor, "INSERT INTO t VALUES(1)") == "[]\n"
+        finally:
+            mounts[0].process.send_signal(signal.SIGCONT)
+        successor.kill()
+        successor.wait(LIMIT)
+        (places[0] / "anything").touch()
+        with pytest.raises(OSError, match="Input/output error"):
+            (places[0] / "db-wal").open("r+b")
+    with closing(sqlite3.connect(places[0] / "db")) as db:
+        assert db.execute("SELECT n FROM t").fetchall() == [(1,)]
+
+
+def test_an_append_by_fsspec_takes_no_file_from_under_a_mount(volume, places):
+    append = "import fsspec, sys; f = fsspec.open(sys.argv[1], 'ab', config=sys.argv[2]).open()"
+    append += "; f.write(b'2'); f.close()"
+    command = [sys.executable, "-c", append, f"keyless://{places[0].name}/log", volume.config]
+    with open(places[0] / "log", "ab", buffering=0) as file:
+        file.write(b"1")
+        os.fsync(file.fileno())
+        process = subprocess.Popen(command, env=volume.environment, stderr=subprocess.PIPE)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(5)
+        file.write(b"3")
+        os.fsync(file.fileno())
+    assert b"append again" in process.communicate(timeout=LIMIT)[1]
+    subprocess.run(command, env=volume.environment, timeout=LIMIT, check=True)
+    wait_for(lambda: (places[0] / "log").read_bytes() == b"132")
 
 
 def git(folder, *arguments, check=True):

@@ -5,6 +5,7 @@ requests. Once it has met another writer, it gathers its changes here.
 """
 
 import logging
+import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -21,6 +22,7 @@ from keylessfs.files.stored import Opened
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Upload
 from keylessfs.turns.command import CommandTurns
+from keylessfs.turns.open_files import WAIT, OpenFiles
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -84,6 +86,19 @@ class Batch:
         else:
             async with self._lock, self._flushed():
                 yield
+
+    @asynccontextmanager
+    async def turn_for(self, number: int) -> AsyncIterator[None]:
+        """A turn in which no shared mount has that file open for writing."""
+        files, deadline = OpenFiles(self.turns), math.inf
+        while True:
+            async with self.turn():
+                filesystem = self.opened.filesystem
+                if (rival := await filesystem.run(files.rival, filesystem.volume, number)) is None:
+                    yield
+                    return
+            deadline = min(deadline, trio.current_time() + WAIT)
+            await files.outwait(number, rival, deadline)
 
     async def apply(self, work: Callable[[], Awaitable[T]], *, finishing: bool = False) -> T:
         async with self.turn(finishing=finishing):

@@ -82,8 +82,10 @@ class Upload:
                     self._end = offset + len(data)
 
     async def _finish(self) -> None:
-        old = self._old
-        async with self._writable.turn():
+        old, writable = self._old, self._writable
+        appended = old if self._mode == "ab" else None
+        # The copy replaces the file, so what a mount went on to write to that would be lost.
+        async with writable.turn_for(appended.identity[1]) if appended else writable.turn():
             if self._mode == "ab" and _state(await self._folder.entry(self._name)) != _state(old):
                 raise OSError(errno.ESTALE, "another writer changed it meanwhile, so append again")
             entry = new_entry(old)
