@@ -165,7 +165,7 @@ class Reading:
         # By the reader's own pace, since all beyond the place where it stops is downloaded in vain.
         delay = _JITTER + 4 * self._blocks.distance
         pace = file.run / max(trio.current_time() - file.began, _JITTER)
-        return max(_LEAST_REMOTE_WINDOW, int(pace * delay))
+        return max(_LEAST_REMOTE_WINDOW, int(pace * delay), file.run // 4)
 
     def _look_ahead(self, file: OpenFile, start: int, end: int, size: int, *, remote: bool) -> None:
         if abs(start - file.position) > min(_IN_ORDER, 4 * (end - start) + file.run):

@@ -50,7 +50,7 @@ class Lane:
         self.well_at = -math.inf
         """When it last ended a transfer, or was seen to keep pace."""
         self._counted = counter()
-        self._watched = 0.0
+        self._watched = self._due = 0.0
         self._moved = 0
 
     def count(self, seconds: float) -> int:
@@ -63,19 +63,23 @@ class Lane:
             self._moved += moved
         return moved
 
-    def judge(self, least_rate: float, now: float) -> None:
+    def judge(self, least_rate: float, seconds: float, now: float) -> None:
+        """`least_rate` is what it should have got in the last `seconds`."""
+        if not self.running:
+            return
+        self._due += least_rate * seconds
         # Connections take the line in bursts, so on a slow one a short silence means nothing.
         between_bursts = _BURST / least_rate if least_rate else _WINDOW
         if self._watched >= max(_LEAST_LAG + 4 * self.round_trip, min(between_bursts, _MOST_LAG)):
-            self.behind = self._moved <= least_rate * self._watched
+            self.behind = self._moved <= self._due
             self.well_at = self.well_at if self.behind else now
-            self._watched, self._moved = 0.0, 0
+            self._watched, self._moved, self._due = 0.0, 0, 0.0
 
     def end(self, transfer: Transfer) -> None:
         del self.running[transfer]
         self.remaining = min(self.remaining, sum(each.size for each in self.running))
         if not self.running:
-            self.behind, self._watched, self._moved = False, 0.0, 0
+            self.behind, self._watched, self._moved, self._due = False, 0.0, 0, 0.0
 
 
 class Flow:
@@ -170,8 +174,11 @@ class Flow:
         self._bytes += moved
         if self._seconds >= _WINDOW or (self._bytes >= _FULL_WINDOW and self._seconds >= TICK / 4):
             self._measure(now)
+        streams = sum(len(lane.running) for lane in self.lanes)
         for lane in self.lanes:
-            lane.judge(self.speed / (2 * len(self.lanes)), now)
+            # A router is fair to connections, so a backend with few of many gets little.
+            part = min(1 / len(self.lanes), len(lane.running) / streams)
+            lane.judge(self.speed * part / 2, seconds, now)
         self._admit()
 
     def _measure(self, now: float) -> None:

@@ -62,6 +62,21 @@ async def test_a_full_downlink_is_not_asked_for_more(megabits, autojump_clock, c
     assert not caplog.records
 
 
+async def test_a_backend_with_few_of_many_streams_is_not_taken_for_slow(autojump_clock):
+    line = SharedLine(2 * MEGABIT, 100 * MEGABIT)
+    async with (await filled(line)).open(write=False) as fs:
+        await read(fs, b"/file")  # so that the line's capacity is known
+        few, many, *_ = fs.volume.roster.conns
+        await many.put("data/share", DATA[: 1 << 20])
+        await few.put("data/share", DATA[: 1 << 20])
+        async with trio.open_nursery() as nursery:
+            for conn in [few, *[many] * 19]:
+                nursery.start_soon(conn.get, "data/share", 0, 1 << 20)
+            for _ in range(14):
+                await trio.sleep(0.1)
+                assert not few.route.slow_to_give
+
+
 async def test_backends_that_are_each_slower_than_the_line_work_side_by_side(autojump_clock):
     rig = await behind(SharedLine(100 * MEGABIT, 100 * MEGABIT))
     for backend in rig.backends:
@@ -135,13 +150,14 @@ async def test_a_small_read_goes_ahead_of_a_bulk_upload(megabits, autojump_clock
 async def test_the_limits_hold_over_all_backends_together(autojump_clock):
     line = SharedLine(100 * MEGABIT, 100 * MEGABIT)
     rig = await behind(line, upload_limit=500_000, download_limit=200_000)
+    data = random.Random(2).randbytes(30_000_000)  # the last shares come before they are paid for
     async with rig.open() as fs:
         start = trio.current_time()
-        await write(fs, b"file", DATA)
+        await write(fs, b"file", data)
         assert 450_000 < line.up.bytes / (trio.current_time() - start) < 525_000
     async with rig.open(write=False) as fs:
         start, before = trio.current_time(), line.down.bytes
-        assert await read(fs, b"/file") == DATA
+        assert await read(fs, b"/file") == data
         assert 180_000 < (line.down.bytes - before) / (trio.current_time() - start) < 220_000
 
 
