@@ -12,7 +12,7 @@ from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress
 from keylessfs.upkeep import snapshots, status
 from keylessfs.upkeep.fsck import check as fsck
-from keylessfs.upkeep.fsck import fork_rescue
+from keylessfs.upkeep.fsck import fork_needs, fork_rescue
 from keylessfs.upkeep.fsck.mending import trees
 from keylessfs.upkeep.fsck.report import Report
 from keylessfs.upkeep.fsck.share_check import Depth
@@ -145,7 +145,10 @@ class Collect(Request, frozen=True):
     async def perform(self, filesystem: Filesystem, progress: Progress) -> gc.Collected:
         if self.dry_run:
             return await gc.estimate(filesystem.volume, progress, purge=self.purge)
-        return await gc.collect(filesystem, progress=progress, purge=self.purge, force=self.force)
+        needs = await fork_needs.needed_packs(filesystem.volume) if self.force else None
+        return await gc.collect(
+            filesystem, progress=progress, purge=self.purge, force=self.force, fork_needs=needs
+        )
 
 
 class ListSnapshots(Request, frozen=True):

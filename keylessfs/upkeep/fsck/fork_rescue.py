@@ -18,7 +18,7 @@ from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import SIZE_MAX, Caller, Inode
 from keylessfs.fs.xattrs import footprint
 from keylessfs.progress import Progress
-from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.store.errors import Damaged, NoRoom, Unreadable
 from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
 from keylessfs.upkeep.fsck.fork_changes import Changes
@@ -33,6 +33,9 @@ _INCOMPLETE = b".%d.incomplete"
 _UNREADABLE = (
     ". Part of the fork can't be read, so it is kept. Repair again once every backend is there "
     "and up to date, or give that part up with `keylessfs fsck --salvage`"
+)
+_HOLDS_ROOM = (
+    "A fork keeps deleted files until `keylessfs gc --purge --force` is run. Then repair again."
 )
 _NEEDED = (
     ". The fork is kept, since it may have what the volume has lost. Unmount, and repair again "
@@ -55,7 +58,10 @@ async def rescue(
     It always stays while the volume lacks objects, since its own gc may have the only copies.
     """
     async with filesystem.volume.maintenance.exclusive():
-        return await _rescue(filesystem, progress, give_up=give_up)
+        try:
+            return await _rescue(filesystem, progress, give_up=give_up)
+        except NoRoom as error:
+            raise NoRoom(f"{error}\n{_HOLDS_ROOM}") from None
 
 
 async def _rescue(filesystem: Filesystem, progress: Progress, *, give_up: bool) -> list[Rescued]:

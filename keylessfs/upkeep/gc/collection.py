@@ -14,7 +14,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.progress import Progress, silent
 from keylessfs.store.errors import Damaged, NoRoom, Unavailable, Unreadable
-from keylessfs.store.records import padded_size
+from keylessfs.store.records import ObjectId, padded_size
 from keylessfs.upkeep.gc.holdouts import holdouts
 from keylessfs.upkeep.gc.marking import Live, Marks, mark
 from keylessfs.upkeep.gc.merging import Merger, hides_deleted_bytes, merging
@@ -64,6 +64,7 @@ class _Collection:
         self.unswept = False
         self.outdated: list[str] = []
         self.purge = self.force = False
+        self.fork_needs: dict[ObjectId, set[int]] = {}
 
     def mark(self, frozen: Frozen) -> AbstractAsyncContextManager[Marks]:
         return mark(frozen, self.volume.settings.sizes.scratch, self.progress)
@@ -211,7 +212,9 @@ class _Collection:
         return room
 
     async def sweep(self) -> list[str]:
-        swept = await self.volume.maintenance.retire_objects(self.progress, force=self.force)
+        swept = await self.volume.maintenance.retire_objects(
+            self.progress, force=self.force, fork_needs=self.fork_needs
+        )
         self.result.notes += [note for note in swept.notes if note not in self.result.notes]
         self.result.given_up += swept.given_up
         self.result.shares += swept.shares
@@ -266,13 +269,16 @@ async def collect(
     *,
     purge: bool = False,
     force: bool = False,
+    fork_needs: dict[ObjectId, set[int]] | None = None,
 ) -> Collected:
+    """`fork_needs` are, by the tip of a fork, the only shared packs that it is to keep."""
     volume = filesystem.volume
     volume.require_writable()
     inbox = await intake.purge_taken(volume) if purge else []
     with merging(volume, progress) as merger:
         collection = _Collection(volume, merger, waste, progress, dry_run=False)
         collection.purge, collection.force = purge, force
+        collection.fork_needs = fork_needs or {}
         async with volume.maintenance.holding_objects():
             await volume.maintenance.revoke_abandoned_claims()
             await filesystem.reaper.drain()

@@ -143,10 +143,12 @@ class Maintenance:
         """Whether a pack may fit though there is no room. Only a put tells if it does."""
         return self._state.room.has_reserve
 
-    async def retire_objects(self, progress: Progress, *, force: bool = False) -> sweep.Swept:
+    async def retire_objects(
+        self, progress: Progress, *, force: bool = False, fork_needs: sweep.ForkNeeds | None = None
+    ) -> sweep.Swept:
         """Commit, and then delete all that no kept commit reaches."""
         async with self.holding_objects():
-            return await sweep.sweep(self._state, progress, force=force)
+            return await sweep.sweep(self._state, progress, force=force, fork_needs=fork_needs)
 
     async def purge_versions(self) -> list[str]:
         """Destroy what buckets keep of deleted objects. Gives notes on what may be left."""

@@ -1,7 +1,7 @@
 """Delete from the backends the objects of this volume that no kept commit reaches."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from keylessfs.backends import BackendError
@@ -10,12 +10,12 @@ from keylessfs.progress import Progress
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.parcels import Listing, list_folder
-from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId
+from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId, ObjectRef
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.census import Census
 from keylessfs.volume.errors import Fenced
 from keylessfs.volume.history.ancestry import Ancestry, lineage_of
-from keylessfs.volume.history.forks import Outsiders
+from keylessfs.volume.history.forks import Fork, Outsiders, shared_packs
 from keylessfs.volume.history.retention import overdue, spare, spare_kept
 from keylessfs.volume.maintenance.healing import deliver_commits
 from keylessfs.volume.records import Span
@@ -30,6 +30,13 @@ _UNPLACED = (
     "`keylessfs gc --purge --force` deletes them now."
 )
 _FORCED = "objects that belong to no commit here were deleted, though one might still have arrived"
+_TRIMMED = (
+    "a fork keeps only what `keylessfs fsck --repair` will copy from it, and no longer the files "
+    "that it left as they were"
+)
+
+ForkNeeds = Mapping[ObjectId, Container[int]]
+"""By the tip of a fork, the only ones that stay of the packs that it shares with the volume."""
 
 
 @dataclass
@@ -98,7 +105,12 @@ def _older_than(spans: Sequence[Span], commit: ObjectId) -> list[Span]:
 
 
 async def sweep(
-    volume: State, progress: Progress, *, verify: bool = False, force: bool = False
+    volume: State,
+    progress: Progress,
+    *,
+    verify: bool = False,
+    force: bool = False,
+    fork_needs: ForkNeeds | None = None,
 ) -> Swept:
     """Needs the upkeep lock. With `verify`, a backend that still lists the dead is not swept.
 
@@ -107,11 +119,17 @@ async def sweep(
     retention = volume.writing().retention
     await retention.survey(await list_commits(volume))
     with retention.expiring(at_once=force) as expired:
-        return await _sweep(volume, progress, expired, verify=verify, force=force)
+        return await _sweep(volume, progress, expired, fork_needs or {}, verify=verify, force=force)
 
 
 async def _sweep(
-    volume: State, progress: Progress, expired: set[int], *, verify: bool, force: bool
+    volume: State,
+    progress: Progress,
+    expired: set[int],
+    fork_needs: ForkNeeds,
+    *,
+    verify: bool,
+    force: bool,
 ) -> Swept:
     writer, notes = volume.writing(), [_FORCED] if force and expired else []
     retention = writer.retention
@@ -135,7 +153,11 @@ async def _sweep(
         raise Fenced
     outsiders.require_sure()
     for fork in outsiders.forks:
-        await spare(needed, fork.view)
+        if fork.tip in fork_needs:
+            await _spare_part(volume, needed, fork, fork_needs[fork.tip])
+            notes.append(_TRIMMED)
+        else:
+            await spare(needed, fork.view)
     volume.moves += 1
     verdicts = Verdicts(
         needed, commit, next_pack, retention.ancestry, outsiders, expired, force=force
@@ -152,6 +174,15 @@ async def _sweep(
         if not force and sum(map(retention.meet_stray, sorted(verdicts.strays))):
             volume.touch()
     return swept
+
+
+async def _spare_part(volume: State, needed: Census, fork: Fork, packs: Container[int]) -> None:
+    shared = await shared_packs(fork, volume.ancestry)
+
+    def keep(ref: ObjectRef) -> bool:
+        return ref.id.kind is not Kind.PACK or ref.number >= shared or ref.number in packs
+
+    await spare(needed, fork.view, keep)
 
 
 async def _weigh_kept(

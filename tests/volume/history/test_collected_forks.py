@@ -140,3 +140,30 @@ async def test_a_pack_that_a_passed_writer_has_stored_anew_waits_for_its_commit(
         await gc.collect(fs, waste=0.9)
     synchronise(rig, desk, before)
     assert not lacking(rig.files, await recover(desk))
+
+
+async def test_a_full_volume_can_make_the_room_to_copy_a_fork_out(autojump_clock):
+    rig, generator = await Rig(capacity=2 << 20).create(), random.Random(1)
+    old, new = [generator.randbytes(400_000) for _ in range(8)], generator.randbytes(1_200_000)
+    async with rig.open() as fs:
+        for number, data in enumerate(old):
+            await put(fs, b"%d" % number, data)
+    other = replica(rig)
+    async with other.open() as fs:
+        await put(fs, b"new", new)
+        for number in 1, 5:
+            await fs.write((await fs.resolve(b"%d" % number))[0], 400_000, b"more")
+        await snapshots.create(fs.volume, "then")
+        await fs.unlink(ROOT, b"5")
+    await overtake(rig)
+    deliver(other, rig)
+    report, warnings = await run_fsck(rig)
+    assert report.forks and warnings
+    async with rig.open() as fs:
+        for number in range(8):
+            await fs.unlink(ROOT, b"%d" % number)
+        await requests.Collect(purge=True, force=True).perform(fs, silent)
+    assert not (await run_fsck(rig))[0].forks
+    assert not lacking(
+        {"new": new, "1": old[1] + b"more", "5": old[5] + b"more"}, await recover(rig)
+    )
