@@ -98,7 +98,7 @@ class Daemon:
             beside = partial(schedule.follow, volume, self._config.snapshots)
         else:
             operations = ReaderOperations(filesystem, self._clock, self._cache)
-            beside = partial(self._cache.follow, volume, filesystem.stat)
+            beside = partial(self._cache.follow, volume)
         await self._mount(
             operations, beside, ready, writable=volume.writable, alone=volume.writable
         )

@@ -37,6 +37,8 @@ class _File:
     """How many moves there had been by then."""
     dropped: int
     """And how many when its pages were last dropped."""
+    settled: int
+    """And how many when it was last made ready for a writer."""
     handles: int = 0
     changed_at: float = -math.inf
     lock: trio.Lock = field(default_factory=trio.Lock)
@@ -60,7 +62,8 @@ class KernelCache(Observer):
             )
 
     def opened(self, number: int, entry: EntryAttributes) -> None:
-        new = _File(entry.st_size, entry.st_mtime_ns, entry.st_ctime_ns, self._moves, self._moves)
+        moves = self._moves
+        new = _File(entry.st_size, entry.st_mtime_ns, entry.st_ctime_ns, moves, moves, moves)
         self._files.setdefault(number, new).handles += 1
 
     def closed(self, number: int) -> None:
@@ -91,7 +94,20 @@ class KernelCache(Observer):
         finally:
             file.lock.release()
 
-    async def follow(self, volume: Volume, stat: Stat) -> None:
+    async def settle(self, number: int, inode: Inode) -> bool:
+        """In a turn, get every invalidation of a file over with.
+
+        Gives whether there was one to fear, so that the kernel may have ignored the file's size.
+        """
+        if (file := self._files.get(number)) is None or file.settled == self._moves:
+            return False
+        async with file.lock:
+            await self._drop_pages(number, file)
+            file.size, file.mtime, file.ctime = inode.size, inode.mtime, inode.ctime
+            file.settled = file.dropped
+        return True
+
+    async def follow(self, volume: Volume) -> None:
         """While files are open, look for new commits, and drop what is kept of those files."""
         while True:
             with trio.move_on_after(max(volume.fresh_for, volume.settings.poll_interval / 10)):
@@ -100,15 +116,18 @@ class KernelCache(Observer):
                 with suppress(Error):  # a deleted snapshot: its readers are told by their own reads
                     await volume.follow()
             if self._changed.is_set():
-                await self._drop_all(stat)
+                await self._drop_all(None)
 
     async def drop_on_moves(self, stat: Stat) -> None:
-        """As `follow`, for a mount that looks for new commits only when it is asked something."""
+        """As `follow`, for a mount that looks for new commits only when it is asked something.
+
+        The size that the kernel has may then be of any age. So a file with a new one is left to it.
+        """
         while True:
             await self._changed.wait()
             await self._drop_all(stat)
 
-    async def _drop_all(self, stat: Stat) -> None:
+    async def _drop_all(self, stat: Stat | None) -> None:
         self._changed = trio.Event()
         for number, file in list(self._files.items()):
             await trio.sleep_until(file.changed_at + _TO_ARRIVE)
@@ -118,15 +137,11 @@ class KernelCache(Observer):
                 elif file.handles and file.dropped < self._moves:
                     await self._drop_unasked(number, file, stat)
 
-    async def _drop_unasked(self, number: int, file: _File, stat: Stat) -> None:
+    async def _drop_unasked(self, number: int, file: _File, stat: Stat | None) -> None:
         with suppress(OSError, Error):  # its readers are told by their own reads
-            if await stat(number) is None:
+            if stat and not ((inode := await stat(number)) and inode.size == file.size):
                 return
         await self._drop_pages(number, file)
-        with suppress(OSError, Error):
-            if (inode := await stat(number)) and inode.size > file.size:
-                # For a reader who has asked meanwhile. Storing no bytes only moves the end.
-                pyfuse3.notify_store(InodeT(number), inode.size, b"")
 
     async def _drop_pages(self, number: int, file: _File) -> None:
         file.dropped = self._moves

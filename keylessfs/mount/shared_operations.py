@@ -203,12 +203,17 @@ class SharedOperations(pyfuse3.Operations):
         files, refused = self.shared.files, None
 
         async def attempt(filesystem: Filesystem) -> T:
+            stale = False
+            if thread is not None and number not in files.claimed and number < STRIDE:
+                stale = await self._cache.settle(number, await filesystem.stat(number))
+                if stale and refused is None:
+                    raise self._look_again(thread)
             current = await self._require_current(filesystem, thread, [number], refused)
             if number < STRIDE:
                 await companions.guard_file(files, filesystem, number)
             claimed = files.claim(number)
             try:
-                return await work(self.on(filesystem), claimed, current)
+                return await work(self.on(filesystem), claimed, current and not stale)
             except BaseException:
                 files.release(claimed)
                 raise

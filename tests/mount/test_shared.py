@@ -85,6 +85,33 @@ def test_appends_never_overwrite_each_other(places):
         wait_for(lambda: sorted((place / "log").read_text().split()) == lines)  # noqa: B023
 
 
+def test_appends_beside_a_reader_never_overwrite_each_other(places):
+    store(places[0] / "log", b"")
+    (places[1] / "anything").touch()
+
+    def log(name, place):
+        with open(place / "log", "rb", buffering=0) as held, ThreadPoolExecutor() as pool:
+            appending, seen = pool.submit(append, name, held.fileno()), b""
+            while not appending.done():
+                before, seen = seen, os.pread(held.fileno(), 4096, 0)
+                assert seen.startswith(before) and b"\0" not in seen
+                time.sleep(0.002)
+            appending.result()
+
+    def append(name, held):
+        for number in range(40):
+            # As /dev/stdout is opened: with no lookup, which would tell the kernel the size.
+            descriptor = os.open(f"/proc/self/fd/{held}", os.O_WRONLY | os.O_APPEND)
+            os.write(descriptor, f"{name}{number}\n".encode())
+            os.close(descriptor)
+            time.sleep(0.1)
+
+    on_both(log, places)
+    (places[0] / "anything").touch()
+    lines = sorted(f"{name}{number}" for name in "ab" for number in range(40))
+    assert sorted((places[0] / "log").read_text().split()) == lines
+
+
 def test_an_append_that_waited_for_the_file_goes_to_its_end(places):
     def append():
         descriptor = os.open(places[1] / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
@@ -159,9 +186,12 @@ def test_mapped_pages_follow_once_the_mount_is_asked_something(places):
     ):
         assert map[:1] == b"a"
         with open(here / "file", "r+b") as file:
-            file.write(b"b" * 9000)
+            file.write(b"b" * 5000)
         wait_for(lambda: there.exists() and map[:1] == b"b")
-        assert held.read() == b"b" * 9000
+        store(here / "file", b"c" * 9000)
+        wait_for(lambda: os.fstat(held.fileno()).st_size == 9000)
+        assert map[:1] == b"c"
+        assert held.read() == b"c" * 9000
 
 
 def test_a_temporary_file_outlasts_the_others_turns(places):
