@@ -21,6 +21,7 @@ from keylessfs.store.records import COMMITS, LEASES, Layout, ObjectId
 from keylessfs.store.roster import Roster
 from keylessfs.tasks import tasks
 from keylessfs.volume.block_cache import BlockCache
+from keylessfs.volume.capacity import Capacity
 from keylessfs.volume.errors import Busy, Downgrade, Forked, RolledBack
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.downgrade_guard import require_no_downgrade
@@ -145,6 +146,13 @@ def vet_anchored_layout(store: Store, settings: Settings) -> None:
     )
     require_no_downgrade(store, layouts, (), note, settings.declared)
     note.use(layouts)
+
+
+async def anchored_room(store: Store) -> int:
+    """How many more bytes the backends take, for one who reads no commit."""
+    room = Capacity(store.roster)
+    await room.measure(store.codec(anchored_layout(store.roster)))
+    return room.free
 
 
 def anchored_layout(roster: Roster) -> Layout:

@@ -15,12 +15,13 @@ from keylessfs.files.folder import CHUNK, Entry
 from keylessfs.fs.records import NAME_MAX, refusal
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import table
+from keylessfs.store.errors import NoRoom
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import put_parcel
-from keylessfs.store.records import NONCE_SIZE, Kind, ObjectId, encode
+from keylessfs.store.records import INBOX, NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.volume import compression
-from keylessfs.volume.opening import anchored_layout, vet_anchored_layout
+from keylessfs.volume.opening import anchored_layout, anchored_room, vet_anchored_layout
 from keylessfs.volume.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -62,7 +63,7 @@ class Parcels:
         self._members = store.roster.usable()
         self._id = int.from_bytes(store.host.random(8))
         self._steps: list[msgspec.Raw] = []
-        self._size = self._count = 0
+        self._size = self._count = self._sent = 0
 
     async def add(self, step: steps.Step) -> None:
         encoded = encode(step)
@@ -76,8 +77,32 @@ class Parcels:
         nonce = store.host.random(NONCE_SIZE - steps.STAMP_SIZE) + steps.stamp(self._generation)
         parcel = ObjectId(Kind.INBOX, self._id, 2 * self._count + last, nonce)
         content = compression.wrap(encode(self._steps), allowed=self._compresses)
-        self._missed |= await put_parcel(store, codec, parcel, content)
+        self._sent += len(content)
+        try:
+            await self._require_room(len(content))
+            self._missed |= await put_parcel(store, codec, parcel, content)
+        except NoRoom:
+            await self._withdraw()
+            raise
         self._steps, self._size, self._count = [], 0, self._count + 1
+
+    async def _require_room(self, size: int) -> None:
+        """The parcels go only once the put is taken in, so it has to fit twice."""
+        if await anchored_room(self._store) < size + self._sent:
+            raise NoRoom(
+                "the backends are too full for this put, which needs its room twice until it is "
+                "taken in. Make room on them, or put less at a time."
+            )
+
+    async def _withdraw(self) -> None:
+        roster, parse = self._store.roster, self._store.secret.parse
+
+        async def delete_on(conn: Connection) -> None:
+            await conn.delete(
+                await conn.list(INBOX, lambda x: (y := parse(x)) and y[0].epoch == self._id)
+            )
+
+        await roster.run(roster.usable(), delete_on)
 
     async def finish(self) -> None:
         await self._send(last=True)

@@ -13,7 +13,7 @@ from keylessfs.fs.records import ROOT, Caller
 from keylessfs.schemes.quorum import least_quorum
 from keylessfs.store.codec import WrongKey
 from keylessfs.store.connection import Connection
-from keylessfs.store.errors import Damaged, Unavailable, Unreadable
+from keylessfs.store.errors import Damaged, NoRoom, Unavailable, Unreadable
 from keylessfs.store.parcels import Listing, get_parcel, list_folder
 from keylessfs.store.records import INBOX, ObjectId, decode
 from keylessfs.store.scrub import Verdict
@@ -34,6 +34,7 @@ _NEWS = {
     "renamed": "could not have their paths, and got names that end in .inbox-1 or the like",
     "given up": "were unfinished or damaged, and are deleted. What could be read of them has "
     "names with .incomplete",
+    "no room": "were unfinished, and are deleted. There was no room to save any of them",
     "unfinished": f"are not finished, and wait. If their senders have stopped, {_REMEDY}",
     "unreadable": f"can't be read, and are kept. If every backend is there, {_REMEDY}",
     "other key": "were sent for a key that the volume no longer has, and are kept. A reshape back "
@@ -104,7 +105,7 @@ async def before_dropping_layouts(volume: Volume) -> list[str]:
     inbox.require_every_put_listed()
     await inbox.empty(give_up=inbox.sees_all)
     inbox.require_readable()
-    return inbox.notes("renamed", "given up")  # what is kept is met again by `after_resharing`
+    return inbox.notes("renamed", "given up", "no room")  # `after_resharing` meets what is kept
 
 
 async def after_resharing(volume: Volume) -> list[str]:
@@ -119,6 +120,10 @@ async def _look(filesystem: Filesystem, needed: int) -> "_Inbox":
     if not may_hold_puts(volume):
         return _Inbox(filesystem, Listing())
     return _Inbox(filesystem, await list_folder(volume.roster, INBOX, needed))
+
+
+def _is_finished(parcels: list[ObjectId]) -> bool:
+    return parcels[-1].number % 2 == 1
 
 
 class _Inbox:
@@ -176,7 +181,14 @@ class _Inbox:
         new: list[ObjectId] = []
         for put in sorted(puts.keys() - taken):
             stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] not in live
-            if await self._take(put, puts[put], stale=stale):
+            try:
+                if await self._take(put, puts[put], stale=stale):
+                    new += puts[put]
+            except NoRoom:
+                if _is_finished(puts[put]) or not (stale and self.sees_all):
+                    raise
+                # It was never acknowledged, and may be the very thing that fills the backends.
+                self.news["no room"] += 1
                 new += puts[put]
         await self._retire(new, at_once=give_up)
         if self.sees_all:
@@ -184,7 +196,7 @@ class _Inbox:
             volume.maintenance.forget_taken(gone)
 
     async def _take(self, put: int, parcels: list[ObjectId], *, stale: bool) -> bool:
-        finished = parcels[-1].number % 2 == 1
+        finished = _is_finished(parcels)
         if not (finished or stale):
             self.news["unfinished"] += 1
             return False
