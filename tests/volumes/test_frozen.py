@@ -29,7 +29,9 @@ ARCHIVES = sorted(HERE.glob("*.tar.xz"))
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
 def folders(request, tmp_path):
     with tarfile.open(request.param) as tar:
-        tar.extractall(tmp_path / request.param.name, filter="data")
+        # Debian 12's Python 3.11.2 has no filters yet.
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)
+        tar.extractall(tmp_path / request.param.name)
     return sorted((tmp_path / request.param.name).iterdir())
 
 
