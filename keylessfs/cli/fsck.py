@@ -95,9 +95,9 @@ def _show(report: "Report", repair: bool, salvage: bool) -> None:
         say_name(f"lost: {path}", "red")
     worst = sorted(report.at_risk.items(), key=lambda each: each[1])
     for path, left in worst[:_SHOWN_AT_RISK]:
-        say_name(f"margin {left}: {path}")
+        say_name(f"at risk, with {left} spare share{'s' * (left != 1)}: {path}")
     if len(worst) > _SHOWN_AT_RISK:
-        say("... and more files with less than the full margin")
+        say("... and more files that have fewer spare shares than they should")
     margin = f"{more_backends(report.margin)} may be lost." if report.margin >= 0 else ""
     if report.outcome == CLEAN:
         say(f"Clean: {report.objects:,} objects checked. {margin}", "green")

@@ -70,11 +70,12 @@ def _show(found: "Status") -> None:
     say(f"The volume is {found.state}.", _COLOURS.get(found.state, "red"))
     if found.id:
         options = "".join(f", {key}={value}" for key, value in found.options.items())
+        proviso = "" if found.state == "healthy" else "when it is healthy, "
         say_table(
             [
                 ("id", found.id),
                 ("scheme", f"{found.scheme}{options}: any {found.threshold} of {found.shares}"),
-                *([("in short", found.summary)] if found.summary else []),
+                *([("in short", f"{proviso}{found.summary}")] if found.summary else []),
                 ("secrecy", found.secrecy),
                 ("resilience", found.resilience),
                 ("writes need", f"{found.write_quorum} backends"),

@@ -61,7 +61,8 @@ class _Unmounting:
         except Silent as error:
             if not self.force:
                 raise Error(
-                    f"{error}\n`keylessfs umount --force` detaches {path} all the same."
+                    f"{error}\n`keylessfs umount --force {shlex.quote(path)}` "
+                    "detaches it all the same."
                 ) from None
             mount_table.unmount(path, lazy=True)
             raise Error(
@@ -128,7 +129,7 @@ class _Unmounting:
         except Error as error:
             raise Error(
                 f"{error}\n{self.path} stays mounted. "
-                "`keylessfs umount --force` gives those changes up."
+                f"`keylessfs umount --force {shlex.quote(self.path)}` gives those changes up."
             ) from None
 
     async def _leave_running(self, daemon: Daemon) -> None:

@@ -19,6 +19,10 @@ from keylessfs.store.secret import Secret
 _MOST_ANCHORS = 1000
 _AT_ONCE = 16
 _GRACE = 2.0  # a first request has to wake a disk, or shake hands
+_DENIED = (
+    "A backend that denies permission may well be sound. Give this user access to it, "
+    "or run the command as its owner."
+)
 
 
 @dataclass(frozen=True)
@@ -143,8 +147,15 @@ class _Search:
         volume = self.volume or next(iter(volumes), b"")
         holders = volumes.get(volume, [])
         rows = table([(x, x.state) for x in self.conns if x not in holders])
+        failed = [conn for conn in self.conns if conn.fault]
+        denied = _DENIED if failed and all(conn.denial for conn in failed) else None
         if not holders:
             what = f"volume {volume.hex()}" if volume else "a volume"
+            if denied or (failed and volume):
+                return Unavailable(
+                    f"none of the {len(self.conns)} backends shows {what}{rows}\n"
+                    + (denied or "Check the config, or reconnect the backends.")
+                )
             return Unavailable(
                 f"none of the {len(self.conns)} backends holds {what}{rows}\n"
                 "Check the config, reconnect the backends, or make a volume with `keylessfs init`."
@@ -162,10 +173,13 @@ class _Search:
             if all(c.generation != newest.generation for c in self.calls.answers[conn].claims):
                 rows += table([(conn, "holds only a sharing that has been replaced")])
         layout = newest.layout
+        reconnect = (
+            f"Reconnect {max(layout.threshold - have, 1)} more, or add "
+            "the missing ones to the config, and try again."
+        )
         return Unavailable(
             f"{have} of {len(layout.members)} backends answer, and {layout.threshold} are needed"
-            f"{rows}\nReconnect {max(layout.threshold - have, 1)} more, or add "
-            "the missing ones to the config, and try again."
+            f"{rows}\n{denied or reconnect}"
         )
 
     def trouble(self, conn: Connection) -> str | None:

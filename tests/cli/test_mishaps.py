@@ -76,6 +76,48 @@ def test_shares_that_may_not_be_read_are_called_that_and_never_given_up(volume, 
     assert volume.run("get", volume.config, "new", "-", text=False).stdout == data
 
 
+@pytest.mark.parametrize("closed", [3, 5])
+def test_backends_that_may_not_be_entered_are_not_taken_for_empty_or_unplugged(volume, closed):
+    for backend in volume.backends[:closed]:
+        backend.chmod(0)
+    code, said = without_override(volume, "ls", volume.config)
+    for backend in volume.backends:
+        backend.chmod(0o700)
+    assert code and "Give this user access" in said, said
+    assert not any(x in said for x in ("keylessfs init", "backends holds", "Reconnect")), said
+
+
+def test_nobody_is_told_to_make_a_new_volume_while_backends_are_unplugged(volume):
+    for backend in volume.backends:
+        backend.rename(f"{backend}.unplugged")
+    said = volume.run("ls", volume.config, expect=1).stderr
+    assert "does not exist" in said and "keylessfs init" not in said
+
+
+def test_status_does_not_promise_a_degraded_volume_its_full_margin(volume):
+    shutil.rmtree(volume.backends[0])
+    said = volume.run("status", volume.config, expect=1).stdout
+    assert "when it is healthy, any 2 backends may be lost" in said
+    assert "1 more backend may be lost" in said
+
+
+def test_fsck_says_in_words_how_near_a_file_is_to_being_lost(volume):
+    volume.run("put", volume.config, "-", "file", input=os.urandom(1 << 20), text=False)
+    shutil.rmtree(volume.backends[0])
+    said = volume.run("fsck", volume.config, expect=4).stdout
+    assert "at risk, with 1 spare share: /file" in said
+
+
+def test_a_refused_umount_suggests_a_command_that_can_be_pasted(volume):
+    mount = volume.start()
+    for backend in volume.backends[:2]:
+        backend.rename(f"{backend}.unplugged")
+    (mount.path / "unsaved").write_text("only in memory")
+    said = volume.run("umount", mount.path, expect=1).stderr
+    volume.run(*shlex.split(said.split("`")[-2])[1:], expect=1)
+    assert not is_mounted(mount.path)
+
+
 @as_root
 def test_backends_on_read_only_media_mount_read_only_and_say_why(volume):
     volume.run("put", volume.config, "-", "note", input="kept")

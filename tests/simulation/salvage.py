@@ -20,7 +20,7 @@ from tests.simulation.model import LOST_AND_FOUND, read_all, require
 from tests.simulation.workload import OWNER
 
 _NO_COMMIT = re.compile(
-    r"backends answer, and \d+ are needed|backends holds volume|commits can be read"
+    r"backends answer, and \d+ are needed|backends (holds|shows) volume|commits can be read"
 )
 
 
