@@ -202,6 +202,8 @@ class _Draft:
         entry = copy(entry)
 
         async def finish(_: StoredFolder) -> bool:
+            if self._discarded:  # after this step was planned, and so its data has been left out
+                return True
             try:
                 return await (await self.begin()).finish(name, entry, replace=replace)
             finally:

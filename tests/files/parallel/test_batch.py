@@ -9,6 +9,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Unavailable
 from keylessfs.store.records import ANCHORS, DATA
 from keylessfs.tasks import tasks
 from keylessfs.upkeep.gc import collection as gc
@@ -156,3 +157,16 @@ async def test_a_backend_that_has_only_uploaded_shares_is_no_empty_place(autojum
         await unproven.require_unused(fs.volume, Connection(used), 0)
         with pytest.raises(Error, match="holds shares of this volume already"):
             await unproven.require_unused(fs.volume, Connection(used), 1)
+
+
+async def test_a_file_that_fails_at_its_very_end_leaves_the_old_one(autojump_clock, rig, laptop):
+    async with writing(laptop) as root, sending(root, b"file", 1000) as draft:
+        await draft.write(0, NOISE[:1000])
+    async with writing(laptop) as root:
+        with pytest.raises(Unavailable):
+            async with sending(root, b"file", 2000) as draft:
+                await draft.write(0, NOISE[-2000:])
+                await trio.sleep(90)  # so that the end of this file is the end of the batch
+                laptop.cut_off()
+        laptop.reconnect()
+    assert await checked_files(rig) == {b"file": NOISE[:1000]}
