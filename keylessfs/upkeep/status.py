@@ -123,7 +123,7 @@ async def _status(volume: Volume) -> Status:
         )
     holder, queue = None, list[Holder]()
     if upload.waiting:
-        notes.insert(0, f"{upload.waiting}. `keylessfs umount --force` ends the wait.")
+        notes.insert(0, f"{upload.waiting}. `keylessfs umount --force DIR` ends the wait.")
         forks, held_back, sizes = list[ForkReport](), None, dict[str, int]()
     else:
         forks, held_back = await _kept(volume, notes)
