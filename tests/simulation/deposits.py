@@ -35,6 +35,11 @@ class Deposits:
         await fs.sync()
         self.acknowledge(machine, content)
 
+    async def leave_scratch(self, fs):
+        """A file that nobody minds losing, so that gc has packs to store anew once it is gone."""
+        number, _ = await fs.create(ROOT, b"scratch", stat.S_IFREG | 0o600, OWNER)
+        await fs.write(number, 0, self.world.random.randbytes(15_000))
+
     async def missing(self, fs):
         """The acknowledged contents that no file has."""
         found = {content.data for content in (await scan(fs, rescued=True)).inodes.values()}

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import trio
 
 from keylessfs.errors import Error
+from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
@@ -31,6 +32,10 @@ async def _write(world, deposits, host, collect):
         machine.after(world.random.randint(20, 40 * len(world.config)), machine.crash)
     with machine.scope, _unless_refused(machine):
         async with commands.writing(machine) as fs:
+            if not deposits.names:
+                await deposits.leave_scratch(fs)
+            elif collect and await fs.lookup(ROOT, b"scratch"):
+                await fs.unlink(ROOT, b"scratch")
             for _ in range(world.random.randint(1, 3)):
                 await deposits.store(machine, fs)
                 await trio.sleep(world.random.choice([0, 0, 1]))
