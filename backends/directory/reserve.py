@@ -129,8 +129,19 @@ def _grow(folder: int, size: int) -> None:
     try:
         if new:
             hand_over(ballast, folder)
+        _preallocate(ballast, size)
         # Noise, since zeros take no room on a filesystem that compresses.
         while (held := os.fstat(ballast).st_size) < size:
             os.pwrite(ballast, os.urandom(min(size - held, 1 << 20)), held)
     finally:
         os.close(ballast)
+
+
+def _preallocate(ballast: int, size: int) -> None:
+    """Spares writing it, where the filesystem really sets blocks aside. ZFS only pretends to."""
+    if (held := os.fstat(ballast).st_size) >= size:
+        return
+    with suppress(OSError):  # writing meets the same error, and takes what room there is
+        os.posix_fallocate(ballast, held, size - held)
+    if os.fstat(ballast).st_blocks * 512 < size:
+        os.ftruncate(ballast, held)
