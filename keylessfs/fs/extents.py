@@ -211,6 +211,18 @@ def _adjoins(left: Extent, right: Extent) -> bool:
     return raw and left.pack == right.pack and left.offset + left.length == right.offset
 
 
+def coalesced(extents: list[Placed]) -> list[Placed]:
+    """The same bytes in the fewest extents. Chunks that were written in a row also lie in one."""
+    runs = extents[:1]
+    for stop, extent in extents[1:]:
+        end, last = runs[-1]
+        if end + extent.length == stop and _adjoins(last, extent):
+            runs[-1] = stop, Extent(last.length + extent.length, last.pack, last.offset)
+        else:
+            runs.append((stop, extent))
+    return runs
+
+
 def _join(run: list[Extent], extent: Extent) -> bool:
     """Add an extent to a run, and say whether it has become part of the last one."""
     if joined := bool(run) and _adjoins(run[-1], extent):

@@ -8,7 +8,7 @@ import trio
 
 from keylessfs.backends import Bytes
 from keylessfs.errors import Error
-from keylessfs.fs.extents import Extents
+from keylessfs.fs.extents import Extents, coalesced
 from keylessfs.fs.inodes import Inodes
 from keylessfs.fs.records import FRAME, Extent, refusal
 from keylessfs.fs.series import Series
@@ -68,7 +68,7 @@ class Reading:
             return [], start, inode.size
         extents, end = self._extents.within(file.number, start, end)
         locate, pieces = self._volume.locate, []
-        for stop, extent in extents:
+        for stop, extent in coalesced(extents):
             first = stop - extent.length
             if first < start or stop > end:
                 extent = extent.part(max(start - first, 0), min(end, stop) - first)
