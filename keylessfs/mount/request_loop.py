@@ -19,6 +19,7 @@ from trio.lowlevel import ParkingLot, current_statistics
 
 _SPIN = 100e-6  # a program's next request usually comes sooner than a sleeping process wakes
 _PATIENCE = 8
+_TRUST = 300e-6
 _SLICE = 4e-3  # so that timers and sockets are looked at
 
 
@@ -29,13 +30,13 @@ class _Turns:
         self._held = self._called = False
         self._lot = ParkingLot()
         self._poll: select.poll | None = None
-        self._slice_end = 0.0
+        self._slice_end = self._alone_until = 0.0
         self._in_vain = 0
 
     async def __aenter__(self) -> None:
         while self._held:
             await self._lot.park()
-            self._called = False
+            self._called, self._alone_until = False, 0.0
         self._held = True
 
     async def __aexit__(self, *_: object) -> None:
@@ -49,13 +50,19 @@ class _Turns:
             self._poll = select.poll()
             self._poll.register(device, select.POLLIN)
         now = perf_counter()
-        if now < self._slice_end:
-            others = current_statistics()
-            alone = others.tasks_runnable <= self._called and not others.run_sync_soon_queue_size
-            if alone and self._spin(self._poll, now):
-                return
+        if now < self._slice_end and self._is_alone(now) and self._spin(self._poll, now):
+            return
         await trio.lowlevel.wait_readable(device)
         self._slice_end = perf_counter() + _SLICE
+
+    def _is_alone(self, now: float) -> bool:
+        """To find out costs as much as a small request, so the answer is trusted for a moment."""
+        if now < self._alone_until:
+            return True
+        others = current_statistics()
+        alone = others.tasks_runnable <= self._called and not others.run_sync_soon_queue_size
+        self._alone_until = now + _TRUST * alone
+        return alone
 
     def _spin(self, device: "select.poll", now: float) -> bool:
         if device.poll(0):
