@@ -8,7 +8,7 @@ import dataclasses
 import logging
 import math
 from collections.abc import AsyncIterator, Hashable, Iterable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from enum import IntEnum
 from functools import partial
 
@@ -76,6 +76,7 @@ class TurnTaker:
         self.blocks: BlockCache | None = None
         self.serial = 0
         """Counts the turns."""
+        self._layout = anchored_layout(store.roster)
         self._reader: Usage | None = None
         self._opening_reader = trio.Lock()
         self._outdated: list[Usage] = []
@@ -112,7 +113,10 @@ class TurnTaker:
 
     @property
     def layout(self) -> Layout:
-        return anchored_layout(self.store.roster)
+        """While no backend shows an anchor, the last that they named."""
+        with suppress(Unavailable):
+            self._layout = anchored_layout(self.store.roster)
+        return self._layout
 
     async def reading(self) -> Usage:
         """A state that has all that this process has changed."""

@@ -5,6 +5,7 @@ import errno
 import pytest
 import trio
 
+from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.gc import collection as gc
@@ -106,3 +107,23 @@ async def test_gc_ends_the_claims_of_a_machine_that_has_been_silent_for_a_week(
         async with Rig.open(desktop, turns=True) as fs:
             await gc.collect(fs)
             assert fs.volume.usage.inodes == inodes
+
+
+async def test_a_mount_outlives_the_loss_of_every_disk(autojump_clock, rig, laptop):
+    async with laptop.mounted() as shared:
+        claimed = await claim(shared, await put(shared, b"file", b""))
+        await trio.sleep(10)
+        unplugged = [dict(disk.objects) for disk in rig.disks]
+        for disk in rig.disks:
+            disk.objects.clear()
+        roster = shared.store.roster
+        await roster.ask(roster.conns, roster.probe)  # as `status` does
+        with pytest.raises(Error):
+            await put(shared, b"more", b"")
+        await trio.sleep(20)
+        for disk, objects in zip(rig.disks, unplugged, strict=True):
+            disk.objects.clear()
+            disk.objects.update(objects)
+        await trio.sleep(60)
+        await write(shared, claimed, b"back")
+        assert await get(shared, b"file") == b"back"
