@@ -83,14 +83,20 @@ class Lane:
 
 
 class Flow:
-    def __init__(self, limit: int | None = None) -> None:
-        """`limit` is the user's, in bytes a second."""
+    def __init__(self, limit: int | None = None, *, bursty: bool = False) -> None:
+        """`limit` is the user's, in bytes a second.
+
+        Counts are `bursty` if a proxy may acknowledge bytes long before it has passed them on.
+        """
         self.lanes: list[Lane] = []
         self.rate = 0.0
         """In bytes a second, as last measured."""
         self.capacity = 0.0
         """The highest rate of late, or 0 before any is known."""
         self._limit = limit
+        self._bursty = bursty
+        self._mean = self._mean_of = self._proven = 0.0
+        """The rate over about the last second of bulk, those seconds, and its highest of late."""
         self._paid_at = self._awaited_paid_at = -math.inf
         self._queue: list[Transfer] = []
         self._sampled = self._probed = -math.inf
@@ -184,8 +190,14 @@ class Flow:
     def _measure(self, now: float) -> None:
         before, self.rate = self.capacity, self._bytes / self._seconds
         if self.rate and (self._queue or self.pending > _LEAST_IN_FLIGHT):
-            self.capacity *= _DECAY**self._seconds
-        self.capacity = max(self.capacity, self.rate)
+            self._proven *= _DECAY**self._seconds
+        if self._bursty and self._seconds < _WINDOW:
+            self._mean_of = min(self._mean_of + self._seconds, _WINDOW)
+            self._mean += (self.rate - self._mean) * self._seconds / self._mean_of
+            self._proven = max(self._proven, self._mean * (self._mean_of == _WINDOW))
+            self.capacity = max(self._proven, self._mean)
+        else:
+            self.capacity = self._proven = max(self._proven, self.rate)
         self._seconds, self._bytes = 0.0, 0
         # The limit may lie at each backend and not in the line. Only a further stream shows that.
         self._one_more = not _UNDERUSED * before <= self.rate <= _GROWN * before
@@ -228,7 +240,9 @@ class Flow:
         streams = sum(len(lane.running) for lane in lanes)
         if streams >= _MOST_STREAMS:
             return False
-        if streams < max(self._width, int(1 + self.capacity * _QUEUEING / _BURST)):
+        # Transfers that all start together also end together, and leave nothing ready to follow.
+        harmless = min(int(1 + self.capacity * _QUEUEING / _BURST), 2 * len(self.lanes))
+        if streams < max(self._width, harmless):
             return True
         # The next must be on its way before these end, or the line would stand idle between.
         lead = TICK + 2 * max(lane.round_trip for lane in lanes)

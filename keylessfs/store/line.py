@@ -26,7 +26,7 @@ class Line:
     """Taken to be one, since that is the usual case. Measuring finds out if it is wider."""
 
     def __init__(self, upload_limit: int | None = None, download_limit: int | None = None) -> None:
-        self.up, self.down = Flow(upload_limit), Flow(download_limit)
+        self.up, self.down = Flow(upload_limit, bursty=True), Flow(download_limit)
         self.throttle = Throttle(upload_limit) if upload_limit else None
         """The flow only spaces the shares out, and each would still fill the line for a while."""
 
