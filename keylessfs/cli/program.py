@@ -1,6 +1,7 @@
 """The `keylessfs` command, and how errors become messages and exit codes."""
 
 import ctypes
+import gc
 import logging
 import os
 import resource
@@ -122,6 +123,7 @@ def _crashed(bug: BaseException, code: int) -> int:
 def main() -> NoReturn:
     _keep_memory_off_the_disk()
     _keep_buffers()
+    gc.set_threshold(20_000, 20, 50)  # importing makes many objects, and hardly any garbage
     # No matrix here is large enough for threads, and their pool would not survive a fork.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.basicConfig(level=logging.ERROR, handlers=[Log()])

@@ -31,7 +31,8 @@ MOST_LINKED = 200_000
 _TIDYING = 10.0
 _HOPELESS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ENOTCONN)
 _STEPS_A_TURN = 64
-"""To let other tasks run costs more than to find a file unchanged."""
+_BYTES_A_TURN = 64 << 10
+"""To let other tasks run costs more than to find a file unchanged, or to copy a small one."""
 
 
 class _SourceFailed(Error):
@@ -445,7 +446,8 @@ class Copy:
                 entry.size, rescued = offset + len(data), rescued + len(data)
                 self.summary.bytes += len(data)
                 self._progress("copying", self.summary.bytes, self._total)
-                await trio.lowlevel.checkpoint()
+                if (self.summary.bytes - len(data)) % _BYTES_A_TURN + len(data) >= _BYTES_A_TURN:
+                    await trio.lowlevel.checkpoint()
             if loss:
                 name, entry.mode = await _free_name(name, b".damaged", sink), entry.mode & ~0o7111
             self._plainer += not await draft.finish(name, entry)

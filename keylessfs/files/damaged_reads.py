@@ -14,6 +14,7 @@ from keylessfs.fs.records import (
     EXTENT,
     NAME,
     NUMBERED,
+    Inode,
     parse_entry,
     parse_extent,
     parse_name,
@@ -57,11 +58,12 @@ async def names(filesystem: Filesystem, number: int) -> AsyncGenerator[tuple[byt
         raise Unreadable("a part of this directory's list of names is lost")
 
 
-def _require_intact(filesystem: Filesystem, file: OpenFile, size: int) -> None:
+def _require_intact(filesystem: Filesystem, file: OpenFile, size: int) -> Inode:
     """A reader moves on to newer commits, where the extents of a deleted file look like holes."""
     inode = filesystem.inodes.get(file.number)
     if inode.generation != file.generation or not inode.links or inode.size < size:
         raise OSError(errno.ESTALE, _GONE)
+    return inode
 
 
 async def read(filesystem: Filesystem, file: OpenFile, size: int, start: int, end: int) -> Bytes:
@@ -79,14 +81,18 @@ async def _filled(
 ) -> AsyncGenerator[tuple[int, int], None]:
     """The ranges of a file that are no holes."""
 
-    def within() -> tuple[list[Placed], int]:
-        _require_intact(filesystem, file, size)
+    def within() -> tuple[list[Placed], int] | None:
+        if _require_intact(filesystem, file, size).allocated == size <= _GRAIN:
+            return None  # it has no hole, and one read will do
         return filesystem.extents.within(number, at, size)
 
     number, at = file.number, 0
     try:
         while at < size:
-            extents, known = await filesystem.run(within)
+            if (found := await filesystem.run(within)) is None:
+                yield at, size
+                return
+            extents, known = found
             start = end = at
             for stop, extent in extents:
                 if stop - extent.length > end:

@@ -11,6 +11,7 @@ import stat
 import sys
 from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Self
 
 import trio
@@ -295,9 +296,10 @@ class _Draft:
             view, offset = view[done:], offset + done
 
     async def finish(self, name: bytes, entry: Entry, *, replace: bool = True) -> bool:
-        if os.fstat(self._file).st_size != entry.size:
+        if (status := os.fstat(self._file)).st_size != entry.size:
             os.ftruncate(self._file, entry.size)
-        kept, here = _describe(self._file, entry), self._folder
+        owned = (status.st_uid, status.st_gid) == (entry.uid, entry.gid)
+        kept, here = _describe(self._file, entry, owned=owned), self._folder
         os.close(os.dup(self._file))  # a network filesystem reports a failed write only on close
         if replace:
             os.rename(self._name, name, src_dir_fd=here, dst_dir_fd=here)
@@ -372,8 +374,8 @@ def _set_xattrs(where: int | bytes, entry: Entry) -> bool:
     return kept
 
 
-def _describe(file: int, entry: Entry) -> bool:
-    mode = _own(lambda uid, gid: os.fchown(file, uid, gid), entry)
+def _describe(file: int, entry: Entry, *, owned: bool = False) -> bool:
+    mode = stat.S_IMODE(entry.mode) if owned else _own(partial(os.fchown, file), entry)
     kept = _set_xattrs(file, entry)
     kept &= _allowed(lambda: os.fchmod(file, mode))
     return _allowed(lambda: os.utime(file, ns=(entry.atime, entry.mtime))) and kept

@@ -133,7 +133,6 @@ def _tune() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8192), most))
     gc.freeze()
-    gc.set_threshold(20_000, 20, 50)
 
 
 class _Syslog(logging.Handler):
