@@ -39,7 +39,7 @@ class Series:
         self._finished |= end >= size
         self._bytes += stored
         # What is fetched beyond the last file is wasted, so it stays small beside what was used.
-        window = max(min(_LEAST_WINDOW + 8 * self._bytes, _WINDOW), self._bytes // 8)
+        window = max(min(_LEAST_WINDOW + 16 * self._bytes, _WINDOW), self._bytes // 8)
         window = min(window, self._volume.blocks.widest // 2)
         wanted = window - self._bytes_ahead - (size - end)
         due = self._files >= _FILES_TO_BEGIN and wanted >= window // 4 and self._cursor < END
