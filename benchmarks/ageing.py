@@ -66,8 +66,8 @@ async def _apply(fs: Filesystem, before: Files, after: Files) -> None:
     await fs.reaper.drain()
 
 
-def _row(what: str, base: float, found: float, limit: float) -> dict[str, object]:
-    return {"what": what, "first": base, "second": found, "ratio": found / base, "goal": limit}
+def _row(what: str, base: float, found: float) -> dict[str, object]:
+    return {"what": what, "first": base, "second": found, "ratio": found / base}
 
 
 async def _year() -> Rows:
@@ -97,8 +97,8 @@ async def _year() -> Rows:
     async with fresh.open() as fs:
         await _apply(fs, {}, everything)
     return [
-        _row("MiB: written at once, and over a year", fresh.mebibytes, aged.mebibytes, 1.3),
-        _row("objects on a backend, likewise", fresh.objects, aged.objects, 3),
+        _row("MiB: written at once, and over a year", fresh.mebibytes, aged.mebibytes),
+        _row("objects on a backend, likewise", fresh.objects, aged.objects),
     ]
 
 
@@ -118,8 +118,8 @@ async def _snapshots() -> Rows:
         seconds.append((await volume.gc(), await volume.gc()))
     one, many = seconds
     return [
-        _row("seconds of a gc that merges: 1 snapshot, and 100", one[0], many[0], 2),
-        _row("seconds of the next gc, likewise", one[1], many[1], 2),
+        _row("seconds of a gc that merges: 1 snapshot, and 100", one[0], many[0]),
+        _row("seconds of the next gc, likewise", one[1], many[1]),
     ]
 
 
@@ -137,9 +137,7 @@ async def _packs() -> Rows:
                 await _apply(fs, {}, {b"short %d" % number: noise(100)})
                 await fs.volume.maintenance.checkpoint()
         seconds.append(await volume.gc())
-    return [
-        _row(f"seconds of gc: {_PACKS:,} packs, and ten times that", seconds[0], seconds[1], 12)
-    ]
+    return [_row(f"seconds of gc: {_PACKS:,} packs, and ten times that", seconds[0], seconds[1])]
 
 
 def run() -> Rows:

@@ -14,7 +14,6 @@ from tests.line import Line
 from tests.s3.server import ACCESS_KEY, ENVIRONMENT, SECRET_KEY, Server
 
 _BUCKETS = [f"bucket{number}" for number in range(5)]
-_OVERHEAD = 5 / 3
 _A_FOLDER = 100
 
 
@@ -83,22 +82,19 @@ class _Pair:
         return _Cost(self._line.up.bytes / 1e6, time.perf_counter(), used.ru_utime + used.ru_stime)
 
 
-def _row(
-    measure: str, ours: float, theirs: float, target: float | None = None
-) -> dict[str, object]:
-    figures = {"keylessfs": ours, "restic": theirs, "ratio": ours / theirs}
-    return {"measure": measure, **figures, "at most": target}
+def _row(measure: str, ours: float, theirs: float) -> dict[str, object]:
+    return {"measure": measure, "keylessfs": ours, "restic": theirs, "ratio": ours / theirs}
 
 
 def _sent(pair: _Pair) -> Rows:
-    def night(label: str, target: float | None = None) -> dict[str, object]:
+    def night(label: str) -> dict[str, object]:
         ours, theirs = pair.back_up()
         pair.ours.snapshot()
-        return _row(f"{label}, MB sent", ours.sent, theirs.sent, target)
+        return _row(f"{label}, MB sent", ours.sent, theirs.sent)
 
     video = random.Random(0).randbytes(20_000_000)
     (pair.tree / "video").write_bytes(video)
-    rows = [night("first backup", 1.1 * _OVERHEAD), night("unchanged")]
+    rows = [night("first backup"), night("unchanged")]
     (pair.tree / "video").rename(pair.tree / "holiday")
     rows.append(night("the video renamed"))
     (pair.tree / "folder0").rename(pair.tree / "moved")
@@ -115,7 +111,7 @@ def _unchanged(pair: _Pair, files: int, rounds: int) -> Rows:
     )
     label = f"{files:,} files unchanged"
     return [
-        _row(f"{label}, s", ours.seconds, theirs.seconds, 1.0),
+        _row(f"{label}, s", ours.seconds, theirs.seconds),
         _row(f"{label}, s of CPU", ours.cpu, theirs.cpu),
         _row(f"{label}, the second night, s", runs[0][0].seconds, runs[0][1].seconds),
     ]

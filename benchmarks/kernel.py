@@ -25,7 +25,7 @@ from keylessfs.schemes.linear.gf256 import Matrix
 from keylessfs.schemes.linear.xor_schedule import Schedule, strips
 
 SIZE = 1 << 20
-TARGETS = {(3, 2): 0.8, (10, 4): 0.6}
+CODES = (3, 2), (10, 4)
 
 
 def _aligned(*shape: int) -> Rows:
@@ -69,7 +69,7 @@ def _works(data: int, parity: int, decode: bool) -> list[Work]:
 
 
 def run(seconds: float = 6.0) -> list[dict[str, Any]]:
-    cases = [(*code, decode) for code in TARGETS for decode in (False, True)]
+    cases = [(*code, decode) for code in CODES for decode in (False, True)]
     times = fastest([_works(*case) for case in cases], seconds)
     rows = []
     for (data, parity, decode), took in zip(cases, times, strict=True):
@@ -82,7 +82,6 @@ def run(seconds: float = 6.0) -> list[dict[str, Any]]:
                 "keylessfs MB/s": ours,
                 "ISA-L MB/s": theirs,
                 "ratio": ours / theirs,
-                "target": TARGETS[data, parity],
                 "ratio with its caller": called / theirs,
             }
         )

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 from benchmarks.clients import BUCKETS, Client, CommandFailed, Cost, KeylessfsClient, ResticClient
@@ -68,9 +69,9 @@ class _Trial:
         self.rows: Rows = []
         self.memory = [0.0, 0.0]
 
-    def row(self, figure: str, values: Sequence[object], limit: object, target: str = "") -> None:
+    def row(self, figure: str, values: Sequence[object], limit: object) -> None:
         both = dict(zip(("keylessfs", "restic"), values, strict=True))
-        self.rows.append({"figure": figure, **both, "the line's limit": limit, "target": target})
+        self.rows.append({"figure": figure, **both, "the line's limit": limit})
 
     def each(self, work: Callable[[Client], Cost], *, cold: bool = True) -> list[Cost]:
         for client in self.clients if cold else ():
@@ -86,9 +87,9 @@ class _Trial:
         pairs = [(x, size * client.overhead) for x, client in zip(costs, self.clients, strict=True)]
         label = f"{label} {size / _MB:,.1f} MB"
         self.row(f"{label}: seconds", [x.seconds for x in costs], float(_SECONDS))
-        self.row(f"{label}: times the least bytes", [x.up / y for x, y in pairs], 1.0, "1.1")
+        self.row(f"{label}: times the least bytes", [x.up / y for x, y in pairs], 1.0)
         times = [x.seconds * self.line.up.rate / y for x, y in pairs]
-        self.row(f"{label}: times the least time", times, 1.0, "1.2")
+        self.row(f"{label}: times the least time", times, 1.0)
         file.unlink()
 
     def read(self) -> None:
@@ -96,32 +97,37 @@ class _Trial:
         file = _noise(self.folder / "large", size)
         self.each(lambda client: client.store(file, directly=True))
         costs, label = self.each(lambda client: client.restore(file)), f"read {size / _MB:,.0f} MB"
-        self.row(f"{label}: times its size", [x.down / size for x in costs], 1.0, "1.1")
+        self.row(f"{label}: times its size", [x.down / size for x in costs], 1.0)
         speeds = [_SECONDS / x.seconds for x in costs]
-        self.row(f"{label}: part of the line's speed", speeds, 1.0, "0.85")
+        self.row(f"{label}: part of the line's speed", speeds, 1.0)
         # restic caches no file data, so it would only take another 20 s to show the same.
         again = self.ours.restore(file).down / _MB
-        self.row(f"{label} again, in a new process: MB", [again, None], None, "0.3")
+        self.row(f"{label} again, in a new process: MB", [again, None], None)
         file.unlink()
 
     def restore(self, tree: Path) -> None:
         least = _FOLDERS * _FILES * _FILE_SIZE / 2
         self.each(lambda client: client.store(tree, directly=True))
-        idle = self.each(lambda client: client.restore(tree))
+
+        def medians() -> list[Cost]:
+            runs = [self.each(lambda client: client.restore(tree)) for _ in range(3)]
+            return [sorted(x, key=attrgetter("seconds"))[1] for x in zip(*runs, strict=True)]
+
+        idle = medians()
         with _busy_processor():
-            busy = self.each(lambda client: client.restore(tree))
+            busy = medians()
         for label, costs in ("restore a 26 MB tree", idle), ("the same, processor busy", busy):
-            target, rate = "1.2 times restic", self.line.down.rate
-            self.row(f"{label}: MB", [x.down / _MB for x in costs], least / _MB, target)
-            self.row(f"{label}: seconds", [x.seconds for x in costs], least / rate, target)
+            rate = self.line.down.rate
+            self.row(f"{label}: MB", [x.down / _MB for x in costs], least / _MB)
+            self.row(f"{label}: seconds", [x.seconds for x in costs], least / rate)
         listings = self.each(lambda client: client.list(tree))
-        self.row("`ls -lR` of 2,000 files: MB", [x.down / _MB for x in listings], None, "0.4")
+        self.row("`ls -lR` of 2,000 files: MB", [x.down / _MB for x in listings], None)
 
     def respond(self, tree: Path) -> None:
         idle, loaded = self._latencies(tree, loaded=False), self._latencies(tree, loaded=True)
         for label, alone, beside in zip(("small read", "listing"), idle, loaded, strict=True):
             self.row(f"cold {label}, idle line: ms", [alone * 1000, None], None)
-            self.row(f"cold {label} during an upload: times that", [beside / alone, None], 1.0, "3")
+            self.row(f"cold {label} during an upload: times that", [beside / alone, None], 1.0)
 
     def _latencies(self, tree: Path, *, loaded: bool) -> tuple[float, float]:
         """The mean times of the same reads and listings, each on a new mount with no cache."""
@@ -183,7 +189,7 @@ class _Trial:
         ends = [x.result() if cut else None for x, cut in zip(copies, under_way, strict=True)]
         if ends[0] == "ends well":
             self.ours.restore(file)
-        self.row(f"the line drops for {_OUTAGE} s during a copy", ends, None, "ends well")
+        self.row(f"the line drops for {_OUTAGE} s during a copy", ends, None)
 
 
 def _list(folder: Path) -> None:
@@ -217,6 +223,6 @@ def run(folder: Path, names: Sequence[str]) -> tuple[Rows, ...]:
 
 
 def _table(trial: _Trial) -> Rows:
-    trial.row("peak memory: MiB", trial.memory, None, "512")
+    trial.row("peak memory: MiB", trial.memory, None)
     heading = "{} line, {} / {} Mbit/s".format(trial.name, *LINES[trial.name])
     return [{heading: row.pop("figure"), **row} for row in trial.rows]

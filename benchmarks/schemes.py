@@ -24,7 +24,7 @@ from keylessfs.schemes.linear.dispersal import Dispersal
 SIZE = 3 << 20
 SMALL = SIZE // 8
 
-Goal = Literal["randomness", "AES-GCM", "decode MB/s", "MB/s"]
+Yardstick = Literal["randomness", "AES-GCM"]
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,12 @@ class Case:
     payload: bytes
     encode: Work
     decode: Callable[[], Bytes]
-    goal: Goal | None = None
-    target: float | None = None
+    yardstick: Yardstick | None = None
     pads: float = 0
     """Random bytes needed for each byte of payload."""
 
 
-def _scheme(setting: str, goal: Goal | None, target: float | None, size: int = SIZE) -> Case:
+def _scheme(setting: str, yardstick: Yardstick | None, size: int = SIZE) -> Case:
     name, shares, *pairs = setting.split()
     options = dict(pair.split("=") for pair in pairs)
     scheme = schemes.create(name, int(shares), options=options)
@@ -57,9 +56,8 @@ def _scheme(setting: str, goal: Goal | None, target: float | None, size: int = S
         payload,
         lambda: scheme.encode_stripes(payload, geometry, key, out),
         lambda: scheme.decode_stripes(kept, geometry, key, 0),
-        goal,
-        target,
-        inputs * geometry.chunk / geometry.stripe - 1 if goal == "randomness" else 0,
+        yardstick,
+        inputs * geometry.chunk / geometry.stripe - 1 if yardstick == "randomness" else 0,
     )
 
 
@@ -74,8 +72,6 @@ def _lied_to(shares: int, liars: int, lost: int) -> Case:
         payload,
         lambda: scheme.encode(payload),
         lambda: scheme.decode(received),
-        "decode MB/s",
-        20,
     )
 
 
@@ -85,19 +81,19 @@ def _baseline(name: str, overhead: float, encode: Callable[[bytes], baselines.De
 
 
 def _cases() -> Iterator[Case]:
-    yield _scheme("compact 5", None, None)
+    yield _scheme("compact 5", None)
     for setting in ("perfect 5", "perfect 5 privacy=1", "binary 7", "binary 14", "binary 23"):
-        yield _scheme(setting, "randomness", 0.7, SIZE // 3)
+        yield _scheme(setting, "randomness", SIZE // 3)
     for shares in (7, 14, 23):
-        yield _scheme(f"binary {shares} cipher=true", "AES-GCM", 0.2)
+        yield _scheme(f"binary {shares} cipher=true", "AES-GCM")
     for setting in ("sec 5", "sec 5 cipher=false", "vandermonde 5"):
-        yield _scheme(setting, "AES-GCM", 0.2)
+        yield _scheme(setting, "AES-GCM")
     yield _lied_to(7, liars=1, lost=0)
     yield _lied_to(14, liars=2, lost=1)
     yield _lied_to(23, liars=3, lost=0)
-    yield _scheme("safe 16", None, None, SMALL)
-    yield _scheme("safe 16 noise=37", "decode MB/s", 0.5, SMALL)
-    yield _scheme("svd 5", "MB/s", 5, SMALL)
+    yield _scheme("safe 16", None, SMALL)
+    yield _scheme("safe 16 noise=37", None, SMALL)
+    yield _scheme("svd 5", None, SMALL)
     coded = baselines.SHARES / baselines.THRESHOLD
     yield _baseline("AES, SHA-256, erasure coding", coded, baselines.keyed)
     yield _baseline("SecureIDA", coded, baselines.secure_ida)
@@ -123,8 +119,6 @@ def run(seconds: float = 2.5) -> list[dict[str, Any]]:
         reached = {
             "randomness": encode * case.pads / urandom,
             "AES-GCM": min(encode, decode) / gcm,
-            "decode MB/s": decode,
-            "MB/s": min(encode, decode),
             None: None,
         }
         rows.append(
@@ -135,9 +129,8 @@ def run(seconds: float = 2.5) -> list[dict[str, Any]]:
                 "decode MB/s": decode,
                 "AES-GCM MB/s": gcm,
                 "os.urandom MB/s": urandom,
-                "measured against": case.goal,
-                "reached": reached[case.goal],
-                "target": case.target,
+                "measured against": case.yardstick,
+                "ratio": reached[case.yardstick],
             }
         )
     return rows
