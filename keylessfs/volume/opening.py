@@ -30,6 +30,7 @@ from keylessfs.volume.history.local_state import LocalState, bind
 from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
 from keylessfs.volume.holder import Holder
 from keylessfs.volume.lease import Lease, is_released, next_epoch, read_holder
+from keylessfs.volume.maintenance import healing
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.state import State
@@ -365,6 +366,8 @@ class _Opening:
         present = {conn.member for conn in history.listing.answered if conn.doubt is None}
         absent = set(writer.shape.places) - present
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
+        if not behind and await healing.seems_paid(volume):
+            writer.retention.seems_whole()
         if not self.tidy:
             if not behind:
                 writer.retention.may_be_whole()  # it may have healed the others just before it died

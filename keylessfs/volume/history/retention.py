@@ -84,7 +84,7 @@ class Retention:
         self._learn(outsiders)
         self.whole = self._whole_at_opening(history)
         """As `Commit.whole`."""
-        self._newest: tuple[Span, ...] = ()
+        self._newest: tuple[Span, ...] = (Span.of(history.ids),)
         self.evidence: ObjectId | None = None
         """This commit and all before it stay, since a salvage may need what only they hold."""
         view.catalog.put(epoch_key(history.head.epoch), encode(end_of(history.head, self._last)))
@@ -128,8 +128,13 @@ class Retention:
 
     def may_be_whole(self) -> None:
         """Keep the newest commit too: a backend may hold it whole, and have failed to say so."""
-        if self.whole and (newest := Span.of(self._chain)) not in self.whole:
-            self.whole = (self.whole[0], *self.whole[1:][-_MOST_UNCERTAIN:], newest)
+        if self.whole:
+            self.seems_whole()
+
+    def seems_whole(self) -> None:
+        """Keep the newest commit, even if the last whole one has been let go."""
+        if (newest := Span.of(self._chain)) not in self.whole:
+            self.whole = (*self.whole[:1], *self.whole[1:][-_MOST_UNCERTAIN:], newest)
 
     def let_go(self) -> None:
         """Keep no commit for lagging members until the next one that all hold whole."""

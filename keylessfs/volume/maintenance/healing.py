@@ -24,6 +24,7 @@ from keylessfs.volume.write.writer import Writer
 log = logging.getLogger(__name__)
 
 _FIRST_RETRY, _LAST_RETRY = 1.0, 600.0
+_TO_FIND_A_GAP = 1.0
 
 
 async def supply(
@@ -96,6 +97,35 @@ async def _lacks_only(volume: State, conn: Connection, debt: Debt) -> bool:
     parse = volume.store.secret.parse
     held = (parse(name) for name in await conn.list(COMMITS, parse))
     return any(x and x[0].number == debt.last_commit for x in held)
+
+
+async def seems_paid(volume: State) -> bool:
+    """Whether the members that the head records as behind all list it, and show no gap.
+
+    Repair needs no lease, so it can bring them up to date without a commit that says so.
+    """
+    history = volume.history
+    owed, listing = history.commits[-1].owed, history.listing.objects[history.head]
+    conns = {conn.member: conn for conn in listing if conn.usable}
+    if not owed or owed.keys() - conns.keys():
+        return False
+    first = min(debt.first_pack for debt in owed.values())
+    # To keep a commit in vain costs only room, so in doubt the answer is yes.
+    with trio.move_on_after(_TO_FIND_A_GAP), suppress(Error):
+        async for ref in inventory.objects(volume, volume.view.catalog.frozen(), first, []):
+            codec = volume.store.codec_of(ref)
+            for member, name in zip(codec.members(ref.id), codec.names(ref.id), strict=True):
+                if member in owed and not await _holds(conns[member], name):
+                    return False
+    return True
+
+
+async def _holds(conn: Connection, name: str) -> bool:
+    try:
+        await conn.size(name)
+    except Missing:
+        return False
+    return True
 
 
 async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:

@@ -12,7 +12,7 @@ from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.maintenance import healing
 from tests.memory import Rig, get, put
-from tests.upkeep.rigging import assert_holds, fill
+from tests.upkeep.rigging import assert_holds, check, fill, run_fsck
 
 
 @pytest.fixture
@@ -135,3 +135,57 @@ async def test_one_that_fails_just_as_it_has_caught_up_gives_that_state_back(
         monkeypatch.undo()
     await change_everything(rig, files)
     await assert_holds(rig, files, rig.backends[2:])
+
+
+async def fill_without_the_last(rig):
+    files = await fill(rig, count=3)
+    rig.backends[4].down = True
+    files |= await fill(rig, 1, count=6)
+    rig.backends[4].down = False
+    return files
+
+
+async def assert_outlasts_an_absence(rig, files, absent):
+    rig.backends[absent].down = True
+    for seed in range(2, 5):
+        await fill(rig, seed, count=2)
+    await assert_holds(rig, files, rig.disks[2:])
+
+
+@pytest.mark.parametrize("let_go", [False, True])
+async def test_a_repair_while_another_is_away_keeps_what_all_then_hold(rig, let_go, autojump_clock):
+    files = await fill_without_the_last(rig)
+    if let_go:
+        rig.backends[4].down = True
+        async with rig.open() as fs:
+            await gc.collect(fs, purge=True, force=True)
+        rig.backends[4].down = False
+    rig.backends[3].down = True
+    await run_fsck(rig)
+    await assert_holds(rig, files, rig.disks[2:])
+    await assert_outlasts_an_absence(rig, files, 3)
+
+
+async def test_so_does_a_repair_that_is_killed_before_it_commits(rig, autojump_clock):
+    files = await fill_without_the_last(rig)
+    await check(rig, repair=True)
+    await assert_outlasts_an_absence(rig, files, 3)
+
+
+async def test_so_does_a_writer_that_heals_one_and_loses_another_before_its_first_commit(
+    rig, autojump_clock
+):
+    files = await fill_without_the_last(rig)
+    files |= await fill(rig, 9, count=1)  # it takes this commit, and still lacks packs
+    async with rig.open() as fs:
+        await healing.pay(fs.volume._state, 4)
+        rig.backends[3].down = True
+    await assert_outlasts_an_absence(rig, files, 3)
+
+
+async def test_no_further_commit_is_kept_for_one_that_still_lacks_packs(rig, autojump_clock):
+    await fill_without_the_last(rig)
+    await fill(rig, 9, count=1)
+    async with rig.open() as fs:
+        writer = fs.volume._state.writer
+        assert writer.retention.whole == writer.last.whole
