@@ -8,6 +8,7 @@ from keylessfs.progress import Progress, silent
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Unavailable
 from keylessfs.store.membership import OUTDATED
 from keylessfs.upkeep.inbox import intake
 from keylessfs.volume.volume import Volume
@@ -29,6 +30,11 @@ async def reshape(
         await intake.before_resharing(volume)
         staying = staying_members(volume, leaving)
         newcomers = [x for x in joining if x.member not in staying or not x.usable]
+        if (count := len(staying) + len(newcomers)) != scheme.shares:
+            raise Unavailable(
+                f"that would leave {count} backends and not {scheme.shares}, since some have moved "
+                "or changed meanwhile. Nothing was changed. Run this again."
+            )
         await volume.maintenance.begin_layout(scheme, keys, staying, newcomers)
         notes = await _finish(volume, progress)
         if intake.may_hold_puts(volume):
@@ -40,8 +46,16 @@ async def reshape(
 def staying_members(volume: Volume, leaving: Sequence[Connection]) -> list[int]:
     shape = volume.shape
     gone = {conn.member for conn in leaving if not _has_left(volume, conn)}
-    gone |= {x for conn in leaving for x, url in shape.places.items() if url == conn.url}
+    for conn in leaving:
+        recorded = (member for member, url in shape.places.items() if url == conn.url)
+        gone |= {member for member in recorded if not _has_traded(volume, member, conn)}
     return [member for member in shape.codings[-1].layout.members if member not in gone]
+
+
+def _has_traded(volume: Volume, member: int, conn: Connection) -> bool:
+    """Whether a member is at another place now, and another member at this one."""
+    elsewhere = any(holder.url != conn.url for holder in volume.roster.usable([member]))
+    return elsewhere and conn.usable
 
 
 def _has_left(volume: Volume, conn: Connection) -> bool:

@@ -2,8 +2,10 @@
 
 import pytest
 
+from keylessfs import schemes
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import Error
+from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume.maintenance import resharing
@@ -61,3 +63,22 @@ async def test_refresh_spares_another_volumes_disk(rig, monkeypatch, autojump_cl
         with pytest.raises(Error, match="not gone yet"):
             await reshape.refresh(fs.volume)
         assert everything(other) == before
+
+
+async def test_removing_a_disk_that_traded_places_removes_no_other(rig):
+    files = await fill(rig)
+    trade(*rig.backends[:2])
+    async with rig.open() as fs:
+        scheme, leaving = schemes.create("compact", 4, 2), fs.volume.roster.conns[:1]
+        await reshape.reshape(fs.volume, scheme, UserKeys(), leaving=leaving)
+        assert len(fs.volume.codec.layout.members) == 4
+    await assert_holds(rig, files, rig.backends[1:3])
+
+
+async def test_a_reshape_to_fewer_backends_than_were_asked_for_is_refused(rig):
+    await fill(rig)
+    async with rig.open() as fs:
+        scheme, leaving = schemes.create("compact", 4, 3), fs.volume.roster.conns[:2]
+        with pytest.raises(Error, match="would leave 3 backends and not 4"):
+            await reshape.reshape(fs.volume, scheme, UserKeys(), leaving=leaving)
+        assert len(fs.volume.codec.layout.members) == 5
