@@ -96,7 +96,7 @@ def _chart(rows: Rows) -> None:
 def main(
     parts: tuple[str, ...], rounds: int, under: str | None, names: tuple[str, ...], publish: bool
 ) -> None:
-    """Measure keylessfs. All parts take 40 minutes, and 25 GiB of disk."""
+    """Measure keylessfs. All parts take an hour, and 25 GiB of disk."""
     if os.geteuid() or not shutil.which("gocryptfs"):
         raise click.ClickException(
             "run this as root, which may empty the page cache, after "
