@@ -202,3 +202,30 @@ async def test_a_backend_with_anothers_anchor_does_not_displace_it(autojump_cloc
     async with rig.open() as fs:
         assert (await fsck.check(fs.volume, repair=True)).outcome == REPAIRED
         assert (await fsck.check(fs.volume)).outcome == CLEAN
+
+
+async def test_no_gc_waits_for_a_removed_backend_to_complete_a_stray_commit(autojump_clock):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        await put(fs, b"file", b"kept")
+    before = [dict(disk.objects) for disk in rig.disks]
+    async with rig.open() as fs:
+        for name in (b"in a checkpoint", b"in its journal"):
+            await put(fs, name, b"never acknowledged")
+            await fs.sync()
+        journal, secret = fs.volume.chain[-1], fs.volume.store.secret
+        names = secret.names(journal, 5)
+        late = [{x: disk.objects[x] for x in names if x in disk.objects} for disk in rig.disks]
+    for disk, objects in zip(rig.disks, before, strict=True):
+        disk.objects = objects
+    for _ in range(2):
+        async with rig.open() as fs:
+            await fs.volume.maintenance.checkpoint()
+    for disk, objects in zip(rig.disks, late, strict=True):
+        disk.objects |= objects
+    async with rig.open() as fs:
+        leaving = fs.volume.roster.conns[:1]
+        await reshape.reshape(fs.volume, schemes.create("compact", 4, 2), UserKeys(), (), leaving)
+        await gc.collect(fs, purge=True, force=True)
+        assert await get(fs, b"file") == b"kept"
+    assert not [name for disk in rig.disks for name in names if name in disk.objects]

@@ -152,13 +152,15 @@ class CommitReader:
         holders = self.listing.objects[commit_id]
         # Absence carries no tag, so it counts only from backends that prove who they are.
         lack = {x.member for x in self.listing.answered if x.doubt is None and x not in holders}
+        present = set(layout.members)
         if layout.id < fallback.id:
-            lack |= set(layout.members) - self.store.roster.places.keys()  # they have left
+            present &= self.store.roster.places.keys()  # the others have left, and never answer
+            lack |= set(layout.members) - present
         spare = len(layout.members) - layout.threshold
         if len(lack.intersection(layout.members)) > spare:
             return None
         bad = {x.member for x, verdict in verdicts.items() if verdict is Verdict.CORRUPT}
-        everyone = {conn.member for conn in self.listing.answered}.issuperset(layout.members)
+        everyone = {conn.member for conn in self.listing.answered}.issuperset(present)
         asked = everyone and all(verdicts.get(x, Verdict.AWAY) is not Verdict.AWAY for x in holders)
         return Doubt(commit_id, asked or len((lack | bad).intersection(layout.members)) > spare)
 
