@@ -27,7 +27,8 @@ from keylessfs.volume.view import View
 log = logging.getLogger(__name__)
 
 WEEK = 7 * 86400 * 10**9
-_MOST_UNCERTAIN = 3
+_MOST_UNCERTAIN = 16
+_TOO_NEW_TO_RULE_OUT = 3
 _EVERY_NUMBER = (1 << 63) - 1
 
 
@@ -134,7 +135,19 @@ class Retention:
     def seems_whole(self) -> None:
         """Keep the newest commit, even if the last whole one has been let go."""
         if (newest := Span.of(self._chain)) not in self.whole:
-            self.whole = (*self.whole[:1], *self.whole[1:][-_MOST_UNCERTAIN:], newest)
+            # An earlier writer's may be the very one that an absent member holds.
+            surplus = [x for x in self.whole[1:] if x.epoch == self._lease.epoch][:-_MOST_UNCERTAIN]
+            self.whole = (*(x for x in self.whole if x not in surplus), newest)
+
+    async def rule_out(self, conn: Connection) -> None:
+        """Keep no commit for the only member that is behind, if it got no part of that commit."""
+        if not (uncertain := self.whole[1:-_TOO_NEW_TO_RULE_OUT]):
+            return
+        certain, names = self.whole[0], await conn.list(COMMITS, self._store.secret.parse)
+        held = {(x.epoch, x.number) for x in Listing.of(self._store.secret, {conn: names}).objects}
+        if (certain.epoch, certain.head) in held:  # or else this may be another disk
+            lacked = {x for x in uncertain if (x.epoch, x.base) not in held}
+            self.whole = tuple(x for x in self.whole if x not in lacked)
 
     def let_go(self) -> None:
         """Keep no commit for lagging members until the next one that all hold whole."""

@@ -131,6 +131,8 @@ async def _holds(conn: Connection, name: str) -> bool:
 async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:
     """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
     writer = volume.writing()
+    if writer.debts.all().keys() == {member}:
+        await writer.retention.rule_out(volume.roster.holders[member])
     try:
         await _pay(volume, member, only_recent=only_recent)
     except BackendError as error:

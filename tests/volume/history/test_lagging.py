@@ -4,7 +4,9 @@ import dataclasses
 import random
 
 import pytest
+import trio
 
+from keylessfs.backends import BackendError
 from keylessfs.fs.records import ROOT
 from keylessfs.upkeep import status
 from keylessfs.upkeep.fsck import check as fsck
@@ -189,3 +191,37 @@ async def test_no_further_commit_is_kept_for_one_that_still_lacks_packs(rig, aut
     async with rig.open() as fs:
         writer = fs.volume._state.writer
         assert writer.retention.whole == writer.last.whole
+
+
+async def test_no_number_of_crashes_pushes_out_what_an_absent_one_holds(rig, autojump_clock):
+    files = await fill(rig, count=3)
+    rig.backends[4].down = True
+    rig.settings = dataclasses.replace(rig.settings, steal=True)
+    for run in range(6):
+        with trio.CancelScope() as life:
+            async with rig.open() as fs:
+                await put(fs, b"new%d" % run, b"data")
+                await fs.sync()
+                life.cancel()
+                await trio.sleep(0)
+    await assert_outlasts_an_absence(rig, files, 4)
+
+
+async def test_nor_do_failed_payments_which_keep_few_commits(rig, autojump_clock, monkeypatch):
+    files = await fill(rig, count=3)
+
+    async def refuse(*_):
+        raise BackendError("read-only file system")
+
+    rig.backends[4].down = True
+    async with rig.open() as fs:
+        rig.backends[4].down = False
+        for method in "put", "put_beside", "put_then_list":
+            monkeypatch.setattr(rig.backends[4], method, refuse)
+        for run in range(12):
+            await put(fs, b"new%d" % run, b"data")
+            await fs.volume.maintenance.checkpoint()
+            await fs.volume.roster.revive()
+            await fs.volume.maintenance.heal()
+        assert len(fs.volume._state.whole) < 8
+    await assert_outlasts_an_absence(rig, files, 4)
