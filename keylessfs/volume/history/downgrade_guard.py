@@ -51,9 +51,12 @@ def require_no_downgrade(
 ) -> None:
     """`layouts` are those that would be written in, and `codings` those of the head."""
     for layout in layouts:
-        if layout in note.layouts:
-            continue
+        known = layout in note.layouts
         drops_key = (store.user.key or store.user.public_key) and not layout.key_check
+        if known:
+            # A reshape puts a new key file in the config at its start, and the scheme at its end.
+            gained = declared.scheme not in (None, layout.scheme) and not note.had_key_file
+            drops_key = drops_key and gained
         if drops_key and not _may_drop_key(store, layout, codings, note, declared):
             raise Downgrade(
                 "the config names a key file, but the backends show a volume that they alone can "
@@ -61,12 +64,15 @@ def require_no_downgrade(
                 "remove `key_file` and `public_key_file`. If not, a backend is lying: keep the key "
                 "file, and replace that backend."
             )
-        if note.layouts and _is_weaker(layout, note.layouts[-1]):
+        if not known and note.layouts and _is_weaker(layout, note.layouts[-1]):
             cause = (
                 f"which is weaker than the {_words(note.layouts[-1])} that this machine last used"
             )
         elif not note.layouts and _may_be_outvoted(store, layout):
             cause = "and too few of the listed backends answer to confirm it"
+        elif (declared.threshold or 0) > max(layout.threshold, note.highest_threshold):
+            # Fewer than the present threshold may be enough to replay the volume as it once was.
+            cause = f"though the config states a threshold of {declared.threshold}"
         else:
             continue
         if not _is_declared(layout, declared):

@@ -57,12 +57,22 @@ class LocalState:
     def __init__(self, folder: Path | None, volume_id: bytes) -> None:
         self._commit = _File(folder, volume_id.hex(), "a rollback of all backends")
         self._layouts = _File(folder, f"{volume_id.hex()}-layouts", "a forged change of scheme")
+        self._strongest = _File(folder, f"{volume_id.hex()}-strongest", "a replayed scheme")
         self.bad_packs = folder and folder / f"{volume_id.hex()}-bad-packs"
         self._held = False
         self.seen = self._read_commit()
         """The epoch and number of the newest commit that this machine knows was acknowledged."""
         self.layouts = [decode(bytes.fromhex(word), Layout) for word in self._layouts.read()]
         """Those that the volume had when this machine last used it, with the newest last."""
+        self.highest_threshold, self.had_key_file = self._strongest_with(self.layouts)
+        """Of all the layouts that this machine has ever seen the volume in."""
+
+    def _strongest_with(self, layouts: Sequence[Layout]) -> tuple[int, bool]:
+        threshold, keyed = map(int, self._strongest.read() or (0, 0))
+        return (
+            max([threshold, *(x.threshold for x in layouts)]),
+            bool(keyed) or any(x.key_check for x in layouts),
+        )
 
     def _read_commit(self) -> tuple[int, int]:
         epoch, number = map(int, self._commit.read() or (0, 0))
@@ -80,6 +90,10 @@ class LocalState:
 
     def use(self, layouts: Sequence[Layout]) -> None:
         if self.layouts != list(layouts):
+            strongest = self._strongest_with([*self.layouts, *layouts])
+            if strongest != self._strongest_with(layouts):
+                self._strongest.write(*map(int, strongest))
+            self.highest_threshold, self.had_key_file = strongest
             self.layouts = list(layouts)
             self._layouts.write(*(encode(layout).hex() for layout in layouts))
 

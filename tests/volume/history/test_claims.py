@@ -242,3 +242,40 @@ async def test_a_forged_commit_does_not_decide_who_is_given_shares(
             refusal = error
     assert len(true_shares & {x for disk in (*rig.disks[:2], new) for x in disk.objects}) == 2
     assert isinstance(refusal, Downgrade)
+
+
+@pytest.mark.parametrize(("count", "known"), [(3, False), (3, True), (5, True)])
+async def test_a_replay_of_a_lower_threshold_than_the_config_states_is_not_written_to(
+    autojump_clock, tmp_path, count, known
+):
+    rig = await Rig(3).create(threshold=2)
+    await assert_holds(rig, {}, notes=tmp_path if known else None)
+    before, added = everything(rig), Rig(5).backends[3:count]
+    async with rig.open() as fs:
+        conns = [Connection(backend) for backend in added]
+        for conn in conns:
+            fs.volume.roster.add(conn)
+        await reshape.reshape(fs.volume, schemes.create("compact", count, 3), UserKeys(), conns)
+    rig.disks[0].objects, rig.disks[1].objects = before[:2]
+    for backend in added:
+        backend.down = True
+    for _ in range(2):
+        async with rig.open(rig.backends + added, notes=tmp_path, declared=Declared(None, 3)) as fs:
+            assert not fs.volume.writable and "threshold = 2" in fs.volume.why_read_only
+
+
+async def test_nor_is_one_from_before_the_key_file(autojump_clock, tmp_path):
+    rig, keys = await Rig().create(), UserKeys(bytes(range(32)))
+    await assert_holds(rig, {}, notes=tmp_path)
+    async with rig.open(notes=tmp_path, keys=keys, declared=Declared("sec", 3)) as fs:
+        assert not fs.volume.writable and "key file" in fs.volume.why_read_only
+
+
+async def test_the_machine_that_lowered_the_threshold_goes_on_with_its_old_config(
+    autojump_clock, tmp_path
+):
+    rig, config = await Rig().create(), {"notes": tmp_path, "declared": Declared(None, 3)}
+    async with rig.open(**config) as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 2), UserKeys())
+    async with rig.open(**config) as fs:
+        assert fs.volume.writable
