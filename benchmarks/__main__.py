@@ -72,8 +72,8 @@ def _chart(rows: Rows) -> None:
     ratios = [row[peers.RATIO] for row in rows]
     colours = ["#2a7f62" if ratio >= 1 else "#9aa5b1" for ratio in ratios]
     bars = axes.barh([row["work"] for row in rows], ratios, color=colours)
-    axes.bar_label(bars, fmt="%.2f", padding=3)
-    axes.axvline(1, color="black", linewidth=0.8)
+    axes.bar_label(bars, fmt="%.2f", padding=3, bbox={"color": "white", "pad": 1})
+    axes.axvline(1, color="black", linewidth=0.8, zorder=2)
     axes.invert_yaxis()
     axes.margins(x=0.1)
     axes.set_xlabel("3-of-5 keylessfs, times the speed of gocryptfs")
