@@ -128,8 +128,12 @@ class State:
     async def outsiders_now(self) -> Outsiders:
         if self.writer is None:
             return await outsiders_of(self.view, self.history, self.note)
-        listing = await list_folder(self.roster, COMMITS, len(self.roster.usable()))
-        return await self.writer.retention.survey(listing)
+        # A stray commit that this writer has just pruned looks like one that a backend withholds.
+        for _ in range(2):
+            listing = await list_folder(self.roster, COMMITS, len(self.roster.usable()))
+            if not (outsiders := await self.writer.retention.survey(listing)).unsure:
+                break
+        return outsiders
 
     async def forks(self) -> list[Fork]:
         """The readable commits outside the ancestry, as the backends have them now."""
