@@ -26,11 +26,28 @@ async def writing(machine, **changes):
         yield fs
 
 
+async def _perform(machine, request, opener, **changes):
+    """A host that has not heard of a reshape asks the user to confirm its layout."""
+
+    async def attempt(**word):
+        async with opener(machine, **changes, **word) as fs:
+            return await request.perform(fs, silent)
+
+    try:
+        return await attempt()
+    except Error as error:
+        wanted = getattr(machine.world.unfinished, "coding", None)
+        if not (wanted and f"threshold = {wanted.threshold}" in str(error)):
+            raise
+    return await attempt(declared=wanted.declared)
+
+
+def _reading(machine, **changes):
+    return open_tended(machine.ports(), machine.settings(**changes))
+
+
 async def ask(machine, request):
-    async with open_tended(
-        machine.ports(), machine.settings(accept_fork=request.accepts_fork)
-    ) as fs:
-        return await request.perform(fs, silent)
+    return await _perform(machine, request, _reading, accept_fork=request.accepts_fork)
 
 
 async def repair(machine):
@@ -45,7 +62,7 @@ async def run_fsck(machine, *, salvage):
     async def perform(request, result, accept_rollback=False):
         if request.need == "read":
             return await ask(machine, request)
-        async with writing(machine, accept_rollback=accept_rollback, accept_fork=True) as fs:
-            return await request.perform(fs, silent)
+        changes = {"accept_rollback": accept_rollback, "accept_fork": True}
+        return await _perform(machine, request, writing, **changes)
 
     return await fsck_steps.run_fsck(perform, requests.Check(repair=True), salvage=salvage)
