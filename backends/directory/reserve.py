@@ -143,5 +143,6 @@ def _preallocate(ballast: int, size: int) -> None:
         return
     with suppress(OSError):  # writing meets the same error, and takes what room there is
         os.posix_fallocate(ballast, held, size - held)
+        os.pwrite(ballast, os.urandom(16), held)  # or a tool that merges equal files would free it
     if os.fstat(ballast).st_blocks * 512 < size:
         os.ftruncate(ballast, held)
