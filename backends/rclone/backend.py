@@ -88,7 +88,15 @@ class RcloneBackend(FileTreeBackend):
         for folder in folders if (await self._provider()).has_folders else ():
             with suppress(Missing):
                 if not await self._entries(folder):
-                    await self._call("operations/rmdir", remote=folder)
+                    await self._remove_folder(folder)
+
+    async def _remove_folder(self, folder: str) -> None:
+        try:
+            await self._call("operations/rmdir", remote=folder)
+        except BackendError:
+            # Another may have filled it meanwhile, or removed it, which raises `Missing` here.
+            if not await self._entries(folder):
+                raise
 
     async def put(self, name: str, data: Bytes) -> None:
         await self._put(name, data, None)
