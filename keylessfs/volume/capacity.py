@@ -68,12 +68,17 @@ class Capacity:
     def expire(self) -> None:
         self._measured = -math.inf
 
-    async def measure(self, codec: Codec, held: int = 0) -> None:
-        """`held` is what has been accepted and is not on the backends yet."""
+    async def measure(self, codec: Codec, held: int = 0, *, patient: bool = False) -> None:
+        """`held` is what has been accepted and is not on the backends yet.
+
+        Behind a full line all answer late, and only a `patient` caller waits for the first.
+        """
         short = await self.keep_reserves()
         conns = self._roster.usable(codec.layout.members)
         asked = [conn for conn in conns if conn not in self._unlimited and not conn.slow]
-        calls = await self._roster.ask(asked, lambda x: x.call(x.backend.space), lambda _: True)
+        calls = await self._roster.ask(
+            asked, lambda x: x.call(x.backend.space), lambda answers: bool(answers) or not patient
+        )
         self._unlimited.update(conn for conn, space in calls.answers.items() if space is None)
         # Under a quota, a disk shows room that it won't give.
         spaces = [

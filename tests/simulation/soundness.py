@@ -92,7 +92,7 @@ async def fill_and_free(work):
         disk.trouble, disk.well_at = "full", float("inf")
         disk.capacity = 2 * disk.used() + _ROOM
     world.fewest.let_go()
-    await fs.volume._state.backpressure.measure()
+    await fs.volume._state.backpressure.measure(patient=True)
     for _ in range(2):
         number, _ = await fs.create(ROOT, b"filler", stat.S_IFREG | 0o600, OWNER)
         size = 0

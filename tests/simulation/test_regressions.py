@@ -176,8 +176,8 @@ async def test_gc_goes_on_after_sweeping_for_room(autojump_clock, monkeypatch):
     rig, noise = await Rig(3, sizes=sizes).create(), random.Random(1).randbytes(8 << 10)
     measure, measured = Capacity.measure, []
 
-    async def tight_every_other_time(room, *arguments):
-        await measure(room, *arguments)
+    async def tight_every_other_time(room, *arguments, **how):
+        await measure(room, *arguments, **how)
         measured.append(room)
         room.spare *= len(measured) % 2
 

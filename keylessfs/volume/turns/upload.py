@@ -84,7 +84,7 @@ class ParallelUpload:
         """Wait until that much more may be appended."""
         packer = self._packer
         if self._allowance < size:
-            await self._room.measure(packer.codec, packer.held)
+            await self._room.measure(packer.codec, packer.held, patient=True)
             if self._room.free < size:
                 raise NoRoom("the backends are full. Delete files or snapshots, or make room.")
             self._allowance = max(size, min(self._room.free // 2, _BETWEEN_MEASUREMENTS))

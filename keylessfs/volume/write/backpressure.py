@@ -55,17 +55,17 @@ class Backpressure:
             self._allowance -= size + _RECORD
         self._scheduler.wake_if_idle()
 
-    async def measure(self) -> None:
+    async def measure(self, *, patient: bool = False) -> None:
         self._draws = self._room.draws
         pending = self._packer.held + self._writer.buffer.held + self._files.weight // 4
-        await self._room.measure(self._packer.codec, pending)
+        await self._room.measure(self._packer.codec, pending, patient=patient)
         # Padding and the journal take room too, so the figure is used up by halves.
         self._allowance = min(self._room.free // 2, _BETWEEN_MEASUREMENTS)
 
     async def _find_room(self, size: int) -> None:
-        await self.measure()
+        await self.measure(patient=True)
         if self._room.free < size and self._reclaim and await self._reclaim():
-            await self.measure()
+            await self.measure(patient=True)
         if self._room.free < size:
             raise NoRoom("the backends are full. Delete files or snapshots, or make room on them.")
         self._allowance = max(self._allowance, size)
