@@ -229,3 +229,23 @@ async def test_no_gc_waits_for_a_removed_backend_to_complete_a_stray_commit(auto
         await gc.collect(fs, purge=True, force=True)
         assert await get(fs, b"file") == b"kept"
     assert not [name for disk in rig.disks for name in names if name in disk.objects]
+
+
+async def test_a_missed_commit_does_not_hide_that_all_have_caught_up_since(autojump_clock):
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        await put(fs, b"first", b"")
+        await fs.sync()
+        rig.backends[0].full = True
+        await put(fs, b"second", b"")
+        await fs.sync()
+        rig.backends[0].full = False
+        await put(fs, b"third", b"all five had this")
+        await fs.volume._state.writer.checkpoint()  # as in a gc, which keeps healing out
+        rig.backends[1].down = True
+        for _ in range(4):
+            await fs.volume._state.writer.checkpoint()
+            await fs.volume._state.writer.prune()
+    rig.backends[1].down = False
+    async with rig.open(rig.backends[1:4], write=False) as fs:
+        assert await get(fs, b"third") == b"all five had this"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from keylessfs.store.records import ObjectId
+from keylessfs.store.records import Kind, ObjectId
 from keylessfs.volume.records import Debt
 
 
@@ -33,6 +33,8 @@ class Backlog:
         self._paying_older: dict[int, Debt] = {}
         self._paying_recent: dict[int, Debt] = {}
         self._uploads: dict[_Upload, None] = {}
+        self.only_commits = not owed
+        """Whether nothing but commits of this writer has been missed since nothing was owed."""
         self.delivered = 0
         """Counts the owed shares that have reached their members."""
         self.older_outlasted_at = -math.inf
@@ -43,6 +45,7 @@ class Backlog:
 
     def add(self, members: Iterable[int], debt: Debt) -> None:
         for member in members:
+            self.only_commits = False
             # With no share known to be missing, only what is stored from now on can be.
             _add(self._older if debt.shares else self._recent, member, debt)
             self.changed.set()
@@ -50,6 +53,7 @@ class Backlog:
     def missed(self, members: Iterable[int], object_id: ObjectId, debt: Debt) -> None:
         """This writer has stored an object without these members, whose puts may yet succeed."""
         under_way = {x.member: x for x in self._uploads if x.object_id == object_id and not x.debt}
+        self.only_commits = (self.only_commits or not self.all()) and object_id.kind is Kind.COMMIT
         for member in members:
             if member in under_way:
                 under_way[member].debt = debt

@@ -79,6 +79,7 @@ class Writer:
         self.saved_until = self.store.host.now()
         """Every change made before this time is stored."""
         self._attempts = 0
+        self._all_have_chain = False
         self._after_fold: list[tuple[bytes, bytes]] | None = None
         self.last = history.commits[-1]
         """The newest acknowledged commit."""
@@ -299,7 +300,7 @@ class Writer:
         async def store(put: Put) -> None:
             await self.put(codec, commit_id, shares, put)
 
-        only_this_is_missing = not self.debts.all()
+        owed, all_had_chain, self._all_have_chain = self.debts.all(), self._all_have_chain, False
         await self.lease.store_and_check(self.layouts, store)
         self.commit_codec, self.last = self.packer.codec, commit
         if commit.roots:
@@ -309,7 +310,9 @@ class Writer:
         self.chain.append(commit_id)
         self.lease.last_commit = commit_id.number
         self.retention.committed(self.chain, commit)
-        if only_this_is_missing:
+        # Commits that a member has missed no longer matter once it has a later chain.
+        self._all_have_chain = self.debts.all() == owed and (bool(commit.roots) or all_had_chain)
+        if not owed or (self._all_have_chain and self.debts.only_commits):
             self.retention.may_be_whole()
         self._check_whole()
 
