@@ -58,6 +58,8 @@ def test_status_tells_of_a_wait_for_the_line_and_umount_force_ends_it(scratch, l
         try:
             writing = thread.submit(store, mount.path / "file", DATA[: 2 << 20])
             wait_for(lambda: "must wait" in mount.log)
+            names = "one", "two", "three"  # their timeouts run out one by one
+            wait_for(lambda: all(f"{x} is set aside" in mount.log for x in names))
             status = scratch.json("status", scratch.config, expect=1)
             assert "writing must wait for one, two, three" in status["waiting"]
             assert status["to_upload"] >= 2 << 20
