@@ -51,15 +51,21 @@ async def recover(rig):
     return found
 
 
+async def collected_elsewhere(rig):
+    """A replica whose gc has run, and what the disks held when the two parted."""
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await delete_and_collect(fs, rig.files, [2, 3])
+    await overtake(rig)
+    return other, before
+
+
 def lacking(files, found):
     return [path for path, data in files.items() if data not in found.values()]
 
 
 async def test_a_repair_under_a_mount_keeps_the_side_that_is_whole(rig, autojump_clock):
-    other, before = replica(rig), everything(rig)
-    async with other.open() as fs:
-        await delete_and_collect(fs, rig.files, [2, 3])
-    await overtake(rig)
+    other, before = await collected_elsewhere(rig)
     async with rig.open() as fs:
 
         async def ask(request, result, accept_rollback=False):
@@ -77,10 +83,7 @@ async def test_a_repair_under_a_mount_keeps_the_side_that_is_whole(rig, autojump
 
 
 async def test_both_sides_may_have_collected(rig, autojump_clock):
-    other, before = replica(rig), everything(rig)
-    async with other.open() as fs:
-        await delete_and_collect(fs, rig.files, [2, 3])
-    await overtake(rig)
+    other, before = await collected_elsewhere(rig)
     async with rig.open() as fs:
         await delete_and_collect(fs, rig.files, [21, 22])
     synchronise(other, rig, before)
@@ -92,10 +95,7 @@ async def test_both_sides_may_have_collected(rig, autojump_clock):
 async def test_a_fork_that_arrives_after_a_salvage_gives_back_what_that_gave_up(
     rig, autojump_clock
 ):
-    other, before = replica(rig), everything(rig)
-    async with other.open() as fs:
-        await delete_and_collect(fs, rig.files, [2, 3])
-    await overtake(rig)
+    other, before = await collected_elsewhere(rig)
     for disk, old, new in zip(rig.disks, before, everything(other), strict=True):
         gone = {x for x in old.keys() - new.keys() if x.startswith("data")}
         disk.objects = {x: data for x, data in disk.objects.items() if x not in gone}
