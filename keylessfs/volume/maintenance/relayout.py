@@ -120,10 +120,19 @@ async def complete(volume: State, progress: Progress) -> None:
             catalog.put(
                 key, await when_unblocked(catalog.get, key)
             )  # so that the node is written again
-    first = await _forget_old_layouts(volume, coding)
+    first = await _forget_old_layouts(volume, await _anchored(volume, coding))
     if skipped := (await sweep(volume, progress, verify=True)).skipped:
         raise Unavailable(f"{', '.join(skipped)} may still hold old shares. Run this again.")
     await resharing.destroy_old(volume, first)
+
+
+async def _anchored(volume: State, coding: Coding) -> Coding:
+    """Once the old layouts are forgotten, only its own anchors vouch for this one."""
+    conns = await resharing.everyone(volume, coding.layout.members, "reshape")
+    if any(coding.generation not in conn.anchors for conn in conns.values()):
+        coding = replace(coding, generation=resharing.next_generation(volume))
+        await resharing.deal(volume, coding, conns)
+    return coding
 
 
 async def _forget_old_layouts(volume: State, coding: Coding) -> ObjectId:

@@ -43,11 +43,15 @@ async def everyone(volume: State, members: tuple[int, ...], doing: str) -> dict[
 
 async def deal(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:
     """Store and verify a new generation of anchors on every member, beside the old."""
+    writer = volume.writing()
+    if writer.chain[-1].epoch != writer.lease.epoch:
+        # Until then, an earlier writer's late commit may become the head, and name its anchors.
+        await writer.checkpoint()
     dealt = anchors.deal(volume.store.secret, coding.layout, coding.generation)
     roster, members = volume.roster, {conn: member for member, conn in conns.items()}
     floors = volume.shape.floors
-    in_use = {x.generation for x in (*volume.shape.codings, *volume.writing().last.shape.codings)}
-    own = anchors.generation(volume.writing().lease.epoch, 0)
+    in_use = {x.generation for x in (*volume.shape.codings, *writer.last.shape.codings)}
+    own = anchors.generation(writer.lease.epoch, 0)
 
     async def deal_to(conn: Connection) -> None:
         member = members[conn]

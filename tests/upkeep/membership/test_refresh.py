@@ -7,11 +7,14 @@ import pytest
 from keylessfs.errors import Error
 from keylessfs.schemes import shamir
 from keylessfs.store.anchor import Envelope
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.errors import Unavailable
 from keylessfs.store.parcels import split_share
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.membership import reshape
 from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.write.writer import Writer
 from tests.damage import within
 from tests.memory import Rig
 from tests.upkeep.rigging import assert_holds, check, everything, fill
@@ -124,3 +127,41 @@ async def test_it_fails_while_a_backend_is_away(rig):
     rig.backends[1].down = True
     with pytest.raises(Error, match="b1"):
         await refreshed(rig)
+
+
+async def test_a_layout_whose_anchors_are_gone_gets_new_ones_before_the_old_goes(autojump_clock):
+    rig = await Rig().create("perfect")
+    files, first = await fill(rig), set(within(rig.disks[0].objects, "anchors"))
+    async with rig.open() as fs:
+        maintenance, codec = fs.volume.maintenance, fs.volume.codec
+        async with maintenance.exclusive():
+            members = codec.layout.members
+            await maintenance.begin_layout(codec.scheme, UserKeys(), members, even_if_alike=True)
+        for disk in rig.disks:
+            await disk.delete(list(set(within(disk.objects, "anchors")) - first))
+        await reshape.refresh(fs.volume)
+    await assert_holds(rig, files)
+    assert (await check(rig)).outcome == CLEAN
+
+
+async def test_a_refresh_that_cannot_commit_deletes_no_anchor(rig, monkeypatch):
+    async def fail(*_, **__):
+        raise Unavailable("no commit gets through")
+
+    def anchors():
+        return set(within(rig.disks[0].objects, "anchors"))
+
+    async def attempt():
+        async with rig.open() as fs:
+            await reshape.refresh(fs.volume)
+
+    await fill(rig)
+    with monkeypatch.context() as patch:
+        patch.setattr(Writer, "reshape", lambda *_, **__: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            await attempt()
+    dealt = anchors()
+    monkeypatch.setattr(Writer, "_store", fail)
+    with pytest.raises(Unavailable):
+        await attempt()
+    assert len(dealt) == 2 and dealt <= anchors(), "the first one's commit may be on its way"
