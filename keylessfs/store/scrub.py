@@ -108,6 +108,23 @@ async def examine(
     return survey
 
 
+async def is_gone(store: Store, ref: ObjectRef) -> bool:
+    """Whether so many backends say that they lack it that no absent one can make up for them."""
+    codec = store.codec_of(ref)
+    holders, names = store.holders(codec, ref.id), codec.names(ref.id)
+
+    async def lacks(conn: Connection) -> bool:
+        failures = conn.failures
+        try:
+            await conn.get(names[holders[conn]], 0, 1)
+        except Missing:
+            return conn.usable and conn.failures == failures  # or else it may be another disk
+        return False
+
+    calls = await store.roster.ask([conn for conn in holders if conn.usable], lacks)
+    return sum(calls.answers.values()) > codec.shares - codec.threshold
+
+
 async def rebuild(store: Store, survey: Scrub, wanted: Sequence[int]) -> dict[int, Bytes]:
     codec, ref = survey.codec, survey.ref
     if not survey.shares:

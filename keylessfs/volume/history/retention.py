@@ -11,10 +11,11 @@ from contextlib import contextmanager
 import trio
 from msgspec.structs import replace
 
+from keylessfs.store import scrub
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.parcels import Listing
-from keylessfs.store.records import COMMITS, Layout, ObjectId, ObjectRef, encode
+from keylessfs.store.records import COMMITS, Layout, ObjectId, ObjectRef, decode, encode
 from keylessfs.volume import catalog
 from keylessfs.volume.census import Census
 from keylessfs.volume.history.ancestry import Ancestry, end_of, lineage_of
@@ -50,7 +51,8 @@ async def spare_kept(
 async def spare(census: Census, view: View, keep: Callable[[ObjectRef], bool] = bool) -> int:
     gaps: list[tuple[bytes, bytes]] = []
     heard_all = view.store.roster.roll_call()
-    added = await census.add(x async for x in catalog.objects(view.catalog, lost=gaps) if keep(x))
+    tree = view.catalog.bridged(lambda node: scrub.is_gone(view.store, decode(node, ObjectRef)))
+    added = await census.add(x async for x in catalog.objects(tree, lost=gaps) if keep(x))
     if gaps and not heard_all():
         raise Unavailable(
             "a commit that must be kept can't be read whole while a backend is away or fails. "

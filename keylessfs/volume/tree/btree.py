@@ -1,7 +1,7 @@
 """An ordered map: a copy-on-write B-tree, and in memory the changes since it was written."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import suppress
 from itertools import islice
 
@@ -185,13 +185,15 @@ class Tree:
         view._folding = SortedDict(self.changes())
         return view
 
-    def bridged(self) -> "Tree":
+    def bridged(self, only_if: Callable[[bytes], Awaitable[bool]] | None = None) -> "Tree":
         """As `frozen`, but a node that can't be read counts as empty. That hides what is lost."""
 
         async def read(pointer: bytes) -> bytes:
             try:
                 return (await self.nodes.load(pointer)).stored(compress=False)
             except (Unreadable, Damaged):
+                if only_if and not await only_if(pointer):
+                    raise
                 return EMPTY.stored(compress=False)
 
         view = self.frozen()

@@ -167,3 +167,16 @@ async def test_a_full_volume_can_make_the_room_to_copy_a_fork_out(autojump_clock
     assert not lacking(
         {"new": new, "1": old[1] + b"more", "5": old[5] + b"more"}, await recover(rig)
     )
+
+
+async def test_gc_does_not_wait_for_a_backend_that_cannot_bring_a_fork_back(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await put(fs, b"late", random.Random(1).randbytes(2_000_000))
+    await overtake(rig)
+    deliver(other, rig, ("commits",))
+    rig.backends[0].down = True
+    async with rig.open() as fs:
+        assert await fs.volume.forks()
+        await gc.collect(fs)
+    await assert_holds(rig, rig.files)
