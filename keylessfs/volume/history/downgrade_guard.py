@@ -51,11 +51,12 @@ def require_no_downgrade(
 ) -> None:
     """`layouts` are those that would be written in, and `codings` those of the head."""
     for layout in layouts:
-        known = layout in note.layouts
+        known, seen = layout in note.layouts, [layout, *note.all_layouts]
         drops_key = (store.user.key or store.user.public_key) and not layout.key_check
         if known:
             # A reshape puts a new key file in the config at its start, and the scheme at its end.
-            gained = declared.scheme not in (None, layout.scheme) and not note.had_key_file
+            had_key = any(x.key_check for x in seen)
+            gained = declared.scheme not in (None, layout.scheme) and not had_key
             drops_key = drops_key and gained
         if drops_key and not _may_drop_key(store, layout, codings, note, declared):
             raise Downgrade(
@@ -70,9 +71,11 @@ def require_no_downgrade(
             )
         elif not note.layouts and _may_be_outvoted(store, layout):
             cause = "and too few of the listed backends answer to confirm it"
-        elif (declared.threshold or 0) > max(layout.threshold, note.highest_threshold):
+        elif (declared.threshold or 0) > max(x.threshold for x in seen):
             # Fewer than the present threshold may be enough to replay the volume as it once was.
             cause = f"though the config states a threshold of {declared.threshold}"
+        elif _states_more_privacy(declared, seen):
+            cause = f"though the config states {declared.scheme}, which keeps more secret"
         else:
             continue
         if not _is_declared(layout, declared):
@@ -103,6 +106,23 @@ def _is_weaker(layout: Layout, than: Layout) -> bool:
         or new.weak > old.weak
         or lost_cipher
     )
+
+
+def _states_more_privacy(declared: Declared, seen: Sequence[Layout]) -> bool:
+    """Than any of these layouts has. The first is the one that the backends show."""
+    shown = seen[0]
+    same = declared.scheme == shown.scheme and dict(shown.options) == declared.options
+    if declared.scheme is None or same:
+        return False
+    threshold = declared.threshold or shown.threshold
+    try:
+        meant = schemes.create(declared.scheme, len(shown.members), threshold, declared.options)
+    except UsageError:
+        # It is for another number of backends, but is no consent to another scheme that is weak.
+        privacy = int(declared.scheme != shown.scheme)
+    else:
+        privacy = meant.traits.privacy
+    return all(_scheme(layout).traits.privacy < privacy for layout in seen)
 
 
 def _may_be_outvoted(store: Store, layout: Layout) -> bool:

@@ -40,6 +40,9 @@ class _File:
         text = line.rpartition(b" ")[0]
         return text.decode().split() if line == _line(text) else []
 
+    def layouts(self) -> list[Layout]:
+        return [decode(bytes.fromhex(word), Layout) for word in self.read()]
+
     def write(self, *words: object) -> None:
         if self._path is None:
             return
@@ -53,26 +56,24 @@ class _File:
             self._path = None
 
 
+def _setting(layout: Layout) -> object:
+    keyed = bool(layout.key_check)
+    return layout.scheme, layout.threshold, layout.options, len(layout.members), keyed
+
+
 class LocalState:
     def __init__(self, folder: Path | None, volume_id: bytes) -> None:
         self._commit = _File(folder, volume_id.hex(), "a rollback of all backends")
         self._layouts = _File(folder, f"{volume_id.hex()}-layouts", "a forged change of scheme")
-        self._strongest = _File(folder, f"{volume_id.hex()}-strongest", "a replayed scheme")
+        self._former = _File(folder, f"{volume_id.hex()}-former", "a replayed scheme")
         self.bad_packs = folder and folder / f"{volume_id.hex()}-bad-packs"
         self._held = False
         self.seen = self._read_commit()
         """The epoch and number of the newest commit that this machine knows was acknowledged."""
-        self.layouts = [decode(bytes.fromhex(word), Layout) for word in self._layouts.read()]
+        self.layouts = self._layouts.layouts()
         """Those that the volume had when this machine last used it, with the newest last."""
-        self.highest_threshold, self.had_key_file = self._strongest_with(self.layouts)
-        """Of all the layouts that this machine has ever seen the volume in."""
-
-    def _strongest_with(self, layouts: Sequence[Layout]) -> tuple[int, bool]:
-        threshold, keyed = map(int, self._strongest.read() or (0, 0))
-        return (
-            max([threshold, *(x.threshold for x in layouts)]),
-            bool(keyed) or any(x.key_check for x in layouts),
-        )
+        self.all_layouts = [*self._former.layouts(), *self.layouts]
+        """One for each setting that this machine has ever seen the volume have."""
 
     def _read_commit(self) -> tuple[int, int]:
         epoch, number = map(int, self._commit.read() or (0, 0))
@@ -90,10 +91,10 @@ class LocalState:
 
     def use(self, layouts: Sequence[Layout]) -> None:
         if self.layouts != list(layouts):
-            strongest = self._strongest_with([*self.layouts, *layouts])
-            if strongest != self._strongest_with(layouts):
-                self._strongest.write(*map(int, strongest))
-            self.highest_threshold, self.had_key_file = strongest
+            former = {_setting(x): x for x in self.all_layouts}
+            if former.keys() - set(map(_setting, layouts)):
+                self._former.write(*(encode(layout).hex() for layout in former.values()))
+            self.all_layouts = [*former.values(), *layouts]
             self.layouts = list(layouts)
             self._layouts.write(*(encode(layout).hex() for layout in layouts))
 

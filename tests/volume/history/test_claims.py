@@ -279,3 +279,36 @@ async def test_the_machine_that_lowered_the_threshold_goes_on_with_its_old_confi
         await reshape.reshape(fs.volume, schemes.create("compact", 5, 2), UserKeys())
     async with rig.open(**config) as fs:
         assert fs.volume.writable
+
+
+@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize(
+    ("scheme", "options"),
+    [("svd", {}), ("sec", {"cipher": "false"}), ("perfect", {"privacy": "1"})],
+)
+async def test_a_replay_of_a_weaker_scheme_than_the_config_states_is_not_written_to(
+    autojump_clock, tmp_path, scheme, options, known
+):
+    rig = await Rig().create(scheme, 3, **options)
+    await assert_holds(rig, {}, notes=tmp_path if known else None)
+    before = everything(rig)
+    async with rig.open() as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 3), UserKeys())
+    for disk, objects in zip(rig.disks, before, strict=True):
+        disk.objects = objects
+    for stated in Declared("compact", 3), Declared("compact"), Declared("perfect", 3):
+        async with rig.open(notes=tmp_path, declared=stated) as fs:
+            assert not fs.volume.writable and f'scheme = "{scheme}"' in fs.volume.why_read_only
+    for stated in Declared(), Declared(None, 3), Declared(scheme, 3, options):
+        async with rig.open(notes=tmp_path, declared=stated) as fs:
+            assert fs.volume.writable
+
+
+async def test_the_machine_that_weakened_the_scheme_goes_on_with_its_old_config(
+    autojump_clock, tmp_path
+):
+    rig, config = await Rig().create(), {"notes": tmp_path, "declared": Declared("compact", 3)}
+    async with rig.open(**config) as fs:
+        await reshape.reshape(fs.volume, schemes.create("svd", 5, 3), UserKeys())
+    async with rig.open(**config) as fs:
+        assert fs.volume.writable
