@@ -5,7 +5,7 @@ its ancestry, since the commit that needs such an object may still be on its way
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import trio
@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from keylessfs.store import scrub
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unavailable, Unreadable
-from keylessfs.store.parcels import Listing
+from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, Layout, ObjectId, ObjectRef, decode, encode
 from keylessfs.volume import catalog
 from keylessfs.volume.census import Census
@@ -141,15 +141,31 @@ class Retention:
             surplus = [x for x in self.whole[1:] if x.epoch == self._lease.epoch][:-_MOST_UNCERTAIN]
             self.whole = (*(x for x in self.whole if x not in surplus), newest)
 
-    async def rule_out(self, conn: Connection) -> None:
-        """Keep no commit for the only member that is behind, if it got no part of that commit."""
+    async def rule_out(self, conn: Connection, has_gap: Callable[[View], Awaitable[bool]]) -> None:
+        """Keep no commit for the only member that is behind, if it lacks part of that commit.
+
+        Such commits would in time push out the one that it does hold.
+        """
         if not (uncertain := self.whole[1:-_TOO_NEW_TO_RULE_OUT]):
             return
         certain, names = self.whole[0], await conn.list(COMMITS, self._store.secret.parse)
         held = {(x.epoch, x.number) for x in Listing.of(self._store.secret, {conn: names}).objects}
         if (certain.epoch, certain.head) in held:  # or else this may be another disk
             lacked = {x for x in uncertain if (x.epoch, x.base) not in held}
+            own = [x for x in uncertain if x.epoch == self._lease.epoch and x not in lacked]
+            lacked.update([x async for x, view in self._views(own) if await has_gap(view)])
             self.whole = tuple(x for x in self.whole if x not in lacked)
+
+    async def _views(self, spans: Sequence[Span]) -> AsyncIterator[tuple[Span, View]]:
+        """Of those that can be read."""
+        if not spans:
+            return
+        listing = await list_folder(self._roster, COMMITS, self._roster.quorum(self.layouts[-1]))
+        reader = CommitReader(self._store, listing, self.layouts)
+        for span in spans:
+            heads = [x for x in listing.objects if span.holds(x) and x.number == span.head]
+            if history := await reader.newest(heads):
+                yield span, View.beside(self._store, history)
 
     def let_go(self) -> None:
         """Keep no commit for lagging members until the next one that all hold whole."""

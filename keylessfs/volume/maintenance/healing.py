@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from functools import partial
 
 import trio
 
@@ -15,10 +16,12 @@ from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Parcel, get_parcel, list_folder
 from keylessfs.store.priority import Priority, Urgency
 from keylessfs.store.records import COMMITS, Kind, ObjectRef
+from keylessfs.volume import catalog
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.records import Debt, pack_key, parse_pack
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import when_unblocked
+from keylessfs.volume.view import View
 from keylessfs.volume.write.writer import Writer
 
 log = logging.getLogger(__name__)
@@ -128,11 +131,21 @@ async def _holds(conn: Connection, name: str) -> bool:
     return True
 
 
+async def _has_gap(conn: Connection, member: int, first_pack: int, view: View) -> bool:
+    async for ref in catalog.objects(view.catalog, first_pack, []):
+        codec = view.store.codec_of(ref)
+        names = dict(zip(codec.members(ref.id), codec.names(ref.id), strict=True))
+        if member in names and not await _holds(conn, names[member]):
+            return True
+    return False
+
+
 async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:
     """Needs the upkeep lock, and takes the writer's. The debt stays unless all of it is paid."""
     writer = volume.writing()
     if writer.debts.all().keys() == {member}:
-        await writer.retention.rule_out(volume.roster.holders[member])
+        conn, first = volume.roster.holders[member], writer.debts.all()[member].first_pack
+        await writer.retention.rule_out(conn, partial(_has_gap, conn, member, first))
     try:
         await _pay(volume, member, only_recent=only_recent)
     except BackendError as error:

@@ -225,3 +225,46 @@ async def test_nor_do_failed_payments_which_keep_few_commits(rig, autojump_clock
             await fs.volume.maintenance.heal()
         assert len(fs.volume._state.whole) < 8
     await assert_outlasts_an_absence(rig, files, 4)
+
+
+@pytest.mark.parametrize(("earlier", "later"), [(0, 20), (20, 20)])
+async def test_nor_do_failed_payments_to_one_that_takes_commits_and_no_packs(
+    rig, autojump_clock, monkeypatch, earlier, later
+):
+    await fill(rig, count=2)
+    last, generator = rig.backends[4], random.Random(5)
+    put_beside, refusing = last.put_beside, True
+
+    async def put_only_commits(name, *rest):
+        if refusing and name.startswith("data/"):
+            raise BackendError("the request is too large")
+        return await put_beside(name, *rest)
+
+    async def go_down(*_):
+        raise BackendError("connection reset")
+
+    async def write_and_heal(fs, name):
+        await put(fs, name, data := generator.randbytes(70_000))
+        await fs.volume.roster.revive()
+        await fs.volume.maintenance.checkpoint()
+        await fs.volume.roster.revive()
+        await fs.volume.maintenance.checkpoint()
+        await fs.volume.maintenance.heal()
+        return data
+
+    monkeypatch.setattr(last, "put_beside", put_only_commits)
+    async with rig.open() as fs:
+        for run in range(earlier):
+            await write_and_heal(fs, b"earlier%d" % run)
+        files = {"/all have it": await write_and_heal(fs, b"all have it")}
+        with monkeypatch.context() as patch:
+            refusing = False
+            patch.setattr(healing, "supply_commits", go_down)
+            await fs.volume.roster.revive()
+            await fs.volume.maintenance.heal()
+        await assert_holds(rig, files, rig.disks[2:])
+        refusing = True
+        for run in range(later):
+            await write_and_heal(fs, b"later%d" % run)
+        assert not await fs.volume._state.forks()
+    await assert_holds(rig, files, rig.disks[2:])
