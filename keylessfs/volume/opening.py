@@ -152,7 +152,7 @@ def vet_anchored_layout(store: Store, settings: Settings) -> None:
 async def anchored_room(store: Store) -> int:
     """How many more bytes the backends take, for one who reads no commit."""
     room = Capacity(store.roster)
-    await room.measure(store.codec(anchored_layout(store.roster)))
+    await room.measure(store.codec(anchored_layout(store.roster)), patient=True)
     return room.free
 
 

@@ -3,24 +3,27 @@
 import errno
 import logging
 import stat
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
 from typing import Self
 
 import msgspec
 
-from keylessfs.backends import Bytes
+from keylessfs.backends import BackendError, Bytes
 from keylessfs.errors import Error
 from keylessfs.files.folder import CHUNK, Entry
 from keylessfs.fs.records import NAME_MAX, refusal
+from keylessfs.store.codec import Codec
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import table
 from keylessfs.store.errors import NoRoom
 from keylessfs.store.objects import Store
-from keylessfs.store.parcels import put_parcel
+from keylessfs.store.parcels import Listing, list_folder, put_parcel
 from keylessfs.store.records import INBOX, NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.volume import compression
+from keylessfs.volume.capacity import payload
 from keylessfs.volume.opening import anchored_layout, anchored_room, vet_anchored_layout
 from keylessfs.volume.settings import Settings
 
@@ -51,6 +54,35 @@ def _require_one_layout(store: Store) -> None:
         )
 
 
+class _Waiting:
+    """The puts that were in the inbox before this one. Each needs its room again to be taken in."""
+
+    def __init__(self, store: Store, codec: Codec) -> None:
+        self._store, self._codec = store, codec
+        self._listing: Listing | None = None
+        self._sizes: dict[ObjectId, int] = {}
+
+    async def each_fits(self, room: int) -> bool:
+        if self._listing is None:
+            roster = self._store.roster
+            self._listing = await list_folder(roster, INBOX, roster.quorum(self._codec.layout))
+        parcels, sizes = self._listing.objects, Counter[int]()
+        counts = Counter(parcel.epoch for parcel in parcels)
+        for parcel, holders in parcels.items():
+            if counts[parcel.epoch] * steps.PARCEL_SIZE > room:
+                if parcel not in self._sizes:
+                    self._sizes[parcel] = await self._size(parcel, holders)
+                sizes[parcel.epoch] += self._sizes[parcel]
+        return all(size <= room for size in sizes.values())
+
+    async def _size(self, parcel: ObjectId, holders: Mapping[Connection, int]) -> int:
+        for conn, index in holders.items():
+            with suppress(BackendError):  # another backend tells, or it has been taken in
+                share = await conn.size(self._store.secret.names(parcel, index + 1)[index])
+                return min(steps.PARCEL_SIZE, payload(self._codec, share))
+        return 0
+
+
 class Parcels:
     def __init__(self, store: Store, *, compress: bool = True) -> None:
         _require_one_layout(store)
@@ -64,6 +96,7 @@ class Parcels:
         self._id = int.from_bytes(store.host.random(8))
         self._steps: list[msgspec.Raw] = []
         self._size = self._count = self._sent = 0
+        self._waiting = _Waiting(store, self._codec)
 
     async def add(self, step: steps.Step) -> None:
         encoded = encode(step)
@@ -88,10 +121,16 @@ class Parcels:
 
     async def _require_room(self, size: int) -> None:
         """The parcels go only once the put is taken in, so it has to fit twice."""
-        if await anchored_room(self._store) < size + self._sent:
+        left = await anchored_room(self._store) - size
+        if left < self._sent:
             raise NoRoom(
                 "the backends are too full for this put, which needs its room twice until it is "
                 "taken in. Make room on them, or put less at a time."
+            )
+        if not await self._waiting.each_fits(left):
+            raise NoRoom(
+                "the backends are too full for this put, since an earlier one needs the room to be "
+                "taken in. Mount the volume with the private key, or make room on them."
             )
 
     async def _withdraw(self) -> None:

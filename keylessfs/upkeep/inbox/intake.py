@@ -179,7 +179,12 @@ class _Inbox:
         # Apart from the new ones, or a backend that is always a little late would keep them all.
         await self._retire([x for put in taken - gone for x in puts[put]], at_once=give_up)
         new: list[ObjectId] = []
+        room = await volume.free_space() if puts.keys() - taken else 0
         for put in sorted(puts.keys() - taken):
+            # Senders leave room for the second copy of one put, and not of all.
+            if (len(new) + len(puts[put])) * PARCEL_SIZE > room:
+                await self._retire(new, at_once=give_up)
+                new = []
             stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] not in live
             try:
                 if await self._take(put, puts[put], stale=stale):
