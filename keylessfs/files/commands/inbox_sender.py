@@ -23,7 +23,6 @@ from keylessfs.store.parcels import Listing, list_folder, put_parcel
 from keylessfs.store.records import INBOX, NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.volume import compression
-from keylessfs.volume.capacity import payload
 from keylessfs.volume.opening import anchored_layout, anchored_room, vet_anchored_layout
 from keylessfs.volume.settings import Settings
 
@@ -79,7 +78,8 @@ class _Waiting:
         for conn, index in holders.items():
             with suppress(BackendError):  # another backend tells, or it has been taken in
                 share = await conn.size(self._store.secret.names(parcel, index + 1)[index])
-                return min(steps.PARCEL_SIZE, payload(self._codec, share))
+                size = int(share * self._codec.shares / self._codec.traits.overhead)
+                return min(steps.PARCEL_SIZE, size)
         return 0
 
 
