@@ -127,6 +127,13 @@ async def _require_nothing_hidden(config: Config, settings: Settings, path: str)
             raise UsageError(f"backend {location.name} lies inside {path}. Mount somewhere else.")
         if any(Path(path).is_relative_to(Path(root, folder)) for folder in FOLDERS):
             raise UsageError(f"{path} is a part of backend {location.name}. Mount somewhere else.")
+        if Path(path).is_relative_to(root):
+            log.warning(
+                "%s lies in the directory of backend %s. A program that syncs or serves that "
+                "directory will pass your files on in the clear.",
+                path,
+                location.name,
+            )
 
 
 def _tune() -> None:

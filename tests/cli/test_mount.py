@@ -21,6 +21,12 @@ def test_a_mount_never_hides_what_its_daemon_needs(scratch, directory, words):
     assert words in refusal.stderr and not is_mounted(scratch.folder / directory)
 
 
+def test_a_mount_in_the_directory_of_a_backend_warns_that_it_shows_the_files_there(volume):
+    mount = volume.start(at="b0/files")
+    volume.stop(mount)
+    assert "lies in the directory of backend b0" in mount.log
+
+
 @pytest.mark.parametrize("directory", ["home/.cache", "home/.cache/keylessfs/volume"])
 def test_a_mount_of_remote_backends_never_covers_the_disk_cache(scratch, directory):
     (scratch.folder / directory).mkdir(parents=True)
