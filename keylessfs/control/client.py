@@ -30,6 +30,13 @@ class Silent(Error):
         )
 
 
+def _inside(path: str, mounted: mount_table.Mounted) -> UsageError:
+    return UsageError(
+        f"{path} lies inside the volume, which is mounted on {mounted.path}. "
+        "Its config, backends and key file must be outside it."
+    )
+
+
 class Daemon:
     def __init__(self, wire: Wire, address: str, greeting: dict[str, Any]) -> None:
         self._wire = wire
@@ -98,10 +105,7 @@ class Daemon:
         mounted = mount_table.find(self.mountpoint) if paths and self.mountpoint else None
         for path in paths:
             if mounted and mounted.holds(path):
-                raise UsageError(
-                    f"{path} lies inside the volume, which is mounted on {mounted.path}. "
-                    "Its config, backends and key file must be outside it."
-                )
+                raise _inside(path, mounted)
 
     async def hang_up(self) -> None:
         """The daemon takes that as the end of whatever it was asked to wait for."""
@@ -164,3 +168,13 @@ async def daemon_of(mounted: mount_table.Mounted) -> AsyncIterator[Daemon | None
     if silent:
         raise silent
     yield None
+
+
+async def require_outside(paths: list[str], volume: bytes) -> None:
+    """Of every mount of this volume, even a read-only one: what opens it must not depend on it."""
+    for path in paths:
+        for mounted in mount_table.on_the_way_to(path):
+            async with daemon_of(mounted) as daemon:
+                if daemon is None or daemon.volume != volume.hex():
+                    continue
+            raise _inside(path, mounted)

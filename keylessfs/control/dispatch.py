@@ -9,7 +9,7 @@ from typing import TypeVar
 import msgspec
 
 from keylessfs.config import Config, load
-from keylessfs.control.client import Daemon, Silent, reach
+from keylessfs.control.client import Daemon, Silent, reach, require_outside
 from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
 from keylessfs.store.connection import Connection
@@ -109,6 +109,7 @@ async def _dispatch(
     wait = Wait(progress=progress)
     conns = conns or [Connection(backend) for backend in access.backends_of(config)]
     async with open_store(conns, settings) as store:
+        await require_outside(request.paths, store.secret.volume_id)
         async with local_writer(store, settings, on_silence) as daemon:
             if daemon and not request.while_mounted:
                 raise Error(f"the volume is mounted on {daemon.mountpoint}. Unmount it first.")

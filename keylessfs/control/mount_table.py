@@ -58,18 +58,25 @@ def find(path: str) -> Mounted | None:
     return found or None
 
 
-def of_config(config: Path) -> list[Mounted]:
-    """The mounts that were made with this config. A mount gives its path as its source."""
+def _points() -> list[tuple[str, str]]:
+    """Each mount's path and its source, which is the path of its config."""
     with open("/proc/self/mountinfo", "rb") as table:
         rows = [[part.split() for part in line.partition(b" - ")] for line in table]
-    wanted = str(config.absolute()), str(config.resolve())
-    points = [
-        _unescaped(mount[4])
+    return [
+        (_unescaped(mount[4]), os.path.normpath(_unescaped(source[1])))
         for mount, _, source in rows
         if source[0] == f"fuse.{SUBTYPE}".encode()
-        and os.path.normpath(_unescaped(source[1])) in map(os.path.normpath, wanted)
     ]
-    return list(filter(None, map(find, points)))
+
+
+def of_config(config: Path) -> list[Mounted]:
+    """The mounts that were made with this config."""
+    wanted = os.path.normpath(config.absolute()), os.path.normpath(config.resolve())
+    return list(filter(None, (find(point) for point, source in _points() if source in wanted)))
+
+
+def on_the_way_to(path: str) -> list[Mounted]:
+    return [x for point, _ in _points() if (x := find(point)) and x.holds(path)]
 
 
 def holders(device: str) -> list[str]:

@@ -97,3 +97,23 @@ def test_an_interrupted_command_does_no_harm_and_is_finished_by_a_rerun(
     volume.run(*arguments)
     volume.run("fsck", volume.config)
     assert volume.read(volume.config_of(["new", "b2", "b3", "b4"])) == tree
+
+
+@pytest.mark.parametrize("how", ["--read-only", "--shared"])
+def test_no_mount_of_a_volume_can_hold_its_key_file(scratch, how):
+    volume = scratch.init()
+    volume.run("put", volume.config, "-", "key", input=bytes(range(32)).hex())
+    with volume.mounted(how) as mount:
+        option = ["--scheme", "sec", "--option", f"key_file={mount}/key"]
+        refusal = volume.run("reshape", volume.config, *option, expect=2, timeout=30)
+        assert "inside the volume" in refusal.stderr
+    volume.run("ls", volume.config)
+
+
+def test_the_place_of_the_key_file_does_not_become_a_backend(scratch):
+    (keys := scratch.folder / "keys").mkdir()
+    volume = scratch.init("--scheme", "sec", "--option", f"key_file={keys}/key")
+    for command, *arguments in ("reshape", "--add"), ("replace", "b0"):
+        refusal = volume.run(command, volume.config, *arguments, keys, expect=2)
+        assert "lies in backend" in refusal.stderr
+    assert [path.name for path in keys.iterdir()] == ["key"]

@@ -83,6 +83,7 @@ async def _replace(
             "is, run `keylessfs fsck --repair`."
         )
     preflight.check_apart([*(x for x in config.backends if x != new), new], [new])
+    preflight.check_key_apart(config.key_file, [new])
     conn = Connection(connect(new))
 
     def switch() -> None:
@@ -224,8 +225,7 @@ async def _reshape(
     joining = [_link(volume, each) or Connection(connect(each)) for each in added]
     newcomers = [conn for conn in joining if conn.member not in staying]
     scheme, keys = _scheme(volume, config, requested, len(staying) + len(newcomers))
-    if files:
-        preflight.check_key_apart(config.key_file, [*config.backends, *added])
+    preflight.check_key_apart(config.key_file, [*config.backends, *added] if files else added)
     notes = await _vet(volume, newcomers, scheme.threshold)
     if files:
         notes += initialization.save_keys(config, scheme, keys.key)
