@@ -17,6 +17,7 @@ from keylessfs.backends import Bytes
 from keylessfs.errors import Error
 from keylessfs.schemes.base import KEY_SIZE, Rows
 from keylessfs.store.errors import Unreadable
+from keylessfs.store.host import Pace
 from keylessfs.store.password_hash import master_key
 from keylessfs.store.records import FINGERPRINT_SIZE, Layout, ObjectId, ObjectRef, encode
 from keylessfs.store.secret import Secret, derive, pack_id
@@ -93,6 +94,8 @@ class Codec:
         self.traits = self.scheme.traits
         self.key_size = KEY_SIZE if self.traits.object_key else 0
         self.geometry = lru_cache(128)(self.scheme.geometry)
+        self.encoding, self.decoding = Pace(), Pace()
+        self.checking, self.rebuilding = Pace(), Pace()
         self._coding = encode((layout.scheme, self.shares, layout.threshold, layout.options))
 
     def members(self, object_id: ObjectId) -> tuple[int, ...]:

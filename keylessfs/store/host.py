@@ -1,5 +1,6 @@
 """What the machine supplies. The simulation passes in its own."""
 
+import math
 import os
 import time
 from collections.abc import Callable
@@ -10,7 +11,23 @@ import trio
 
 T = TypeVar("T")
 
-_WORTH_A_THREAD = 256 << 10
+_SMALL = 256 << 10
+_LONGEST_PAUSE = 0.01
+
+
+class Pace:
+    """How much processor time one kind of work has lately taken for a byte."""
+
+    def __init__(self) -> None:
+        self.seconds = math.inf
+
+    def measure(self, work: Callable[[], T], size: int) -> T:
+        began = time.thread_time()
+        result = work()
+        seconds = (time.thread_time() - began) / size
+        # It rises slowly, since one call may have paid for fresh memory.
+        self.seconds = min(seconds, 2 * self.seconds) or seconds
+        return result
 
 
 @dataclass(frozen=True)
@@ -20,8 +37,13 @@ class Host:
     threads: trio.CapacityLimiter | None = field(default_factory=lambda: trio.CapacityLimiter(1))
     """Coding takes the GIL between chunks, and two threads lose more to that than they gain."""
 
-    async def compute(self, work: Callable[[], T], size: int) -> T:
-        """Run work on `size` bytes, off the event loop if that is worth the hop."""
-        if self.threads is None or size < _WORTH_A_THREAD:
+    async def compute(self, work: Callable[[], T], size: int, pace: Pace) -> T:
+        """Run work on `size` bytes, and off the event loop only if it would hold that up for long.
+
+        Beside a busy loop, a thread spends more on passing the GIL than on a fast cipher.
+        """
+        if self.threads is None or size < _SMALL:
             return work()
-        return await trio.to_thread.run_sync(work, limiter=self.threads)
+        if size * pace.seconds <= _LONGEST_PAUSE:
+            return pace.measure(work, size)
+        return await trio.to_thread.run_sync(pace.measure, work, size, limiter=self.threads)

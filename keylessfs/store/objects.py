@@ -84,7 +84,7 @@ class Store:
         return {held[m]: index for index, m in enumerate(codec.members(object_id)) if m in held}
 
     async def encode(self, codec: Codec, ref: ObjectRef, payload: Bytes) -> Sequence[Bytes]:
-        return await self.host.compute(lambda: codec.encode(ref, payload), ref.size)
+        return await self.host.compute(lambda: codec.encode(ref, payload), ref.size, codec.encoding)
 
     async def put(
         self,
@@ -214,6 +214,7 @@ class Store:
                 payload = await self.host.compute(
                     lambda: decode(rows),  # noqa: B023 - awaited within this turn of the loop
                     count * width * codec.threshold,
+                    codec.decoding,
                 )
             except DecodeError as error:
                 self.quarantine.found_bad(ref)

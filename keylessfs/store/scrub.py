@@ -97,7 +97,9 @@ async def examine(
     indices = range(codec.shares) if only is None else only
     verdicts, data = await fetch_all(store, codec, ref, indices, quick=quick)
     survey = Scrub(codec, ref, verdicts)
-    await store.host.compute(lambda: check_all(survey, data), 0 if quick else ref.size)
+    await store.host.compute(
+        lambda: check_all(survey, data), 0 if quick else ref.size, codec.checking
+    )
     found = list(survey.verdicts.values())
     if Verdict.CORRUPT in found or len(survey.bad()) > codec.shares - codec.threshold:
         store.quarantine.found_bad(ref)
@@ -130,7 +132,9 @@ async def rebuild(store: Store, survey: Scrub, wanted: Sequence[int]) -> dict[in
     if not survey.shares:
         raise Unreadable(f"no share of {ref} is within reach")
     try:
-        made = await store.host.compute(lambda: codec.rebuild(ref, survey.shares, wanted), ref.size)
+        made = await store.host.compute(
+            lambda: codec.rebuild(ref, survey.shares, wanted), ref.size, codec.rebuilding
+        )
     except DecodeError as error:
         raise Unreadable(f"{ref} can't be rebuilt: {error}") from None
     headers = {index: survey.header(index) for index in made}

@@ -14,6 +14,7 @@ from keylessfs.schemes.quorum import least_quorum
 from keylessfs.store.codec import WrongKey
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, NoRoom, Unavailable, Unreadable
+from keylessfs.store.host import Pace
 from keylessfs.store.parcels import Listing, get_parcel, list_folder
 from keylessfs.store.records import INBOX, ObjectId, decode
 from keylessfs.store.scrub import Verdict
@@ -249,7 +250,7 @@ class _Inbox:
             if parcel.survey is None or parcel.survey.margin < 0:
                 verdicts = [parcel.verdicts.get(conn, Verdict.AWAY) for conn in holders]
                 self.sees_all &= Verdict.AWAY not in verdicts
-            content = await store.host.compute(parcel.content, PARCEL_SIZE)
+            content = await store.host.compute(parcel.content, PARCEL_SIZE, Pace())
             for step in decode(compression.unwrap(content, PARCEL_SIZE), list[Step]):
                 await unpacking.take(step)
 

@@ -18,7 +18,7 @@ from keylessfs.volume.tree.btree import Tree
 
 _IN_FLIGHT, _IN_FLIGHT_SLOWLY = 4, 2
 _SECONDS_IN_FLIGHT = 2.0
-_LONG_COPY = 256 << 10  # numpy makes these, since it lets the coding thread run meanwhile
+_LONG_COPY = 256 << 10  # numpy makes these, since it lets other threads run meanwhile
 _SLACK = 256 << 10  # so that the last stripe can be padded in place
 
 
