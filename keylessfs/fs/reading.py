@@ -26,6 +26,8 @@ _JITTER = 0.25
 _AT_ONCE = 32
 _WAITS_TO_WARM = 3
 _WARM = 512 << 20
+_SCATTERED = 256
+_SPARED = 7  # such windows go unplanned after one, since to plan them costs as much as to read
 
 
 @dataclass(slots=True)
@@ -213,10 +215,16 @@ class Reading:
         for ref, first, last in places:
             low, high, total = wanted.get(ref, (first, last, 0))
             wanted[ref] = min(low, first), max(high, last), total + last - first
-        for ref, (low, high, total) in wanted.items():
-            if total >= FRAME // 4 and total * 8 >= high - low:
-                with contextlib.suppress(Error):
-                    self._blocks.prefetch_local(ref, low, high)
+        dense = [
+            (ref, low, high)
+            for ref, (low, high, total) in wanted.items()
+            if total >= FRAME // 4 and total * 8 >= high - low
+        ]
+        for ref, low, high in dense:
+            with contextlib.suppress(Error):
+                self._blocks.prefetch_local(ref, low, high)
+        if len(places) > _SCATTERED and not dense and not self._blocks.has_remote:
+            file.ahead += _SPARED * (end - start)
 
 
 def _content(piece: _Piece) -> Bytes:
