@@ -66,10 +66,20 @@ def _extend(runs: list[Run], start: int, stop: int) -> None:
         runs.append((start, stop))
 
 
-def _row(x: Extent) -> tuple[int, ...]:
-    if x.stored:
-        return x.pack, _FRAME, x.offset, x.offset + x.stored, x.skip, x.skip + x.length
-    return x.pack, _RAW, x.offset, x.offset + x.length, 0, 0
+def _rows(extents: Iterable[Extent], held: int) -> Iterator[tuple[int, ...]]:
+    """Small files that were written in a row lie end to end, and share one row."""
+    pack, start, stop = -1, 0, 0
+    for x in extents:
+        if x.stored:
+            yield x.pack, _FRAME, x.offset, x.offset + x.stored, x.skip, x.skip + x.length, held
+            continue
+        if (x.pack, x.offset) != (pack, stop):
+            if pack >= 0:
+                yield pack, _RAW, start, stop, 0, 0, held
+            pack, start = x.pack, x.offset
+        stop = x.offset + x.length
+    if pack >= 0:
+        yield pack, _RAW, start, stop, 0, 0, held
 
 
 class _Recent(set[bytes]):
@@ -115,23 +125,22 @@ class Marks:
             row = pack, _NODE, offset, offset + length, 0, 0, held
             return bool(self._tables.execute(_MARK, row).rowcount)
 
-        def rows(entries: Iterable[tuple[bytes, bytes | None]]) -> Iterator[tuple[int, ...]]:
+        def extents(entries: Iterable[tuple[bytes, bytes | None]]) -> Iterator[Extent]:
             for key, value in entries:
                 is_data = key[8:9] == EXTENT and any(key[:8])
                 if value is not None and is_data and value not in self._extents:
                     self._extents.note(value)
-                    yield *_row(parse_extent(value)), held
+                    yield parse_extent(value)
 
         if holder is Holder.FILES:
             # Only the present deduplication index is kept: older ones tell of deleted data.
             async for page in tree.items(*span(0, EXTENT)):
-                index = [(*_row(parse_extent(value)), held) for _, value in page]
-                self._tables.executemany(_MARK, index)
-        self._tables.executemany(_MARK, rows(changes.items()))
+                self._tables.executemany(_MARK, _rows((parse_extent(x) for _, x in page), held))
+        self._tables.executemany(_MARK, _rows(extents(changes.items()), held))
         async for leaf in walk(tree.root, tree.nodes, enter):
             entries = zip(leaf.keys, leaf.values, strict=True)
             shown = (entry for entry in entries if entry[0] not in changes) if changes else entries
-            self._tables.executemany(_MARK, rows(shown))
+            self._tables.executemany(_MARK, _rows(extents(shown), held))
             self._leaves += 1
             progress("finding what is in use", self._leaves, 0)
             await trio.lowlevel.checkpoint()
