@@ -28,3 +28,6 @@ class RcloneServer(Server):
         except OSError:
             return False
         return True
+
+    def _await_warm_up(self):
+        """It needs none."""

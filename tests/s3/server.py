@@ -6,6 +6,7 @@ with Server(folder, ["one", "two"]) as server:
 """
 
 import atexit
+import functools
 import http.client
 import os
 import random
@@ -162,10 +163,8 @@ class Server:
             "-master.telemetry=false",
             "-admin.ui=false",
             "-webdav=false",
-            f"-bucket={','.join(self.buckets)}",
-            "-s3.autoCreateBucket=false",
             "-s3.port.iceberg=0",
-            "-s3.port.lance=0",
+            *_flags_of_later_versions(),
             *(f"-{flag}={port}" for flag, port in self._ports.items()),
         ]
 
@@ -177,9 +176,20 @@ class Server:
                     log = (self.folder / "log").read_text(errors="replace")
                     raise RuntimeError(f"the S3 server did not start:\n{log[-3000:]}")
                 time.sleep(0.05)
+        self._await_warm_up()
+
+    def _await_warm_up(self):
+        """For its first ten seconds the master makes no volume, and any put may wait for one."""
+        port = self._ports["master.port"]
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as master:
+            master.request("GET", "/vol/grow?count=1")
+            reply = master.getresponse()
+            assert reply.status == 200, reply.read()
 
     def _takes_a_put(self, bucket):
         try:
+            if self.request("HEAD", f"/{bucket}")[0] == 404:
+                self.request("PUT", f"/{bucket}")
             status, _ = self.request("PUT", f"/{bucket}/.ready", bytes(4096))
             return status == 200 and self.request("DELETE", f"/{bucket}/.ready")[0] == 204
         except (OSError, http.client.HTTPException):
@@ -192,6 +202,12 @@ def program(name):
     if found is None:
         raise RuntimeError(f"{name} is not installed: run scripts/setup")
     return found
+
+
+@functools.cache
+def _flags_of_later_versions():
+    usage = subprocess.run([program("weed"), "mini", "-h"], capture_output=True, text=True).stderr
+    return ["-s3.port.lance=0"] if "-s3.port.lance" in usage.split() else []
 
 
 def _free_ports(count):

@@ -54,6 +54,7 @@ async def test_a_server_that_stays_busy_is_given_up(open_bucket, proxy):
 
 async def test_a_missing_bucket_is_named_and_is_never_a_missing_object(open_bucket, proxy):
     backend = open_bucket("absent")
+    proxy.fail(404, "NoSuchBucket")  # the put, for which SeaweedFS would make the bucket
     for call in [*calls(backend), lambda: backend.prepare(["data"]), backend.cautions]:
         await refused(call, "no such bucket")
     assert len(proxy.requests()) == 7
@@ -152,8 +153,8 @@ async def test_connections_that_died_in_silence_cost_one_retry(open_bucket, prox
     backend = open_bucket(timeout=1)
     proxy.set_delay(0.1)
     async with trio.open_nursery() as nursery:
-        for _ in range(5):
-            nursery.start_soon(backend.put, "data/a", CONTENT)
+        for letter in "abcde":
+            nursery.start_soon(backend.put, f"data/{letter}", CONTENT)
     proxy.set_delay(0)
     proxy.forget_connections()
     proxy.clear()
