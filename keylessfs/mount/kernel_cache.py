@@ -66,6 +66,9 @@ class KernelCache(Observer):
         new = _File(entry.st_size, entry.st_mtime_ns, entry.st_ctime_ns, moves, moves, moves)
         self._files.setdefault(number, new).handles += 1
 
+    def is_open(self, number: int) -> bool:
+        return number in self._files
+
     def closed(self, number: int) -> None:
         self._files[number].handles -= 1
         if not self._files[number].handles:

@@ -8,11 +8,11 @@ which has the kernel look it up again.
 import copy
 import errno
 import os
+import stat
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from keylessfs.backends import Bytes
@@ -22,6 +22,7 @@ from keylessfs.fs.snapshot_folder import STRIDE
 from keylessfs.mount.kernel_cache import KernelCache
 from keylessfs.mount.operations import Operations
 from keylessfs.mount.replies import Clock, handler
+from keylessfs.mount.retries import Call, Retries, Way
 from keylessfs.turns import companions
 from keylessfs.turns.open_files import Claimed
 from keylessfs.turns.shared_volume import KERNEL_CACHE, SharedVolume
@@ -29,8 +30,7 @@ from keylessfs.turns.taker import Phase
 
 T = TypeVar("T")
 
-_FOR_A_RETRY = 2.0
-_MOST_RETRIES = 4096
+_DOTS = b".", b".."
 
 
 class _Known(NamedTuple):
@@ -39,6 +39,8 @@ class _Known(NamedTuple):
     generation: int
     turn: int
     """0 between turns."""
+    special: bool = False
+    """Whether the kernel opens it without asking, as it does a pipe."""
 
 
 class _State(Operations):
@@ -67,6 +69,13 @@ class _State(Operations):
         if parent < STRIDE:
             await companions.guard_name(self._shared.files, self._fs, parent, name)
 
+    def is_listed(self, number: int) -> bool:
+        return any(listing.number == number for listing in self._listings.values())
+
+    async def still_has(self, way: Way) -> bool:
+        named = self._fs.directories.named
+        return [await self._fs.run(named, *step) for step in way] == [*way.values()]
+
     def _timeout(self, inode: int = ROOT) -> float:
         held = self._shared.held
         lasts = held and held.serial == self._turn and held.phase <= Phase.ENDING
@@ -74,7 +83,8 @@ class _State(Operations):
 
     def _count(self, number: int, entry: EntryAttributes) -> None:
         super()._count(number, entry)
-        self.known[number] = _Known(entry.generation, self._turn)
+        special = stat.S_IFMT(entry.st_mode) in (stat.S_IFIFO, stat.S_IFCHR, stat.S_IFBLK)
+        self.known[number] = _Known(entry.generation, self._turn, special)
 
 
 def _reading(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
@@ -86,15 +96,13 @@ def _reading(name: str) -> Callable[..., Coroutine[Any, Any, Any]]:
     return handler(serve)
 
 
-def _changing(name: str, *inodes: int, by_path: bool) -> Callable[..., Coroutine[Any, Any, Any]]:
+def _changing(name: str, *inodes: int) -> Callable[..., Coroutine[Any, Any, Any]]:
     """`inodes` says which of its arguments are inode numbers. The last is the context."""
 
     async def serve(self: "SharedOperations", *arguments: Any) -> object:
         numbers = [arguments[place] for place in inodes]
         return await self.change(
-            arguments[-1].pid if by_path else None,
-            numbers,
-            lambda state: getattr(state, name)(*arguments),
+            arguments[-1].pid, numbers, lambda state: getattr(state, name)(*arguments)
         )
 
     serve.__name__ = name
@@ -119,8 +127,7 @@ class SharedOperations(pyfuse3.Operations):
         self._losses: dict[int, int] = {}
         """For each handle, how many turns had been lost when it was opened."""
         self._appending: set[int] = set()
-        self._refused: dict[int, int] = {}
-        """The threads that are to try again, each with the turn in which it was refused."""
+        self._retries = Retries(shared)
 
     def on(self, filesystem: Filesystem) -> _State:
         if filesystem is self._reader:
@@ -129,66 +136,84 @@ class SharedOperations(pyfuse3.Operations):
             self._during = self._between.in_turn(filesystem, self.shared.serial)
         return self._during
 
-    lookup = _reading("lookup")
     readlink = _reading("readlink")
     readdir = _reading("readdir")
     statfs = _reading("statfs")
     getxattr = _reading("getxattr")
     listxattr = _reading("listxattr")
-    mkdir = _changing("mkdir", 0, by_path=True)
-    symlink = _changing("symlink", 0, by_path=True)
-    link = _changing("link", 0, 1, by_path=True)
-    unlink = _changing("unlink", 0, by_path=True)
-    rmdir = _changing("rmdir", 0, by_path=True)
-    rename = _changing("rename", 0, 2, by_path=True)
-    # These also come from calls that the kernel does not try again, such as bind and fsetxattr.
-    mknod = _changing("mknod", 0, by_path=False)
-    setxattr = _changing("setxattr", 0, by_path=False)
-    removexattr = _changing("removexattr", 0, by_path=False)
+    mkdir = _changing("mkdir", 0)
+    symlink = _changing("symlink", 0)
+    link = _changing("link", 0, 1)
+    unlink = _changing("unlink", 0)
+    rmdir = _changing("rmdir", 0)
+    rename = _changing("rename", 0, 2)
+
+    @handler
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        with self._retries.looking(ctx.pid), await self.shared.reading() as filesystem:
+            entry = await self.on(filesystem).lookup(parent_inode, name, ctx)
+        if filesystem is self._reader and ROOT < entry.st_ino < STRIDE and name not in _DOTS:
+            self._retries.found(ctx.pid, parent_inode, name, entry.st_ino)
+        return entry
+
+    @handler
+    async def mknod(
+        self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        thread = None if stat.S_ISSOCK(mode) else ctx.pid  # bind is not tried again
+        return await self.change(
+            thread, [parent_inode], lambda state: state.mknod(parent_inode, name, mode, rdev, ctx)
+        )
 
     # Deciding afresh.
 
     async def change(
         self, thread: int | None, numbers: Sequence[int], work: Callable[[_State], Awaitable[T]]
     ) -> T:
-        with await self.shared.changing(finishing=thread in self._refused) as filesystem:
-            await self._require_current(filesystem, thread, numbers, self._returned(thread))
+        call = self._retries.arrive(thread)
+        with await self.shared.changing(finishing=call.retried) as filesystem:
+            self._retries.returned(thread)
+            await self._require_current(filesystem, call, numbers)
             return await work(self.on(filesystem))
 
-    def _returned(self, thread: int | None) -> int | None:
-        """The turn in which this very call was refused, if it was."""
-        turn = self._refused.pop(thread, None) if thread is not None else None
-        if turn and self.shared.held:
-            self.shared.held.holds.pop(thread, None)
-        return turn
+    async def _describe(
+        self, number: int, thread: int, work: Callable[[_State], Awaitable[T]]
+    ) -> T:
+        """On an open file this may be a call such as fchmod, which is not tried again.
 
-    def _look_again(self, thread: int) -> OSError:
-        """The kernel does so only once, so the turn is kept until it has."""
-        assert self.shared.held
-        if len(self._refused) >= _MOST_RETRIES:
-            del self._refused[next(iter(self._refused))]
-        self._refused[thread] = self.shared.serial
-        self.shared.held.holds[thread] = trio.current_time() + _FOR_A_RETRY
-        return refusal(errno.ESTALE)
+        So it is refused only if the thread has just come there by a path that is now another's.
+        """
+        if (known := self._known.get(number)) is None or known.special:
+            return await self.change(None, [number], work)
+        is_open = self._cache.is_open(number) or self._between.is_listed(number)
+        if not is_open or self._retries.was_refused(thread):
+            return await self.change(thread, [number], work)
+        way = self._retries.take_way(thread)
+
+        async def checked(state: _State) -> T:
+            if [*way.values()][-1:] == [number] and not await state.still_has(way):
+                raise self._retries.look_again(thread)
+            return await work(state)
+
+        return await self.change(None, [number], checked)
 
     async def _require_current(
-        self,
-        filesystem: Filesystem,
-        thread: int | None,
-        numbers: Sequence[int],
-        refused: int | None,
+        self, filesystem: Filesystem, call: Call, numbers: Sequence[int]
     ) -> bool:
         """Gives whether the kernel has seen these inodes as they are in this turn."""
         turn, current = self.shared.serial, True
+        # Another thread may have reached the same inodes in this turn, by their new names.
+        if call.can_retry and call.since != turn:
+            raise self._retries.look_again(call.thread)
         for number in numbers:
             if (known := self._known.get(number)) is None or known.turn == turn:
                 continue
-            if thread is not None and refused is None:
-                raise self._look_again(thread)
+            if call.can_retry:
+                raise self._retries.look_again(call.thread)
             self._require_same(number, (await filesystem.stat(number)).generation)
-            if refused == turn:
-                self._known[number] = _Known(known.generation, turn)
-            current &= refused == turn
+            if call.since == turn:
+                self._known[number] = known._replace(turn=turn)
+            current &= call.since == turn
         return current
 
     def _require_same(self, number: int, generation: int) -> None:
@@ -200,15 +225,15 @@ class SharedOperations(pyfuse3.Operations):
         self, thread: int | None, number: int, work: Callable[[_State, Claimed, bool], Awaitable[T]]
     ) -> T:
         """`work` gets a claim on the file, which is released if it fails."""
-        files, refused = self.shared.files, None
+        files, call = self.shared.files, self._retries.arrive(thread)
 
         async def attempt(filesystem: Filesystem) -> T:
             stale = False
             if thread is not None and number not in files.claimed and number < STRIDE:
                 stale = await self._cache.settle(number, await filesystem.stat(number))
-                if stale and refused is None:
-                    raise self._look_again(thread)
-            current = await self._require_current(filesystem, thread, [number], refused)
+                if stale and call.can_retry:
+                    raise self._retries.look_again(thread)
+            current = await self._require_current(filesystem, call, [number])
             if number < STRIDE:
                 await companions.guard_file(files, filesystem, number)
             claimed = files.claim(number)
@@ -218,11 +243,9 @@ class SharedOperations(pyfuse3.Operations):
                 files.release(claimed)
                 raise
 
-        def arrived() -> None:
-            nonlocal refused
-            refused = self._returned(thread) or refused
-
-        return await files.when_free(number, attempt, arrived, finishing=thread in self._refused)
+        return await files.when_free(
+            number, attempt, lambda: self._retries.returned(thread), finishing=call.retried
+        )
 
     # Attributes.
 
@@ -284,8 +307,19 @@ class SharedOperations(pyfuse3.Operations):
                 await self.shared.files.require(filesystem, self._claims[fh])
                 return await work(self.on(filesystem))
         if fields.update_size:
-            return await self._with_claim(None, inode, truncate)
-        return await self.change(None, [inode], work)
+            # Only O_TRUNC sets the mtime too, and an open for writing has vouched for its path.
+            opened = fields.update_mtime and inode in self.shared.files.claimed
+            opened = opened and not self._retries.has_looked(ctx.pid)
+            return await self._with_claim(None if opened else ctx.pid, inode, truncate)
+        return await self._describe(inode, ctx.pid, work)
+
+    @handler
+    async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        await self._describe(inode, ctx.pid, lambda state: state.setxattr(inode, name, value, ctx))
+
+    @handler
+    async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self._describe(inode, ctx.pid, lambda state: state.removexattr(inode, name, ctx))
 
     # Open files.
 
@@ -299,7 +333,7 @@ class SharedOperations(pyfuse3.Operations):
                 info, entry = await state.create(parent_inode, name, mode, flags, ctx)
             except pyfuse3.FUSEError as error:
                 if error.errno == errno.EEXIST and not flags & os.O_EXCL:
-                    raise self._look_again(ctx.pid) from None
+                    raise self._retries.look_again(ctx.pid) from None
                 raise
             if flags & os.O_ACCMODE != os.O_RDONLY:
                 self._claims[info.fh] = self.shared.files.claim(entry.st_ino)
@@ -329,7 +363,8 @@ class SharedOperations(pyfuse3.Operations):
             return info
 
         if flags & os.O_ACCMODE == os.O_RDONLY or inode not in self._known:
-            self._returned(ctx.pid)
+            self._retries.returned(ctx.pid)
+            self._retries.take_way(ctx.pid)  # what follows is on the descriptor
             with await self.shared.reading() as filesystem:
                 info = await open_on(self.on(filesystem))
         else:
@@ -389,6 +424,7 @@ class SharedOperations(pyfuse3.Operations):
         await self.shared.fsync(self._losses[fh])
 
     async def opendir(self, inode: int, ctx: RequestContext) -> pyfuse3.FileHandleT:
+        self._retries.take_way(ctx.pid)  # what follows is on the descriptor
         handle = await self._between.opendir(inode, ctx)
         self._losses[handle] = self.shared.losses
         return handle

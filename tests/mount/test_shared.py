@@ -4,12 +4,13 @@ import errno
 import mmap
 import os
 import signal
+import socket
 import sqlite3
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 
 import pytest
 
@@ -192,6 +193,111 @@ def test_mapped_pages_follow_once_the_mount_is_asked_something(places):
         wait_for(lambda: os.fstat(held.fileno()).st_size == 9000)
         assert map[:1] == b"c"
         assert held.read() == b"c" * 9000
+
+
+CHANGES = {
+    "truncate": lambda path: os.truncate(path, 0),
+    "open": lambda path: os.close(os.open(path, os.O_RDONLY | os.O_TRUNC)),
+    "chmod": lambda path: os.chmod(path, 0o600),
+    "utime": lambda path: os.utime(path, (0, 0)),
+    "setxattr": lambda path: os.setxattr(path, "user.mark", b""),
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "held"),
+    [
+        *((change, held) for change in ("truncate", "open") for held in (None, "rb", "ab")),
+        *((change, None) for change in ("chmod", "utime", "setxattr")),
+        ("chmod", "rb"),
+        ("setxattr", "ab"),
+    ],
+)
+def test_a_change_by_path_spares_the_file_that_had_that_name(places, change, held):
+    here, there = places
+    store(there / "log", b"rotated")
+    (here / "anything").touch()
+    before = os.stat(here / "log")
+    with open(there / "log", held) if held else nullcontext():
+        (here / "anything").touch()
+        assert (there / "log").exists()  # which it believes for a poll interval
+        (here / "log").rename(here / "log.1")
+        (here / "log").touch()
+        CHANGES[change](there / "log")
+    after = os.stat(there / "log.1")
+    assert (there / "log.1").read_bytes() == b"rotated" and not os.listxattr(there / "log.1")
+    assert (after.st_mode, after.st_mtime_ns) == (before.st_mode, before.st_mtime_ns)
+
+
+def rotate(place):
+    (place / "anything").touch()
+    (place / "log").rename(place / "log.1")
+    (place / "log").write_bytes(b"fresh")
+
+
+def test_a_call_that_failed_does_not_let_the_next_one_go_by_an_old_name(places):
+    here, there = places
+    store(there / "log", b"rotated")
+    store(there / "lock", b"")
+    (here / "anything").touch()
+    (here / "lock").unlink()
+    with pytest.raises(FileNotFoundError):
+        (there / "lock").unlink()
+    (here / "anything").touch()
+    assert (there / "log").exists()  # which it believes for a poll interval
+    rotate(here)
+    os.truncate(there / "log", 0)
+    assert (there / "log.1").read_bytes() == b"rotated"
+
+
+def test_a_look_at_the_new_name_does_not_let_a_change_go_by_the_old_one(places):
+    here, there = places
+    store(there / "log", b"rotated")
+    watch = "import os, sys\nprint(flush=True)\nwhile True: os.path.exists(sys.argv[1])"
+    command = [sys.executable, "-c", watch, there / "log.1"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as watcher:
+        try:
+            watcher.stdout.readline()
+            for _ in range(3):
+                rotate(here)
+                before = (here / "log.1").read_bytes()
+                (there / "log").write_bytes(b"new")
+                assert (there / "log.1").read_bytes() == before
+                (there / "log").write_bytes(b"rotated")
+        finally:
+            watcher.kill()
+
+
+def test_a_pipe_is_made_in_the_directory_that_has_that_name_now(places):
+    here, there = places
+    (there / "run").mkdir()
+    (here / "anything").touch()
+    (here / "run").rename(here / "old")
+    (here / "run").mkdir()
+    os.mkfifo(there / "run/pipe")
+    assert os.listdir(there / "run") == ["pipe"]
+
+
+def test_a_socket_can_be_bound_between_turns(places, monkeypatch):
+    monkeypatch.chdir(places[1])
+    (places[0] / "anything").touch()
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind("socket")
+    assert (places[1] / "socket").is_socket()
+
+
+@pytest.mark.parametrize("make", [os.mkdir, os.mkfifo, os.mknod])
+def test_a_change_by_descriptor_follows_a_file_that_is_renamed(places, make):
+    here, there = places
+    make(there / "old")
+    descriptor = os.open(there / "old", os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        wait_for((here / "old").exists)
+        (here / "old").rename(here / "new")
+        os.fchmod(descriptor, 0o750)
+    finally:
+        os.close(descriptor)
+    assert (there / "new").stat().st_mode & 0o777 == 0o750
 
 
 def test_a_temporary_file_outlasts_the_others_turns(places):
