@@ -5,8 +5,15 @@ import itertools
 import logging
 import os
 import time
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager, closing, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import (
+    AbstractAsyncContextManager,
+    aclosing,
+    asynccontextmanager,
+    closing,
+    nullcontext,
+    suppress,
+)
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
@@ -134,6 +141,8 @@ class Copy:
         self.summary = Summary()
         self.resumes: IsPresent | None = None
         """If set, a large file goes on from where an earlier copy of it was interrupted."""
+        self.turn: Callable[[], AbstractAsyncContextManager[None]] = nullcontext
+        """Within its block no other writer changes the sink."""
         self._top = top
         self._began = time.time_ns()
         """A later ctime proves nothing: to replace one name of a file moves that of the others."""
@@ -408,9 +417,13 @@ class Copy:
         try:
             if not self._options.dry_run:
                 await self._unlock(level)
-                async with paths.inside(self._top, first.route) as origin:
-                    if await _identity(origin, first.name) != first.copy:
+                async with self.turn(), paths.inside(self._top, first.route) as origin:
+                    copy = await origin.entry(first.name)
+                    if (copy and copy.identity) != first.copy:
                         return False  # another source has taken that name since
+                    putting = isinstance(level.source, LocalFolder)
+                    if putting and copy and not comparison.same_contents(entry, copy):
+                        return False  # or another writer has
                     await level.sink.link(new, origin, first.name)
         except OSError as error:
             if error.errno not in (errno.EPERM, errno.EACCES, errno.EMLINK, errno.EXDEV):

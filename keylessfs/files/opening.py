@@ -148,6 +148,9 @@ async def reading(config: Config, snapshot: str | None = None) -> AsyncIterator[
             yield Reader(Filesystem(volume), device)
 
 
+Look = Callable[[], Awaitable[list[bytes]]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Writable:
     root: Folder
@@ -160,6 +163,15 @@ class Writable:
     """Within its block changes are made at once, and no other machine's come between."""
     turn_for: Callable[[int], AbstractAsyncContextManager[object]] = nullcontext
     """As `turn`, once no shared mount has that inode open for writing."""
+    going_by: Callable[[bytes, Look], Awaitable[list[bytes]]] = lambda _, look: look()
+    """Where a path leads. If that turns out to be outdated, what is written there fails."""
+    has_failed: Callable[[], bool] = lambda: False
+    """Whether nothing more can be written through it."""
+
+    async def see_all(self) -> None:
+        """Whoever has the turn may not have committed its changes yet, but does to hand it on."""
+        async with self.turn():
+            pass
 
 
 @asynccontextmanager
@@ -234,6 +246,8 @@ async def _batched(turns: CommandTurns) -> AsyncIterator[Writable]:
             is_present=look_for,
             turn=batch.turn,
             turn_for=batch.turn_for,
+            going_by=batch.going_by,
+            has_failed=lambda: batch.failed,
         )
         await batch.flush()
         await turns.confirm_reads()

@@ -183,6 +183,8 @@ async def put(
     async def copy(top: Sink, folder: bytes, pairs: list[tuple[_Source, bytes]]) -> Summary:
         job = Copy(top, complain, meter, options)
         job.resumes = resumes
+        if writable:
+            job.turn = writable.turn
         if any(source.is_folder for source, _ in pairs):
             backends = await protection.identities_of_backends(config)
             job.avoid |= dict.fromkeys(backends, protection.BACKEND)
@@ -210,8 +212,15 @@ async def put(
         return job.summary
 
     async def copy_into(root: Folder) -> Summary:
+        found: list[tuple[list[bytes], bytes]] = []
+
+        async def look() -> list[bytes]:
+            found.append(await paths.destination(root, path, sources[0].own, into=into))
+            return paths.split(b"/".join([*found[-1][0], found[-1][1]]))
+
         with about(path):
-            names, new = await paths.destination(root, path, sources[0].own, into=into)
+            await (writable.going_by(path, look) if writable else look())
+            names, new = found[0]
             pairs = [(sources[0], new), *((each, each.own) for each in sources[1:])]
             folder = b"/" + b"/".join(names)
             if options.dry_run and (await paths.resolve(root, folder, follow=True))[1] is None:
@@ -220,6 +229,7 @@ async def put(
                 return await copy(top, folder, pairs)
 
     resumes: IsPresent | None = None
+    writable: opening.Writable | None = None
     async with opening.store_of(config) as (store, settings), metered(progress, options) as meter:
         if opening.is_write_only(store):
             names, total = _inbox_path(path, options), Summary(in_inbox=not options.dry_run)
@@ -242,6 +252,9 @@ async def put(
                     for source in sources:
                         if source.descriptor is None:
                             meter.count(source.opened)
+                streaming = any(source.descriptor is not None for source in sources)
+                if options.update or options.delete or streaming:
+                    await writable.see_all()  # it goes by the files that are there
                 return await copy_into(writable.root)
     async with opening.reading(config) as reader:
         return await copy_into(reader.root)

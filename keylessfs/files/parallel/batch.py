@@ -4,6 +4,7 @@ A writer that is alone keeps the turn and changes the volume directly, which tak
 requests. Once it has met another writer, it gathers its changes here.
 """
 
+import errno
 import logging
 import math
 import os
@@ -69,6 +70,10 @@ class Batch:
         return bool(self._in_turn) and trio.lowlevel.current_task() in self._in_turn
 
     @property
+    def failed(self) -> bool:
+        return self._failure is not None and not self._lock.locked()
+
+    @property
     def is_empty(self) -> bool:
         return not (self._steps or self._staging or self._lock.locked() or self._failure)
 
@@ -124,6 +129,19 @@ class Batch:
             if key is not None:
                 self.planned[key, name] = plan
         await self._flush_if_full()
+
+    async def going_by(self, name: bytes, look: Callable[[], Awaitable[T]]) -> T:
+        """What `look` finds. The steps that follow are taken only if it finds that in a turn."""
+        if await self.is_direct():
+            return await self.apply(look)
+        found = await look()
+
+        async def confirm() -> None:
+            if await look() != found:
+                raise OSError(errno.ESTALE, "another writer has changed where this path leads")
+
+        await self.defer(name, confirm)
+        return found
 
     async def stage(
         self,
@@ -213,10 +231,10 @@ class Batch:
             try:
                 plainer += await step() is False
             except OSError as error:
-                raise Error(
-                    f"{os.fsdecode(name)}: {reason(error)}. Another writer may have changed its "
-                    "directory meanwhile. Run this again."
-                ) from None
+                why = reason(error)
+                if "another writer" not in why:
+                    why += ". Another writer may have changed its directory meanwhile"
+                raise Error(f"{os.fsdecode(name)}: {why}. Run this again.") from None
         if plainer:
             log.warning("the target refused some attributes of %d files", plainer)
         self._uploaded += staging.upload.size if staging else 0

@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 import trio
 
 from keylessfs.backends import Bytes
+from keylessfs.files import comparison
 from keylessfs.files.folder import Entry, Piece, Stamp
 from keylessfs.files.parallel.batch import Batch
 from keylessfs.files.parallel.staging import Staged
@@ -23,10 +24,19 @@ _TO_FINISH = 0.3
 
 
 class BatchedFolder:
-    def __init__(self, batch: Batch, stored: StoredFolder | None) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        stored: StoredFolder | None,
+        above: "BatchedFolder | None" = None,
+        name: bytes = b"",
+    ) -> None:
         self._batch = batch
         self._stored = stored
         self._key: object = stored.number if stored else object()
+        self._above, self._name = above, name
+        self._confirmed = 0
+        """The last turn in which its path was seen to lead here."""
 
     def close(self) -> None:
         """Nothing is held."""
@@ -36,6 +46,20 @@ class BatchedFolder:
         """In a turn, when every earlier step has been taken."""
         assert self._stored
         return self._stored
+
+    async def confirmed(self) -> StoredFolder:
+        """As `stored`, for a change. Another writer may have moved it away, to keep it safe."""
+        turn, folder = self._batch.opened.turn, self
+        way: list[BatchedFolder] = []
+        while folder._confirmed != turn and (above := folder._above):
+            entry = await above.stored.entry(folder._name)
+            if entry is None or entry.identity[1] != folder.stored.number:
+                raise OSError(errno.ESTALE, "another writer has moved or deleted its directory")
+            way.append(folder)
+            folder = above
+        for folder in way:
+            folder._confirmed = turn  # noqa: SLF001
+        return self.stored
 
     def _plan_for(self, name: bytes) -> object:
         return None if self._batch.in_turn else self._batch.planned.get((self._key, name))
@@ -48,7 +72,10 @@ class BatchedFolder:
         return self.stored
 
     async def _change(self, work: Callable[[StoredFolder], Awaitable[T]]) -> T:
-        return await self._batch.apply(lambda: work(self.stored))
+        return await self._batch.apply(lambda: self._do(work))
+
+    async def _do(self, work: Callable[[StoredFolder], Awaitable[T]]) -> T:
+        return await work(await self.confirmed())
 
     async def plan(
         self,
@@ -59,8 +86,8 @@ class BatchedFolder:
     ) -> bool:
         """As `_change`, but it may be left for the batch's turn."""
         if await self._batch.is_direct():
-            return await self._batch.apply(lambda: work(self.stored), finishing=finishing)
-        await self._batch.defer(name, lambda: work(self.stored), self._key, True)
+            return await self._batch.apply(lambda: self._do(work), finishing=finishing)
+        await self._batch.defer(name, lambda: self._do(work), self._key, True)
         return True
 
     # What a copy into it does again and again, and so without a turn.
@@ -78,19 +105,20 @@ class BatchedFolder:
             return plan
         if self._stored is None and not plan:
             raise refusal(errno.ENOENT)
-        return type(self)(self._batch, await (await self._read(name)).enter(name))
+        return type(self)(self._batch, await (await self._read(name)).enter(name), self, name)
 
     async def make_folder(self, name: bytes, mode: int) -> None:
         """Outside a turn, one that another writer makes at the same time will do as well."""
         if await self._batch.is_direct():
             await self._change(lambda x: x.make_folder(name, mode))
             return
-        made = type(self)(self._batch, None)
+        made = type(self)(self._batch, None, self, name)
 
         async def make() -> None:
+            stored = await self.confirmed()
             with suppress(FileExistsError):
-                await self.stored.make_folder(name, mode)
-            made.exists_as(await self.stored.enter(name))
+                await stored.make_folder(name, mode)
+            made.exists_as(await stored.enter(name))
 
         await self._batch.defer(name, make, self._key, made)
 
@@ -120,18 +148,26 @@ class BatchedFolder:
         return await self._stored.stamps(names)
 
     async def describe(self, name: bytes, entry: Entry) -> bool:
-        return await self.plan(name, lambda x: x.describe(name, entry))
+        async def describe(stored: StoredFolder) -> bool:
+            there = await stored.entry(name)
+            if there and not (entry.is_folder or comparison.same_contents(entry, there)):
+                return True  # with this mtime, another writer's file would pass for the source
+            return await stored.describe(name, entry)
+
+        return await self.plan(name, describe)
 
     # The rest.
 
     async def link(self, name: bytes, origin: Self, old: bytes) -> None:
-        await self._change(lambda x: x.link(name, origin.stored, old))
+        async with self._batch.turn():
+            await (await self.confirmed()).link(name, await origin.confirmed(), old)
 
     async def remove(self, name: bytes, *, folder: bool) -> None:
         await self._change(lambda x: x.remove(name, folder=folder))
 
     async def rename(self, name: bytes, to: Self, new: bytes) -> None:
-        await self._change(lambda x: x.rename(name, to.stored, new))
+        async with self._batch.turn():
+            await (await self.confirmed()).rename(name, await to.confirmed(), new)
 
     async def touch(self, name: bytes) -> None:
         await self._change(lambda x: x.touch(name))
@@ -140,7 +176,9 @@ class BatchedFolder:
         await self._change(lambda x: x.reset(entry))
 
     async def names(self) -> AsyncGenerator[bytes, None]:
-        async with aclosing((await self._read()).names()) as names:
+        # One that lists goes by the listing, which other writers may have overtaken.
+        lister = StoredFolder(self._batch.opened, (await self._read()).number)
+        async with aclosing(lister.names()) as names:
             async for name in names:
                 yield name
 
@@ -176,7 +214,7 @@ class _Draft:
     async def begin(self) -> StoredDraft:
         """In a turn."""
         if self._stored is None:
-            self._stored = await self._folder.stored.draft(self._name)
+            self._stored = await (await self._folder.confirmed()).draft(self._name)
             if held := self._batch.turns.held:
                 held.holds[self] = trio.current_time() + _TO_FINISH
         return self._stored
@@ -211,7 +249,8 @@ class _Draft:
 
         await self._batch.complete(self._staged)
         if not replace:
-            return await self._batch.apply(lambda: finish(self._folder.stored))
+            async with self._batch.turn():
+                return await finish(await self._folder.confirmed())
         return await self._folder.plan(name, finish, finishing=True)
 
     async def set_xattr(self, key: bytes, value: bytes | None) -> None:

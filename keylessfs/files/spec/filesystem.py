@@ -15,7 +15,8 @@ from fsspec.utils import isfilelike, stringify_path
 from keylessfs.config import load
 from keylessfs.errors import UsageError
 from keylessfs.files import paths
-from keylessfs.files.folder import CHUNK, Entry, Folder
+from keylessfs.files.copying import drafting
+from keylessfs.files.folder import CHUNK, Entry, Folder, new_entry
 from keylessfs.files.spec.handles import ReadFile, WriteFile, call, downloading
 from keylessfs.files.spec.sessions import Key, Session
 from keylessfs.fs.records import refusal
@@ -49,6 +50,24 @@ async def _followed(root: Folder, path: str, entry: Entry) -> Entry | None:
     except OSError:
         return None  # it dangles, loops, or leads out of the volume
     return found and found[1]
+
+
+async def _entries(folder: Folder) -> dict[bytes, Entry]:
+    """fsspec's walks take a directory whose listing fails for an empty one."""
+    entries: dict[bytes, Entry | None] = {}
+    async with aclosing(folder.names()) as listing:
+        async for name in listing:
+            try:
+                if paths.is_name(name):
+                    entries[name] = await folder.entry(name)
+            except OSError as error:
+                if error.errno != errno.ESTALE:
+                    raise
+                entries[name] = None
+    for name, entry in entries.items():
+        if not (entry and entry.links):  # deleted or replaced since
+            entries[name] = await folder.entry(name)
+    return {name: entry for name, entry in entries.items() if entry}
 
 
 def _require_no_collision(moves: list[tuple[str, str]]) -> None:
@@ -130,14 +149,14 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
             if not top.is_folder:
                 return [_details(path, top, None)]
             found = []
-            async with paths.inside(root, names) as folder, aclosing(folder.names()) as listing:
-                async for name in listing:
-                    if paths.is_name(name) and (entry := await folder.entry(name)):
-                        child = f"{path.rstrip('/')}/{os.fsdecode(name)}"
-                        followed = await _followed(root, child, entry)
-                        found.append(_details(child, entry, followed))
-                        if followed and followed.is_folder:
-                            found[-1]["type"] = "other"  # or a walk might never end
+            async with paths.inside(root, names) as folder:
+                entries = await _entries(folder)
+            for name, entry in entries.items():
+                child = f"{path.rstrip('/')}/{os.fsdecode(name)}"
+                followed = await _followed(root, child, entry)
+                found.append(_details(child, entry, followed))
+                if followed and followed.is_folder:
+                    found[-1]["type"] = "other"  # or a walk might never end
             return sorted(found, key=lambda details: details["name"])
 
         found = self._read(path := self._strip_protocol(path), look)
@@ -234,11 +253,15 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def touch(self, path: str, truncate: bool = True, **_: Any) -> None:
         async def touch(root: Folder) -> None:
-            names, _ = await paths.existing(root, os.fsencode(path), follow=True)
-            async with paths.inside(root, names[:-1]) as folder:
-                await folder.touch(paths.last(names))
+            names, entry = await paths.resolve(root, os.fsencode(path), follow=True)
+            async with paths.inside(root, names[:-1], create=True) as folder:
+                if entry:
+                    await folder.touch(paths.last(names))
+                    return
+                async with drafting(folder, names[-1]) as draft:
+                    await draft.finish(names[-1], new_entry(None), replace=False)
 
-        if truncate or not self.exists(path):
+        if truncate:
             self.pipe_file(path, b"")
         else:
             self._change(path := self._strip_protocol(path), touch)

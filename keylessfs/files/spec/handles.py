@@ -68,13 +68,20 @@ class Upload:
         session.unfinished.add(self._held)
         self._held.callback(session.unfinished.discard, self._held)
         self._writable = await hold(session.writers.borrowed())
-        names, self._old = await paths.resolve(self._writable.root, self._path, follow=True)
+        if self._mode == "ab":
+            await self._writable.see_all()
+        found: list[Entry | None] = []
+
+        async def look() -> list[bytes]:
+            names, entry = await paths.resolve(self._writable.root, self._path, follow=True)
+            found.append(entry)
+            return names
+
+        names, self._old = await self._writable.going_by(self._path, look), found[0]
         folder = await hold(paths.inside(self._writable.root, names[:-1], create=True))
         self._folder, self._name = folder, paths.last(names)
         self._drafting = await hold(AsyncExitStack())
         self._draft = await self._drafting.enter_async_context(drafting(folder, self._name))
-        if self._old and self._old.is_file:
-            self._old.xattrs = await folder.xattrs(self._name)
         if self._old and self._mode == "ab":
             async with aclosing(folder.pieces(self._name)) as pieces:
                 async for offset, data in pieces:
@@ -86,10 +93,13 @@ class Upload:
         appended = old if self._mode == "ab" else None
         # The copy replaces the file, so what a mount went on to write to that would be lost.
         async with writable.turn_for(appended.identity[1]) if appended else writable.turn():
-            if self._mode == "ab" and _state(await self._folder.entry(self._name)) != _state(old):
+            there = await self._folder.entry(self._name)
+            if self._mode == "ab" and _state(there) != _state(old):
                 raise OSError(errno.ESTALE, "another writer changed it meanwhile, so append again")
-            entry = new_entry(old)
-            entry.size, entry.xattrs = self._end, old.xattrs if old else {}
+            entry = new_entry(there)
+            entry.size = self._end
+            if there and there.is_file:
+                entry.xattrs = await self._folder.xattrs(self._name)
             await self._draft.finish(self._name, entry, replace=self._mode != "xb")
         await self._drafting.aclose()
         await self._writable.sync()
@@ -116,8 +126,8 @@ class Upload:
             await self._held.__aexit__(OSError, refusal(errno.ECANCELED), None)
 
 
-def _state(entry: Entry | None) -> tuple[tuple[int, int], int, int] | None:
-    return (entry.identity, entry.size, entry.mtime) if entry else None
+def _state(entry: Entry | None) -> tuple[tuple[int, int], int, int, int] | None:
+    return (entry.identity, entry.size, entry.mtime, entry.ctime) if entry else None
 
 
 class WriteFile(AbstractBufferedFile):  # type: ignore[misc]

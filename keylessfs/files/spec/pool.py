@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 class Pooled(Generic[T]):
-    def __init__(self, value: T, linger: float, *, outlast_exit: bool) -> None:
+    def __init__(self, value: T, linger: Callable[[T], float], *, outlast_exit: bool) -> None:
         self.value = value
         self.users = 1
         self.open = True
@@ -41,8 +41,9 @@ class Pooled(Generic[T]):
         self.users -= 1
         if self.users or self.closed.is_set():
             return
-        self._idle.deadline = trio.current_time() + self._linger
-        if not self._linger:
+        linger = self._linger(self.value)
+        self._idle.deadline = trio.current_time() + linger
+        if not linger:
             self.open = False
             await self.closed.wait()
         elif self._outlast_exit:
@@ -106,7 +107,7 @@ class Pool(Generic[T]):
         loan = None
         try:
             async with self._opener() as value:
-                loan = Pooled(value, self._linger(value), outlast_exit=self._outlast_exit)
+                loan = Pooled(value, self._linger, outlast_exit=self._outlast_exit)
                 self._loan = loan
                 task_status.started(loan)
                 await loan.wait_until_unwanted()
