@@ -182,10 +182,7 @@ class LocalFolder:
         except OSError:
             # Without locks none is taken for abandoned, so a new one is safe from others.
             return bool(fcntl.fcntl(file, fcntl.F_GETFL) & os.O_WRONLY)
-        try:
-            return os.path.samestat(os.fstat(file), os.lstat(name, dir_fd=self.descriptor))
-        except FileNotFoundError:
-            return False
+        return _is_named(os.fstat(file), self.descriptor, name)
 
     def _remove_if_abandoned(self, name: bytes) -> None:
         with suppress(OSError):  # then it stays, and another name is used
@@ -282,6 +279,13 @@ def _mount_of(descriptor: int) -> tuple[int, list[bytes]]:
     return os.fstat(descriptor).st_dev, ids
 
 
+def _is_named(file: os.stat_result, folder: int, name: bytes) -> bool:
+    try:
+        return os.path.samestat(file, os.lstat(name, dir_fd=folder))
+    except FileNotFoundError:
+        return False
+
+
 class _Draft:
     def __init__(self, folder: int, file: int, name: bytes) -> None:
         self._folder, self._file, self._name = folder, file, name
@@ -301,6 +305,8 @@ class _Draft:
         owned = (status.st_uid, status.st_gid) == (entry.uid, entry.gid)
         kept, here = _describe(self._file, entry, owned=owned), self._folder
         os.close(os.dup(self._file))  # a network filesystem reports a failed write only on close
+        if not _is_named(status, here, self._name):  # on a shared mount, no lock reaches others
+            raise OSError(errno.ESTALE, "another writer replaced it while it was written")
         if replace:
             os.rename(self._name, name, src_dir_fd=here, dst_dir_fd=here)
             os.close(self._file)
@@ -323,7 +329,8 @@ class _Draft:
 
     async def discard(self) -> None:
         try:
-            os.unlink(self._name, dir_fd=self._folder)
+            if _is_named(os.fstat(self._file), self._folder, self._name):
+                os.unlink(self._name, dir_fd=self._folder)
         finally:
             os.close(self._file)
 

@@ -11,6 +11,7 @@ from keylessfs.config import load
 from keylessfs.errors import Error
 from keylessfs.files import copying
 from keylessfs.files.commands import protection
+from keylessfs.files.folder import new_entry
 from keylessfs.files.local import LocalFolder
 from tests.files.trees import HOLE, facts, plant
 from tests.real import COMMAND, LIMIT, wait_for
@@ -197,6 +198,19 @@ async def test_drafts_do_not_pile_up_however_often_a_copy_is_killed(tmp_path):
     await (await folder.draft(b"file")).discard()
     folder.close()
     assert os.listdir(tmp_path) == []
+
+
+async def test_a_copy_never_names_the_draft_of_a_machine_that_sees_no_lock(tmp_path):
+    folder = LocalFolder.at(os.fsencode(tmp_path))
+    draft = await folder.draft(b"file")
+    (part,) = tmp_path.iterdir()
+    part.unlink()
+    part.write_bytes(b"half")
+    with pytest.raises(OSError, match="another writer"):
+        await draft.finish(b"file", new_entry(None))
+    await draft.discard()
+    folder.close()
+    assert list(tmp_path.iterdir()) == [part]
 
 
 def test_a_backend_that_hangs_does_not_keep_the_others_from_being_left_out(volume, monkeypatch):
