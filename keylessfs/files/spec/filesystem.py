@@ -136,6 +136,16 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self._require_writable(path)
         call(self._key, path, run)
 
+    def _see_all(self, path: Any) -> None:
+        """Before reads that decide which files are changed."""
+
+        async def run(session: Session) -> None:
+            async with session.writers.borrowed() as writable:
+                await writable.see_all()
+
+        self._require_writable(str(path))
+        call(self._key, str(path), run)
+
     def info(self, path: str, **_: Any) -> dict[str, Any]:
         async def look(root: Folder) -> dict[str, Any]:
             _, entry = await paths.existing(root, os.fsencode(path), follow=False)
@@ -242,8 +252,10 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if "" in given:
             raise FileNotFoundError(errno.ENOENT, "the path is empty. For the root, write /", "")
         names = set(self._strip_protocol(given))
-        literal = {name for name in names if has_magic(name) and self.lexists(name)}
         stepwise = recursive and bool(maxdepth)
+        if stepwise or any(map(has_magic, names)):
+            self._see_all(path)
+        literal = {name for name in names if has_magic(name) and self.lexists(name)}
         rest = self.expand_path(names - literal, stepwise, maxdepth) if names - literal else []
         found = sorted({*literal, *(self._not_through_symlinks(rest) if stepwise else rest)})
         for each in reversed(found):
@@ -278,6 +290,17 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
         with downloading(os.fsencode(lpath)) as file:
             super().get_file(rpath, file, *more, **options)
 
+    def put(
+        self, lpath: Any, rpath: Any, recursive: bool = False, *more: Any, **options: Any
+    ) -> None:
+        if recursive:  # a tree goes into a directory that exists, and else takes its name
+            self._see_all(rpath)
+        super().put(lpath, rpath, recursive, *more, **options)
+
+    def copy(self, path1: Any, path2: Any, *more: Any, **options: Any) -> None:
+        self._see_all(path2)
+        super().copy(path1, path2, *more, **options)
+
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         if self.isdir(path1):
             return self.makedirs(path2, exist_ok=True)
@@ -294,11 +317,17 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
             if len(path1) != len(path2):
                 raise ValueError(f"{len(path1)} sources need as many targets, not {len(path2)}")
             self._rename_all(list(zip(*self._strip_protocol([path1, path2]), strict=True)))
-        elif list in (type(path1), type(path2)) or maxdepth or not self.lexists(path1):
+        elif list in (type(path1), type(path2)) or maxdepth or self._is_pattern(path1):
             self._move_as_copied(path1, path2, recursive, maxdepth)
         else:
             source, target = self._strip_protocol([path1, path2])
             self._rename(source, target, into=stringify_path(path2).endswith("/"))
+
+    def _is_pattern(self, path: Any) -> bool:
+        if not has_magic(self._strip_protocol(path)):
+            return False
+        self._see_all(path)
+        return not self.lexists(path)
 
     def _rename(self, source: str, target: str, *, into: bool | None) -> None:
         """With None for `into`, the target is the new name even if it is a directory."""
