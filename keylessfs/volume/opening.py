@@ -366,11 +366,14 @@ class _Opening:
         present = {conn.member for conn in history.listing.answered if conn.doubt is None}
         absent = set(writer.shape.places) - present
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
-        if not behind and await healing.seems_paid(volume):
-            writer.retention.seems_whole()
+        writer.gaps.add_commit(behind, history.head.number)
+        await healing.look_for_gaps(volume)
+        owed, marks = history.commits[-1].owed, writer.repair_marks
+        repaired = bool(owed) and await marks.include(history.head, history.codec.layout)
+        # A repair, or a writer just before it died, may have healed one that is away now.
+        if not behind and (repaired or not self.tidy):
+            writer.retention.may_be_whole()
         if not self.tidy:
-            if not behind:
-                writer.retention.may_be_whole()  # it may have healed the others just before it died
             # For the packs that were in flight.
             volume.view.usage.garbage += self.settings.sizes.garbage // 2
         # A checkpoint of our own settles the head: it may be on less than a quorum, or have rivals.

@@ -69,6 +69,7 @@ class ShareCheck:
             self.report.backends.append(self._rows[member])
         if self._repair:
             await roster.ask(filter(self._may_write, roster.holders.values()), roster.prepare)
+            await volume.maintenance.announce_repair()
 
     def _may_write(self, conn: Connection) -> bool:
         if self._repair:

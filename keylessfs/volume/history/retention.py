@@ -7,6 +7,7 @@ its ancestry, since the commit that needs such an object may still be on its way
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 import trio
 from msgspec.structs import replace
@@ -28,7 +29,6 @@ from keylessfs.volume.view import View
 log = logging.getLogger(__name__)
 
 WEEK = 7 * 86400 * 10**9
-_MOST_UNCERTAIN = 16
 _TOO_NEW_TO_RULE_OUT = 3
 _EVERY_NUMBER = (1 << 63) - 1
 
@@ -130,22 +130,17 @@ class Retention:
         self.whole = self._newest or self.whole
 
     def may_be_whole(self) -> None:
-        """Keep the newest commit too: a backend may hold it whole, and have failed to say so."""
-        if self.whole:
-            self.seems_whole()
+        """Keep the newest commit too, unless it has been let go: every member may hold it whole."""
+        self.whole += tuple(x for x in self._newest if x not in self.whole)
 
-    def seems_whole(self) -> None:
-        """Keep the newest commit, even if the last whole one has been let go."""
-        if (newest := Span.of(self._chain)) not in self.whole:
-            # An earlier writer's may be the very one that an absent member holds.
-            surplus = [x for x in self.whole[1:] if x.epoch == self._lease.epoch][:-_MOST_UNCERTAIN]
-            self.whole = (*(x for x in self.whole if x not in surplus), newest)
+    def thin_out(self, supersedes: Callable[[Span, Span], bool]) -> None:
+        """Of this writer's commits, keep none that a later one stands in for."""
+        own = pairwise(x for x in self.whole if x.epoch == self._lease.epoch)
+        if surplus := {older for older, newer in own if supersedes(newer, older)}:
+            self.whole = tuple(x for x in self.whole if x not in surplus)
 
     async def rule_out(self, conn: Connection, has_gap: Callable[[View], Awaitable[bool]]) -> None:
-        """Keep no commit for the only member that is behind, if it lacks part of that commit.
-
-        Such commits would in time push out the one that it does hold.
-        """
+        """Keep no commit for the only member that is behind, if it lacks part of that commit."""
         if not (uncertain := self.whole[1:-_TOO_NEW_TO_RULE_OUT]):
             return
         certain, names = self.whole[0], await conn.list(COMMITS, self._store.secret.parse)

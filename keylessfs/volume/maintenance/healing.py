@@ -1,12 +1,13 @@
 """Pay members the shares that they are owed, and rewrite those that reads found bad."""
 
 import logging
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
 
 import trio
 
-from keylessfs.backends import BackendError, Full, Missing
+from keylessfs.backends import Full, Missing
 from keylessfs.errors import Error
 from keylessfs.progress import for_each
 from keylessfs.store import scrub
@@ -17,6 +18,7 @@ from keylessfs.store.parcels import Parcel, get_parcel, list_folder
 from keylessfs.store.priority import Priority, Urgency
 from keylessfs.store.records import COMMITS, Kind, ObjectRef
 from keylessfs.volume import catalog
+from keylessfs.volume.history.repair_marks import RepairMarks
 from keylessfs.volume.maintenance import inventory
 from keylessfs.volume.records import Debt, pack_key, parse_pack
 from keylessfs.volume.state import State
@@ -60,6 +62,8 @@ async def supply_commits(volume: State, member: int, conn: Connection) -> None:
     """Give a backend that member's shares of the commits that a mount would read now."""
     store, chain = volume.store, volume.chain  # first, so that the listing has all of them
     listing = await list_folder(store.roster, COMMITS, store.roster.quorum(volume.codec.layout))
+    if volume.writer:
+        volume.writer.gaps.forget_commits(member)
     for commit_id in chain:
         if commit_id not in volume.chain:
             break  # a checkpoint has overtaken them
@@ -102,25 +106,44 @@ async def _lacks_only(volume: State, conn: Connection, debt: Debt) -> bool:
     return any(x and x[0].number == debt.last_commit for x in held)
 
 
-async def seems_paid(volume: State) -> bool:
-    """Whether the members that the head records as behind all list it, and show no gap.
+async def look_for_gaps(volume: State) -> None:
+    """For a new writer: what the members that the head records as behind are seen to lack of it.
 
     Repair needs no lease, so it can bring them up to date without a commit that says so.
     """
-    history = volume.history
-    owed, listing = history.commits[-1].owed, history.listing.objects[history.head]
-    conns = {conn.member: conn for conn in listing if conn.usable}
-    if not owed or owed.keys() - conns.keys():
-        return False
-    first = min(debt.first_pack for debt in owed.values())
-    # To keep a commit in vain costs only room, so in doubt the answer is yes.
-    with trio.move_on_after(_TO_FIND_A_GAP), suppress(Error):
-        async for ref in inventory.objects(volume, volume.view.catalog.frozen(), first, []):
-            codec = volume.store.codec_of(ref)
-            for member, name in zip(codec.members(ref.id), codec.names(ref.id), strict=True):
-                if member in owed and not await _holds(conns[member], name):
-                    return False
-    return True
+    writer, history = volume.writing(), volume.history
+    if not (owed := history.commits[-1].owed):
+        return
+    listing = {conn.member for conn in history.listing.objects[history.head] if conn.usable}
+    writer.gaps.add_commit(owed.keys() - listing, history.head.number)
+    conns = {member: conn for member in owed for conn in volume.roster.usable([member])}
+    tree, first = volume.view.catalog.frozen(), min(debt.first_pack for debt in owed.values())
+
+    async def lacking(ref: ObjectRef) -> list[int]:
+        codec = volume.store.codec_of(ref)
+        names = zip(codec.members(ref.id), codec.names(ref.id), strict=True)
+        return [x for x, name in names if x in conns and not await _holds(conns[x], name)]
+
+    # To keep a commit in vain costs only room, so in doubt there is no gap.
+    with trio.move_on_after(_TO_FIND_A_GAP if conns else 0), suppress(Error):
+        async for pack in catalog.packs(tree, first, lost=[]):
+            if members := await lacking(pack.ref):
+                writer.gaps.add_pack(members, pack.ref.number, pack.ref.id)
+                return
+        async for ref, _ in catalog.nodes(tree, tolerant=True):
+            if members := await lacking(ref):
+                writer.gaps.add_commit(members, history.head.number)
+                return
+
+
+async def announce_repair(volume: State) -> None:
+    """Before shares are rebuilt for members that are behind, other than by paying them."""
+    if volume.writer:
+        volume.writer.gaps.forget(x for x in volume.shape.places if volume.roster.usable([x]))
+        return
+    history, holders = volume.history, volume.roster.holders
+    if any(x in holders and not holders[x].fault for x in history.commits[-1].owed):
+        await RepairMarks(volume.store).post(history.head, history.codec.layout)
 
 
 async def _holds(conn: Connection, name: str) -> bool:
@@ -148,15 +171,10 @@ async def pay(volume: State, member: int, *, only_recent: bool = False) -> None:
         await writer.retention.rule_out(conn, partial(_has_gap, conn, member, first))
     try:
         await _pay(volume, member, only_recent=only_recent)
-    except BackendError as error:
+    finally:
         # It may have failed only after its last share, and then every member is up to date.
-        if writer.debts.all().keys() == {member} and not isinstance(error, Full):
-            writer.retention.may_be_whole()
-            async with writer.lock:  # it may hold the commit that is under way as well
-                writer.retention.may_be_whole()
-            if writer.retention.whole != writer.last.whole:
-                volume.touch()  # or the next writer would prune it
-        raise
+        if writer.keeps_more_than_recorded():
+            volume.touch()
 
 
 async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
@@ -175,6 +193,15 @@ async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
                     writer.debts.delivered += 1
             except Unreadable as error:
                 unpaid[:] = [error]  # the others can still be paid
+            except Full:
+                if ref.id.kind is Kind.PACK:
+                    writer.gaps.add_pack([member], ref.number, ref.id)
+                raise
+
+        async def to_the_last(refs: AsyncIterator[ObjectRef]) -> AsyncIterator[ObjectRef]:
+            async for ref in refs:
+                yield ref
+            writer.gaps.forget([member], writer.lease.epoch if only_recent else None)
 
         first = debt.first_pack
         if not await _lacks_only(volume, conn, debt):
@@ -185,7 +212,7 @@ async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
         async with writer.lock:
             owed = inventory.objects(volume, volume.view.catalog.frozen(), first, gaps)
         with Urgency(Priority.BULK).applied():
-            await for_each(owed, pay_one, inventory.width(volume))
+            await for_each(to_the_last(owed), pay_one, inventory.width(volume))
         await supply_commits(volume, member, conn)
         if unpaid:
             raise unpaid[0]
@@ -207,6 +234,7 @@ async def _mend(volume: State, ref: ObjectRef) -> None:
         entry = await when_unblocked(volume.view.catalog.get, pack_key(ref.number))
         if entry is None or parse_pack(entry).ref != ref:
             return
+        volume.writing().gaps.forget_pack(ref.id)
     if await scrub.rewrite(volume.store, await scrub.examine(volume.store, ref)):
         log.warning("a bad share of %s was rewritten", ref)
 

@@ -307,6 +307,10 @@ class Maintenance:
             await debts.wait_for_uploads(member)
         return not debts.all()
 
+    async def announce_repair(self) -> None:
+        """Must come before a share is rebuilt, so that a commit which becomes whole is kept."""
+        await healing.announce_repair(self._state)
+
     async def heal(self) -> None:
         await healing.heal(self._state)
 

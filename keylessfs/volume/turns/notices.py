@@ -1,6 +1,6 @@
-"""Small signs of life that lie beside the leases: tickets for the queue, and heartbeats.
+"""Small signs of life that lie beside the leases: tickets, heartbeats and the marks of repair.
 
-They only ever decide who waits for whom, so one that is lost or forged costs time and no data.
+They never decide which commit counts, so one that is forged costs time or room, and no data.
 Their names are under secrets of their own, so nothing that lists leases takes them for one.
 """
 
@@ -19,7 +19,7 @@ from keylessfs.store.secret import Secret, derive
 from keylessfs.volume.holder import Holder
 from keylessfs.volume.lease import parse_holder, seal_holder
 
-TICKETS, HEARTBEATS = "tickets", "heartbeats"
+TICKETS, HEARTBEATS, REPAIRS = "tickets", "heartbeats", "repairs"
 
 Names = Mapping[Connection, Sequence[str]]
 
@@ -36,7 +36,7 @@ async def list_notices(store: Store, layout: Layout) -> Names | None:
 
 
 def is_notice(secret: Secret, name: str) -> bool:
-    return any(Secret(derive(x, secret.value)).parse(name) for x in (TICKETS, HEARTBEATS))
+    return any(Secret(derive(x, secret.value)).parse(name) for x in (TICKETS, HEARTBEATS, REPAIRS))
 
 
 class Notices:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import trio
 
 from keylessfs.store.records import Kind, ObjectId
-from keylessfs.volume.records import Debt
+from keylessfs.volume.records import Debt, Span
 
 
 @dataclass(eq=False)
@@ -17,6 +17,8 @@ class _Upload:
     object_id: ObjectId
     debt: Debt | None = None
     """Set once its caller has gone on without it."""
+    missed_during: int | None = None
+    """The commit that had last been begun at that time."""
     ended: trio.Event = field(default_factory=trio.Event)
 
 
@@ -33,8 +35,10 @@ class Backlog:
         self._paying_older: dict[int, Debt] = {}
         self._paying_recent: dict[int, Debt] = {}
         self._uploads: dict[_Upload, None] = {}
-        self.only_commits = not owed
-        """Whether nothing but commits of this writer has been missed since nothing was owed."""
+        self.begun = 0
+        """The number of the last commit that the writer has begun."""
+        self._lost_commit = self._lost_other = 0
+        """What `begun` was when a share last failed to arrive, of a commit or of anything else."""
         self.delivered = 0
         """Counts the owed shares that have reached their members."""
         self.older_outlasted_at = -math.inf
@@ -45,7 +49,7 @@ class Backlog:
 
     def add(self, members: Iterable[int], debt: Debt) -> None:
         for member in members:
-            self.only_commits = False
+            self._lost_other = self.begun
             # With no share known to be missing, only what is stored from now on can be.
             _add(self._older if debt.shares else self._recent, member, debt)
             self.changed.set()
@@ -53,13 +57,31 @@ class Backlog:
     def missed(self, members: Iterable[int], object_id: ObjectId, debt: Debt) -> None:
         """This writer has stored an object without these members, whose puts may yet succeed."""
         under_way = {x.member: x for x in self._uploads if x.object_id == object_id and not x.debt}
-        self.only_commits = (self.only_commits or not self.all()) and object_id.kind is Kind.COMMIT
         for member in members:
-            if member in under_way:
-                under_way[member].debt = debt
+            if upload := under_way.get(member):
+                upload.debt, upload.missed_during = debt, self.begun
             else:
                 _add(self._recent, member, debt)
+                self._lose(object_id, self.begun)
             self.changed.set()
+
+    def _lose(self, object_id: ObjectId, during: int) -> None:
+        if object_id.kind is Kind.COMMIT:
+            self._lost_commit = max(self._lost_commit, during)
+        else:
+            self._lost_other = max(self._lost_other, during)
+
+    def _late(self) -> Iterator[int]:
+        return (x.missed_during for x in self._uploads if x.missed_during is not None)
+
+    def awaits_more_than(self, commit: int) -> bool:
+        """Whether a share is still on its way that was late before this commit was begun."""
+        return any(during < commit for during in self._late())
+
+    def supersedes(self, newer: Span, older: Span) -> bool:
+        """Whether each member that holds the older of this writer's commits whole has the newer."""
+        lost = self._lost_other >= older.head or self._lost_commit >= max(older.head, newer.base)
+        return not lost and not any(older.head <= x <= newer.head for x in self._late())
 
     @contextmanager
     def uploading(self, member: int, object_id: ObjectId) -> Iterator[None]:
@@ -69,6 +91,8 @@ class Backlog:
         try:
             yield
         except BaseException:
+            if upload.missed_during is not None:
+                self._lose(object_id, upload.missed_during)
             if upload.debt:
                 _add(self._recent, member, upload.debt)
             raise

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 import trio
 
-from keylessfs.backends import Bytes
+from keylessfs.backends import Bytes, Full
 from keylessfs.errors import Error
 from keylessfs.store.codec import Codec
 from keylessfs.store.connection import Connection
@@ -18,14 +18,16 @@ from keylessfs.volume.errors import Fenced
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.forks import Outsiders
 from keylessfs.volume.history.local_state import LocalState
+from keylessfs.volume.history.repair_marks import RepairMarks
 from keylessfs.volume.history.retention import Retention
 from keylessfs.volume.lease import Lease
-from keylessfs.volume.records import ANCESTRY, NODE_POINTER, Commit, Debt, Shape, Tail
+from keylessfs.volume.records import ANCESTRY, NODE_POINTER, Commit, Debt, Shape, Span, Tail
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.tree.node import Node
 from keylessfs.volume.view import View
 from keylessfs.volume.write.backlog import Backlog
 from keylessfs.volume.write.buffer import WriteBuffer
+from keylessfs.volume.write.gaps import Gaps
 from keylessfs.volume.write.group_commit import Group
 from keylessfs.volume.write.packer import Packer
 from keylessfs.volume.write.version import Version
@@ -56,6 +58,8 @@ class Writer:
         self.shape = msgspec.structs.replace(shape, write_features=features)
         self.retention = Retention(view, history, lease, outsiders)
         self.debts = Backlog(history.commits[-1].owed)
+        self.gaps = Gaps(view.catalog)
+        self.repair_marks = RepairMarks(self.store)
         self.packer = view.packer = Packer(
             self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.put
         )
@@ -72,14 +76,13 @@ class Writer:
         """A change of layout counts only once a commit in the old one has announced it."""
         self.checkpointed = trio.Event()
         self._compression = settings.compression
-        self._number = history.head.number
+        self._number = self.debts.begun = history.head.number
         self._must_checkpoint = True  # so that a journal never spans epochs
         self._touched = self._serial = self._nodes_saved = 0
         self.committed = self._version()
         self.saved_until = self.store.host.now()
         """Every change made before this time is stored."""
         self._attempts = 0
-        self._all_have_chain = False
         self._after_fold: list[tuple[bytes, bytes]] | None = None
         self.last = history.commits[-1]
         """The newest acknowledged commit."""
@@ -154,6 +157,7 @@ class Writer:
         self.store.roster.enrol(shape.layouts, shape.places, shape.floors)
         self.retention.reshaped(self.shape)
         self.note.use(shape.layouts)
+        self.gaps.forget(self.debts.all())
         self.debts.keep_only(shape.places)
         self.packer.use(codecs[shape.codings[-1].layout.id])
         self.touch(checkpoint=True)
@@ -166,12 +170,23 @@ class Writer:
         put: Put = Connection.put_share,
     ) -> None:
         """Store an object, and keep account of the members that do not get their shares."""
+        reached: set[int] = set()
 
         async def tracked(conn: Connection, member: int, name: str, share: Bytes) -> None:
-            with self.debts.uploading(member, object_id):
-                await put(conn, member, name, share)
+            reached.add(member)
+            try:
+                with self.debts.uploading(member, object_id):
+                    await put(conn, member, name, share)
+            except Full:
+                reached.discard(member)
+                raise
 
-        self.owe(object_id, await self.store.put(codec, object_id, shares, tracked))
+        missed = await self.store.put(codec, object_id, shares, tracked)
+        self.owe(object_id, missed)
+        if object_id.kind is Kind.COMMIT:
+            self.gaps.add_commit(missed - reached, object_id.number)
+        elif object_id.kind is Kind.PACK:
+            self.gaps.add_pack(missed - reached, object_id.number, object_id)
 
     def owe(self, what: ObjectRef | ObjectId, members: set[int]) -> None:
         if members:
@@ -215,6 +230,7 @@ class Writer:
         self._must_checkpoint = True
         self._attempts += 1
         self._number += 1
+        self.debts.begun = self._number
         try:
             if self.packer.failure:
                 await self.packer.drain(self.packer.number)  # rather than pile more on them
@@ -289,9 +305,11 @@ class Writer:
         codec = self.commit_codec
         commit_id = self.store.new_id(Kind.COMMIT, self.lease.epoch, self._number)
         self._check_whole()
-        commit = msgspec.structs.replace(
-            commit, lineage=self.retention.lineage, whole=self.retention.whole
-        )
+        whole = self.retention.whole
+        # If it is this writer's last, no later commit can say that it is to be kept.
+        if commit.owed and self._may_reach_all(commit):
+            whole += (Span(commit_id.epoch, commit.base, commit_id.number),)
+        commit = msgspec.structs.replace(commit, lineage=self.retention.lineage, whole=whole)
         plain = encode(commit)
         content = compression.wrap(plain, allowed=self._compresses(codec))
 
@@ -300,7 +318,6 @@ class Writer:
         async def store(put: Put) -> None:
             await self.put(codec, commit_id, shares, put)
 
-        owed, all_had_chain, self._all_have_chain = self.debts.all(), self._all_have_chain, False
         await self.lease.store_and_check(self.layouts, store)
         self.commit_codec, self.last = self.packer.codec, commit
         if commit.roots:
@@ -310,16 +327,31 @@ class Writer:
         self.chain.append(commit_id)
         self.lease.last_commit = commit_id.number
         self.retention.committed(self.chain, commit)
-        # Commits that a member has missed no longer matter once it has a later chain.
-        self._all_have_chain = self.debts.all() == owed and (bool(commit.roots) or all_had_chain)
-        if not owed or (self._all_have_chain and self.debts.only_commits):
-            self.retention.may_be_whole()
         self._check_whole()
 
+    def _may_reach_all(self, commit: Commit) -> bool:
+        members = self.shape.places
+        all_answer = len(self.store.roster.usable(members)) == len(members)
+        return all_answer and not self.gaps.any_in(commit.base, commit.tail.pack)
+
     def _check_whole(self) -> None:
-        """A late share or a payment can make the newest commit whole at any moment."""
-        if not self.debts.all():
-            self.retention.nothing_is_owed()
+        """Keep the newest commit, unless a member is known to lack part of it.
+
+        A late share or a payment can make it whole at any moment, so this comes before each miss.
+        """
+        debts, retention = self.debts, self.retention
+        if not debts.all():
+            retention.nothing_is_owed()
+            return
+        lagging = debts.awaits_more_than(self.chain[-1].number)
+        if not (lagging or self.gaps.any_in(self.last.base, self.last.tail.pack)):
+            retention.may_be_whole()
+        retention.thin_out(debts.supersedes)
+
+    def keeps_more_than_recorded(self) -> bool:
+        """Whether the next writer would prune a commit that this one keeps for a debtor."""
+        self._check_whole()
+        return bool(self.debts.all() and {*self.retention.whole} - {*self.last.whole})
 
     def take_note(self) -> None:
         if self.chain[-1].epoch == self.lease.epoch:
@@ -331,6 +363,7 @@ class Writer:
             return []
         roster = self.store.roster
         self._check_whole()
+        await self.repair_marks.remove_found()
         pruned, rolled_back = await self.retention.prune(
             [conn for conn in roster.usable() if everywhere or not conn.slow],
             lambda done: not everywhere and roster.quorate(self.layouts, done),

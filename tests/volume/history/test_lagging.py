@@ -13,6 +13,7 @@ from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.maintenance import healing
+from tests.damage import within
 from tests.memory import Rig, get, put
 from tests.upkeep.rigging import assert_holds, check, fill, run_fsck
 
@@ -268,3 +269,134 @@ async def test_nor_do_failed_payments_to_one_that_takes_commits_and_no_packs(
             await write_and_heal(fs, b"later%d" % run)
         assert not await fs.volume._state.forks()
     await assert_holds(rig, files, rig.disks[2:])
+
+
+async def assert_is_not_undone(rig, files):
+    """All five hold these files now, and the last goes away for several runs."""
+    await assert_holds(rig, files, rig.disks[2:])
+    await assert_outlasts_an_absence(rig, files, 4)
+
+
+async def test_a_killed_repair_counts_though_the_one_that_it_filled_is_then_away(
+    rig, autojump_clock
+):
+    files = await fill_without_the_last(rig)
+    await check(rig, repair=True)
+    await assert_is_not_undone(rig, files)
+    assert all(len(within(disk.objects, "leases")) <= 2 for disk in rig.disks[:4])
+
+
+async def test_runs_without_an_absent_one_keep_no_further_commits_for_it(rig, autojump_clock):
+    await fill_without_the_last(rig)
+    rig.backends[4].down = True
+    kept = []
+    for run in range(4):
+        await run_fsck(rig)
+        await fill(rig, 10 + run, count=1)
+        async with rig.open(write=False) as fs:
+            kept.append(fs.volume._state.whole)
+    assert kept == kept[:1] * 4
+
+
+async def miss(rig, fs, name, size):
+    """The last backend is away for one commit, and is not healed. Gives the file."""
+    rig.backends[4].down = True
+    await put(fs, name, data := random.Random(name).randbytes(size))
+    await fs.sync()
+    rig.backends[4].down = False
+    await fs.volume.roster.revive()
+    return {f"/{name.decode()}": data}
+
+
+async def test_one_that_missed_a_commit_is_up_to_date_once_a_late_checkpoint_lands(
+    rig, autojump_clock
+):
+    await fill(rig, count=2)
+    async with rig.open() as fs:
+        await fs.volume.maintenance.checkpoint()
+        files = await miss(rig, fs, b"small", 100)
+        rig.backends[4].delay = 1
+        await fs.volume.maintenance.checkpoint()
+        await trio.sleep(10)
+        rig.backends[4].delay, rig.backends[4].down = 0, True
+        await put(fs, b"later", b"data")
+    await assert_is_not_undone(rig, files)
+
+
+async def test_so_is_one_whose_missed_packs_have_been_collected(rig, autojump_clock):
+    await fill(rig, count=2)
+    async with rig.open() as fs:
+        await miss(rig, fs, b"large", 300_000)
+        await fs.unlink(ROOT, b"large")
+        await put(fs, b"kept", b"data")
+        await gc.collect(fs)
+        rig.backends[4].down = True
+        await put(fs, b"later", b"data")
+    await assert_is_not_undone(rig, {"/kept": b"data"})
+
+
+async def test_so_is_one_that_stored_a_pack_and_failed_to_say_so(rig, autojump_clock, monkeypatch):
+    await fill(rig, count=2)
+    put_beside = rig.backends[4].put_beside
+
+    async def put_and_fail(*arguments):
+        await put_beside(*arguments)
+        raise BackendError("connection reset")
+
+    async with rig.open() as fs:
+        await put(fs, b"kept", b"data")
+        with monkeypatch.context() as patch:
+            patch.setattr(rig.backends[4], "put_beside", put_and_fail)
+            fs.volume._state.writer.packer.seal()
+            await trio.sleep(0.01)
+        await fs.volume.roster.revive()
+        await fs.volume.maintenance.checkpoint()
+        rig.backends[4].down = True
+        await put(fs, b"later", b"data")
+    await assert_is_not_undone(rig, {"/kept": b"data"})
+
+
+async def test_so_is_one_that_takes_the_last_commit_of_a_run_and_is_not_waited_for(
+    rig, autojump_clock
+):
+    await fill(rig, count=2)
+    async with rig.open() as fs:
+        await fs.volume.maintenance.checkpoint()
+        files = await miss(rig, fs, b"small", 100)
+    await assert_is_not_undone(rig, files)
+
+
+async def test_no_number_of_doubtful_commits_pushes_out_a_whole_one(
+    rig, autojump_clock, monkeypatch
+):
+    await fill(rig, count=2)
+
+    async def refuse(*_):
+        raise BackendError("connection reset")
+
+    async with rig.open() as fs:
+        await fs.volume.maintenance.checkpoint()
+        files = await miss(rig, fs, b"small", 100)
+        await fs.volume.maintenance.checkpoint()
+        # With two behind, and payments that fail, nothing tells which commits are whole.
+        for run in range(20):
+            for backend in rig.backends[3:] if run == 0 else rig.backends[4:]:
+                await put(fs, b"%s-%d" % (backend.location.name.encode(), run), b"data")
+                with monkeypatch.context() as patch:
+                    patch.setattr(backend, "put_beside", refuse)
+                    fs.volume._state.writer.packer.seal()
+                    await trio.sleep(0.01)
+                await fs.volume.roster.revive()
+            await fs.volume.maintenance.checkpoint()
+    await assert_holds(rig, files, rig.disks[2:])
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+async def test_a_long_catch_up_keeps_few_commits(rig, autojump_clock, delay):
+    await fill_without_the_last(rig)
+    async with rig.open() as fs:
+        rig.backends[4].delay = delay
+        for run in range(20):
+            await miss(rig, fs, b"large%d" % run, 200_000)
+            await fs.volume.maintenance.checkpoint()
+        assert len(fs.volume._state.whole) <= 3
