@@ -14,13 +14,16 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec.msgpack import decode, encode
 
 from keylessfs.fs.records import ROOT
+from keylessfs.progress import silent
 from keylessfs.upkeep import snapshots
+from keylessfs.upkeep.fsck.mending import trees
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.settings import Sizes
 from tests.files.parallel.puts import sending, writing
 from tests.fs.dedup.copies import NOISE, TEXT, copy
 from tests.memory import Rig, put
 from tests.turns.machines import Machine, claim
+from tests.upkeep.rigging import check, fill, lose, objects_of
 from tests.volumes.sample import carry_changes
 
 
@@ -284,3 +287,62 @@ async def test_the_manual_is_enough_to_read_uploads_and_claims(autojump_clock):
     raws = (b32decode(x[7:].upper()) for x in decoder.objects if x.startswith("leases/"))
     masks = ((x[16:], blake3(x[:16], key=derive("name mask", beats)).digest(34)) for x in raws)
     assert bytes([4]) + mount.to_bytes(8) in {bytes(map(xor, *each))[:9] for each in masks}
+
+
+def catalog_of(decoder, commit):
+    return decoder.entries(commit[6][1], lambda value: sized(decoder.referred(decode(value))))
+
+
+async def decoded_head(rig):
+    async with rig.open(write=False) as fs:
+        head = fs.volume.chain[-1]
+    decoder = Decoder([item for disk in rig.disks for item in disk.objects.items()])
+    return decoder, head, decoder.commit(pack_id(head.kind, head.epoch, head.number, head.nonce))
+
+
+async def test_the_manual_is_enough_to_find_the_last_restore_and_salvage(autojump_clock):
+    rig = await Rig().create()
+    await fill(rig)
+    assert (await decoded_head(rig))[2][9][4:] == [[0, 0], [0, 0]]
+    async with rig.open() as fs:
+        await snapshots.create(fs.volume, "then")
+        await fs.volume.maintenance.restore_snapshot("then")
+        restore, secret = fs.volume.chain[-1], fs.volume.store.secret
+    lose(rig, secret, min(x for x in objects_of(rig, secret) if x.kind == 1 and x.number == 1))
+    async with rig.open() as fs:
+        assert (await trees.mend(fs.volume, [1], silent, salvage=True)).given_up
+        salvage = fs.volume.chain[-1]
+    await fill(rig, 1, count=1)
+    lineage = (await decoded_head(rig))[2][9]
+    assert lineage[4:] == [[restore.epoch, restore.number], [salvage.epoch, salvage.number]]
+
+
+async def test_the_manual_is_enough_to_order_the_copies_of_a_pack(autojump_clock):
+    rig, chance, copies = await Rig().create(), random.Random(7), []
+    async with rig.open() as fs:
+        for name, size in (b"one", 70_000), (b"two", 30_000), (b"stays", 20_000):
+            number = await put(fs, name, chance.randbytes(size))
+        ((_, extent), *_), _ = await fs.run(fs.extents.within, number, 0, 1)
+    for name in b"one", b"two", None:
+        decoder, _, commit = await decoded_head(rig)
+        copies.append(decode(catalog_of(decoder, commit)[b"p" + extent.pack.to_bytes(8)])[0][0])
+        if name:
+            async with rig.open() as fs:
+                await fs.unlink(ROOT, name)
+                await gc.collect(fs)
+    counts = [int.from_bytes(nonce[-6:]) for *_, nonce in copies]
+    assert [(x - counts[0]) % 2**48 for x in counts] == [0, 1, 2]
+    assert {x[2] for x in copies} == {extent.pack} and len({x[3][:-6] for x in copies}) == 3
+
+
+async def test_the_manual_is_enough_to_read_the_mark_of_a_repair(autojump_clock):
+    rig = await Rig().create()
+    rig.backends[4].down = True
+    await fill(rig)
+    rig.backends[4].down = False
+    await check(rig, repair=True)
+    decoder, head, _ = await decoded_head(rig)
+    key = derive("name mask", derive("repairs", decoder.secret))
+    raws = (b32decode(x[7:].upper()) for x in decoder.objects if x.startswith("leases/"))
+    ids = {bytes(map(xor, x[16:], blake3(x[:16], key=key).digest(34)))[:17] for x in raws}
+    assert pack_id(4, head.epoch, head.number, b"") in ids

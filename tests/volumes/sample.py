@@ -21,13 +21,16 @@ from keylessfs.fs.attributes import Change
 from keylessfs.fs.extents import pack_data
 from keylessfs.fs.filesystem import create_filesystem, open_filesystem
 from keylessfs.fs.records import ROOT, Caller
+from keylessfs.progress import silent
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.host import Host
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import snapshots
+from keylessfs.upkeep.fsck.mending import trees
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.inbox.unpacking import remove_tree
 from keylessfs.volume.holder import Holder, Process
 from keylessfs.volume.settings import Settings, Sizes
 from keylessfs.volume.turns.claims import Claim
@@ -154,6 +157,22 @@ async def fill_in_turns(fs, automatic):
     await fs.sync()
 
 
+async def fill_after_a_salvage(fs, automatic):
+    """A file and its only pack are lost and given up. gc then stores a pack anew."""
+    maintenance, writer = fs.volume.maintenance, fs.volume._state.writing()
+    await add(fs, b"lost", (stat.S_IFREG | 0o644, 1, NOISE[::-1], {}))
+    number = writer.packer.number
+    writer.packer.seal()
+    await maintenance.checkpoint()
+    ref = (await fs.volume.pack(number)).ref
+    for conn in fs.volume.roster.conns:
+        await conn.delete(fs.volume.codec.names(ref.id))
+    assert (await trees.mend(fs.volume, [number], silent, salvage=True)).given_up
+    async for name, _ in fs.entries(ROOT):
+        await remove_tree(fs, ROOT, name)
+    await fill(fs, automatic)
+
+
 async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False, fill=fill):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
@@ -200,3 +219,5 @@ if __name__ == "__main__":
         trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_with_copies)
     if not (path := HERE / f"format-{FORMAT}-compact-turns.tar.xz").exists():
         trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_in_turns)
+    if not (path := HERE / f"format-{FORMAT}-compact-salvaged.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_after_a_salvage)

@@ -4,6 +4,7 @@ import stat
 import tarfile
 
 import pytest
+from msgspec.structs import replace
 
 from keylessfs import schemes
 from keylessfs.backends import Location, connect
@@ -18,6 +19,7 @@ from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.snapshots import diff
+from keylessfs.volume import catalog
 from keylessfs.volume.settings import Settings
 from tests.fs.dedup.copies import cost
 from tests.memory import get, put
@@ -120,3 +122,19 @@ async def test_a_claim_and_an_uploaded_pack_are_still_known(folders):
         ((_, extent),), _ = await fs.run(fs.extents.within, number, 0, inode.size)
         ref = (await fs.volume.pack(extent.pack)).ref
         assert (ref.id.number, ref.number) == (0, extent.pack) and extent.pack
+
+
+@pytest.mark.parametrize("folders", [HERE / "format-1-compact-salvaged.tar.xz"], indirect=True)
+async def test_a_salvage_stays_on_record_and_copies_of_a_pack_keep_their_order(folders):
+    async with opened(folders) as fs:
+        head, salvaged = fs.volume.chain[-1], fs.volume._state.history.commits[-1].lineage.salvaged
+        assert (head.epoch, 0) < salvaged < (head.epoch, head.number)
+        copy, *_ = [x.ref.id async for x in catalog.packs(fs.volume.catalog()) if x.kept]
+    async with opened(folders, write=True) as fs:
+        await put(fs, b"new", b"content")
+    async with opened(folders) as fs:
+        assert fs.volume._state.history.commits[-1].lineage.salvaged == salvaged
+        for step, placed in (-1, True), (1, False):
+            count = (int.from_bytes(copy.nonce[-6:]) + step).to_bytes(6)
+            other = replace(copy, nonce=bytes(10) + count)
+            assert await fs.volume._state.ancestry.places(other) == placed
