@@ -66,7 +66,7 @@ async def _is_blank(conn: Connection) -> bool:
     return True
 
 
-async def _require_blank(conns: Sequence[Connection]) -> None:
+async def require_blank(conns: Sequence[Connection]) -> None:
     async with tasks() as nursery:
         calls = Fanout(nursery, _is_blank)
         await calls.gather(conns, lambda: False)
@@ -83,7 +83,7 @@ async def create_volume(
 ) -> bytes:
     """Store a first commit with this file tree, then the anchors. Gives the volume's id."""
     host, conns = settings.host, [Connection(backend) for backend in backends]
-    await _require_blank(conns)
+    await require_blank(conns)
     secret = Secret(host.random(SECRET_SIZE))
     coding = new_coding(scheme, 1, range(len(conns)), anchors.generation(0, 1), settings.keys, host)
     dealt = anchors.deal(secret, coding.layout, coding.generation)

@@ -1,12 +1,17 @@
 import dataclasses
 import errno
 import stat
+from contextlib import suppress
 
 import pytest
+import trio
 
 from keylessfs import config as configs
 from keylessfs.backends.directory import durable_write
 from keylessfs.errors import Error
+from keylessfs.fs.filesystem import open_filesystem
+from keylessfs.upkeep import access
+from keylessfs.upkeep.membership import initialization
 from keylessfs.upkeep.membership.initialization import found
 from tests.damage import Files
 
@@ -78,3 +83,42 @@ async def test_an_init_that_fails_midway_blocks_no_second_try(tmp_path, monkeypa
         await found(config, write_config=True)
     assert next(puts) > failing and configs.load(config.path).id
     assert stat.S_IMODE(config.key_file.stat().st_mode) == 0o600
+
+
+def keyed_config(tmp_path, name):
+    places = tuple(configs.locate(f"{name}-{x}", tmp_path) for x in "abc")
+    config = configs.Config(tmp_path / name / "volume.toml", places)
+    config.path.parent.mkdir()
+    return dataclasses.replace(config, scheme="sec", key_file=tmp_path / "key")
+
+
+@pytest.mark.parametrize("same", [False, True])
+async def test_of_two_at_once_each_that_succeeds_leaves_a_volume_that_opens(tmp_path, same):
+    first, made = keyed_config(tmp_path, "first"), []
+
+    async def init(config):
+        with suppress(Error):
+            made.append((config.path, (await found(config, write_config=True)).id))
+
+    async with trio.open_nursery() as nursery:
+        for config in first, first if same else keyed_config(tmp_path, "second"):
+            nursery.start_soon(init, config)
+    assert made
+    for path, volume in made:
+        config = configs.load(path)
+        async with open_filesystem(access.backends_of(config), access.settings_of(config)):
+            assert config.id == volume
+
+
+async def test_one_that_fails_leaves_the_key_file_since_another_may_use_it(tmp_path, monkeypatch):
+    second = keyed_config(tmp_path, "second")
+
+    async def fail_after_another(*_):
+        monkeypatch.undo()
+        await found(second, write_config=True)
+        raise Error("a backend has failed")
+
+    monkeypatch.setattr(initialization, "create_filesystem", fail_after_another)
+    with pytest.raises(Error, match="has failed"):
+        await found(keyed_config(tmp_path, "first"), write_config=True)
+    assert second.key_file.exists()

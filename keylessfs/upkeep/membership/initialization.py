@@ -1,8 +1,13 @@
 """`init`: from a config to a new volume."""
 
+import fcntl
 import os
-from contextlib import ExitStack
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
+
+import trio
 
 from keylessfs import config as configs
 from keylessfs import schemes
@@ -17,7 +22,10 @@ from keylessfs.store.password_hash import looks_random
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import access, key_files
 from keylessfs.upkeep.membership import preflight
+from keylessfs.volume.creation import require_blank
 from keylessfs.volume.settings import Settings
+
+_FOR_ANOTHER_INIT = 60.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,12 @@ def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
     public = config.public_key_file and scheme.public_key()
     if not config.key_file.exists():
         key_files.write_new(config.key_file, key.hex().encode() + b"\n")
+    elif config.key_file.is_file() and key_files.read_key(config.key_file) != key:
+        # It was absent when this key was drawn. A pipe is not checked, since it is read only once.
+        raise Error(
+            f"{config.key_file} was written by something else meanwhile. Nothing was changed. "
+            "Run this again to use that key, or name another file."
+        )
     if public and config.public_key_file:
         if not config.public_key_file.exists():
             key_files.write_new(config.public_key_file, public)
@@ -62,7 +76,38 @@ def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
     return [f"without {config.key_file}, nothing can open this volume. Keep copies of it."]
 
 
+@asynccontextmanager
+async def _alone_in(folder: Path) -> AsyncIterator[None]:
+    """Backends have no conditional put, so two at once would overwrite each other's anchors."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # a missing folder is reported later, and NFS has no such lock
+            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, descriptor)
+            deadline = trio.current_time() + _FOR_ANOTHER_INIT
+            while not _has_locked(descriptor):
+                if trio.current_time() > deadline:
+                    raise Error(
+                        f"{folder} is locked, likely by another `keylessfs init`. "
+                        "Run this again when that has ended."
+                    )
+                await trio.sleep(0.05)
+        yield
+
+
+def _has_locked(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 async def found(config: Config, *, write_config: bool) -> Initialized:
+    async with _alone_in(config.path.absolute().parent):
+        return await _found(config, write_config=write_config)
+
+
+async def _found(config: Config, *, write_config: bool) -> Initialized:
     if config.id:
         raise Error(
             f"{config.path} already belongs to volume {config.id}, and init never overwrites one. "
@@ -83,11 +128,12 @@ async def found(config: Config, *, write_config: bool) -> Initialized:
         backends = access.backends_of(config)
         for backend in backends:
             stack.callback(backend.close)
-        warnings = await preflight.prove(
-            [Connection(backend) for backend in backends], scheme.threshold
-        )
+        conns = [Connection(backend) for backend in backends]
+        warnings = await preflight.prove(conns, scheme.threshold)
+        await require_blank(conns)
         # These first, so that a volume is never left without its key or the list of its backends.
-        written = [x for x in (config.key_file, config.public_key_file) if x and not x.exists()]
+        # The key file stays after a failure, since another volume may have taken it up by then.
+        written = [x for x in [config.public_key_file] if x and not x.exists()]
         warnings += save_keys(config, scheme, keys.key)
         try:
             if write_config:

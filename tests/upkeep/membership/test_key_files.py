@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 import trio
@@ -19,7 +20,7 @@ from keylessfs.store.codec import UserKeys
 from keylessfs.store.errors import TooNew
 from keylessfs.store.password_hash import looks_random
 from keylessfs.upkeep import access, key_files
-from keylessfs.upkeep.membership import initialization, reshape
+from keylessfs.upkeep.membership import initialization, preflight, reshape
 from keylessfs.upkeep.membership.commands import ReshapeOptions
 from keylessfs.upkeep.requests import Reshape
 from tests.files.commands.test_inbox import OPTIONS, die_after
@@ -177,3 +178,21 @@ def test_a_kill_while_a_key_file_is_written_leaves_none_that_is_cut_short(tmp_pa
     with pytest.raises(Error, match="exists"):
         key_files.write_new(path, os.urandom(32))
     assert key_files.read_key(path) == RANDOM
+
+
+async def test_a_key_file_that_appears_during_a_reshape_is_not_taken_for_its_own(rig, monkeypatch):
+    prove = preflight.prove
+
+    async def prove_while_another_writes_its_key(*arguments):
+        rig.key.write_bytes(RANDOM)
+        return await prove(*arguments)
+
+    sec = ReshapeOptions((), [], None, "sec", {}, False, {"key_file": str(rig.key)})
+    monkeypatch.setattr(preflight, "prove", prove_while_another_writes_its_key)
+    with suppress(Error):
+        await rig.reshape(sec)
+    async with rig.opened() as fs:
+        assert await get(fs, b"file") == b"content"
+    await rig.reshape(sec)
+    async with rig.open(keys=UserKeys(RANDOM)) as fs:
+        assert fs.volume.shape.has_key_file and await get(fs, b"file") == b"content"
