@@ -25,7 +25,12 @@ async def descends_from_note(view: View, history: History, note: LocalState) -> 
 
 
 def take_note(store: Store, history: History, note: LocalState) -> None:
-    """Of a head that a write quorum holds. One on fewer may yet be passed over, and rightly."""
+    """Of a head that a write quorum holds. One on fewer may yet be passed over, and rightly.
+
+    So may one beside a commit of a later epoch, since its writer may have been fenced by then.
+    """
+    if any(each.epoch > history.head.epoch for each in history.listing.objects):
+        return
     listed = history.listing.objects.get(history.head, ())
     holders = [conn for conn in listed if conn.usable and conn not in history.lacking]
     if store.roster.quorate([history.codec.layout], holders):

@@ -256,6 +256,21 @@ async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(
         assert await get(fs, b"winner") == b"winner"
 
 
+async def test_a_reader_that_falls_back_on_a_fenced_commit_later_sees_no_rollback(
+    rig, tmp_path, autojump_clock
+):
+    fenced = replica(rig)
+    async with fenced.open() as fs:
+        await put(fs, b"never acknowledged", b"data")
+    await overtake(rig)
+    for disk, real in zip(fenced.disks, rig.disks, strict=True):
+        disk.objects |= {name: b"being pruned" for name in real.objects if "commits" in name}
+    async with fenced.open(notes=tmp_path, write=False) as fs:
+        assert await get(fs, b"never acknowledged") and fs.volume.doubts
+    async with rig.open(notes=tmp_path) as fs:
+        assert await get(fs, b"winner") == b"winner"
+
+
 async def test_a_reader_does_not_follow_onto_another_history(rig, autojump_clock):
     other = replica(rig)
     async with rig.open() as fs:
