@@ -72,7 +72,8 @@ class CommandTurns(TurnTaker):
         self.wait = wait
         self._contention = contention
         self._trying = self._taken = 0
-        self._lost = False
+        self.lost = False
+        """Whether a turn was lost with changes, after which it takes no other."""
 
     @property
     def progress(self) -> Upload:
@@ -104,12 +105,12 @@ class CommandTurns(TurnTaker):
             self._contention.note()
 
     def lose(self, held: Held) -> None:
-        self._lost |= held.volume.unsaved_since is not None
-        if not self._lost and (owed := held.volume.owed):
+        self.lost |= held.volume.unsaved_since is not None
+        if not self.lost and (owed := held.volume.owed):
             self.warn_of(owed, self.wait)  # the end of the turn would have
 
     def _require_no_loss(self) -> None:
-        if self._lost:
+        if self.lost:
             raise Fenced(turn=True)
 
     async def alone(self) -> bool:

@@ -71,7 +71,7 @@ class Batch:
 
     @property
     def failed(self) -> bool:
-        return self._failure is not None and not self._lock.locked()
+        return self.turns.lost or (self._failure is not None and not self._lock.locked())
 
     @property
     def is_empty(self) -> bool:

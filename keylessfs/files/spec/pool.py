@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 class Pooled(Generic[T]):
-    def __init__(self, value: T, linger: Callable[[T], float], *, outlast_exit: bool) -> None:
+    def __init__(self, value: T, linger: float, *, outlast_exit: bool) -> None:
         self.value = value
         self.users = 1
         self.open = True
@@ -41,9 +41,8 @@ class Pooled(Generic[T]):
         self.users -= 1
         if self.users or self.closed.is_set():
             return
-        linger = self._linger(self.value)
-        self._idle.deadline = trio.current_time() + linger
-        if not linger:
+        self._idle.deadline = trio.current_time() + self._linger
+        if not self._linger:
             self.open = False
             await self.closed.wait()
         elif self._outlast_exit:
@@ -70,21 +69,25 @@ class Pool(Generic[T]):
         linger: Callable[[T], float],
         *,
         outlast_exit: bool = False,
+        has_failed: Callable[[T], bool] = lambda _: False,
     ) -> None:
         self._nursery = nursery
         self._opener = opener
         self._linger = linger
         self._outlast_exit = outlast_exit
         self._opening = trio.Lock()
-        self._loan: Pooled[T] | None = None
+        self._has_failed = has_failed
+        self._loans: list[Pooled[T]] = []
+        """All but the last have failed, and stay open for those who still have them."""
 
     async def borrow(self) -> Pooled[T]:
         async with self._opening:
-            if self._loan and self._loan.open:
-                self._loan.join()
-                return self._loan
-            if self._loan:
-                await self._loan.closed.wait()
+            last = self._loans[-1] if self._loans else None
+            if last and not last.open:
+                await last.closed.wait()
+            elif last and not self._has_failed(last.value):
+                last.join()
+                return last
             loan = await self._nursery.start(self._keep)
             assert isinstance(loan, Pooled)
             return loan
@@ -99,7 +102,7 @@ class Pool(Generic[T]):
 
     async def recall(self) -> None:
         """Close it now, whoever has it."""
-        if loan := self._loan:
+        for loan in list(self._loans):
             loan.recall()
             await loan.closed.wait()
 
@@ -107,8 +110,8 @@ class Pool(Generic[T]):
         loan = None
         try:
             async with self._opener() as value:
-                loan = Pooled(value, self._linger, outlast_exit=self._outlast_exit)
-                self._loan = loan
+                loan = Pooled(value, self._linger(value), outlast_exit=self._outlast_exit)
+                self._loans.append(loan)
                 task_status.started(loan)
                 await loan.wait_until_unwanted()
         except Exception as error:
@@ -119,4 +122,4 @@ class Pool(Generic[T]):
         finally:
             if loan:
                 loan.end()
-                self._loan = None
+                self._loans.remove(loan)

@@ -47,8 +47,9 @@ class Session:
         self.writers: Pool[Writable] = Pool(
             nursery,
             self._writing,
-            lambda writable: 0 if writable.mounted or writable.has_failed() else _WRITER_LINGERS,
+            lambda writable: 0 if writable.mounted else _WRITER_LINGERS,
             outlast_exit=True,
+            has_failed=lambda writable: writable.has_failed(),
         )
 
     @asynccontextmanager

@@ -280,3 +280,22 @@ async def test_an_append_does_not_undo_a_write_that_kept_the_mtime(
             await upload.write(session, b"", finish=True)
         await session.end()
     assert await checked_files(rig) == {b"sub/file": b"odd"}
+
+
+async def test_a_failed_write_can_be_run_again_while_another_file_is_open(
+    autojump_clock, rig, laptop, desktop, put, monkeypatch
+):
+    await put(b"/")
+    monkeypatch.setattr(Session, "_writing", lambda _: opened(laptop))
+    async with in_a_turn(desktop) as fs, tasks() as nursery:
+        await fs.rename(ROOT, b"sub", ROOT, b"archive")
+        session, lasting = Session(nursery, None), Upload("/log", "wb")
+        await lasting.write(session, b"begun", finish=False)
+        with pytest.raises(Error, match="Run this again"):
+            await Upload("/sub/file", "wb").write(session, b"new", finish=True)
+        await Upload("/sub/file", "wb").write(session, b"new", finish=True)
+        with pytest.raises(Error, match="Run this again"):
+            await lasting.write(session, b"", finish=True)
+        await session.end()
+    named = {x: data for x, data in (await checked_files(rig)).items() if not x.endswith(b".part")}
+    assert named == {b"archive/file": b"old", b"sub/file": b"new"}
