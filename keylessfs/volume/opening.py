@@ -371,7 +371,7 @@ class _Opening:
         owed, marks = history.commits[-1].owed, writer.repair_marks
         repaired = bool(owed) and await marks.include(history.head, history.codec.layout)
         # A repair, or a writer just before it died, may have healed one that is away now.
-        if not behind and (repaired or not self.tidy):
+        if repaired or not self.tidy:
             writer.retention.may_be_whole()
         if not self.tidy:
             # For the packs that were in flight.

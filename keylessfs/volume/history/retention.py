@@ -95,11 +95,13 @@ class Retention:
     def _whole_at_opening(self, history: History) -> tuple[Span, ...]:
         head, listing = history.commits[-1], history.listing
         members = [conn for conn in listing.answered if conn.doubt is None]
-        if head.owed or history.lacking.intersection(members):
+        if head.owed:
             return head.whole
-        if {conn.member for conn in members}.issuperset(head.shape.places):
+        holders = {conn.member for conn in members if conn not in history.lacking}
+        if holders.issuperset(head.shape.places):
             return (Span.of(history.ids),)
-        return (*head.whole, Span.of(history.ids))  # the absent ones may well hold it
+        # The absent ones may well hold it, and one that lacks it may have lost it since.
+        return (*head.whole, Span.of(history.ids))
 
     @property
     def lineage(self) -> Lineage:

@@ -400,3 +400,27 @@ async def test_a_long_catch_up_keeps_few_commits(rig, autojump_clock, delay):
             await miss(rig, fs, b"large%d" % run, 200_000)
             await fs.volume.maintenance.checkpoint()
         assert len(fs.volume._state.whole) <= 3
+
+
+async def test_one_that_has_lost_the_head_does_not_cost_an_absent_one_that_state(
+    rig, autojump_clock
+):
+    async with rig.open() as fs:
+        await put(fs, b"last", b"data")
+    for name in fs.volume.codec.names(fs.volume.chain[-1]):
+        rig.disks[0].objects.pop(name, None)
+    await assert_is_not_undone(rig, {"/last": b"data"})
+
+
+async def test_a_repair_reads_from_a_backend_that_refuses_its_mark(
+    rig, autojump_clock, monkeypatch
+):
+    files = await fill_without_the_last(rig)
+
+    async def refuse(*_):
+        raise BackendError("read-only file system")
+
+    monkeypatch.setattr(rig.backends[1], "put", refuse)
+    rig.backends[0].down = True
+    await check(rig, repair=True)
+    await assert_holds(rig, files, rig.disks[2:])
