@@ -4,6 +4,7 @@ import dataclasses
 import errno
 import random
 from collections import Counter
+from contextlib import AsyncExitStack
 
 import pytest
 import trio
@@ -116,6 +117,32 @@ async def test_one_who_died_in_the_queue_is_passed(autojump_clock, rig, laptop, 
                 assert (await status.status(reader.volume)).queue == ["process 1 on dying"]
         with trio.fail_after(10):
             await put(other, b"file", b"")
+
+
+@pytest.mark.parametrize("luck", range(40))
+async def test_those_behind_a_dead_machine_do_not_block_each_other(
+    autojump_clock, rig, laptop, luck
+):
+    dying, waiting = Machine(rig, "dying"), [Machine(rig, name) for name in "abc"]
+
+    async def join_the_queue():
+        async with dying.mounted():
+            raise AssertionError("it came out of turn")
+
+    async with AsyncExitStack() as stack:
+        one, *others = [await stack.enter_async_context(x.mounted()) for x in (laptop, *waiting)]
+        for machine in waiting:
+            machine.backends[2].delay = 0.6 + luck / 50
+        with trio.fail_after(150):
+            async with trio.open_nursery() as writers:
+                with await one.changing():
+                    async with tasks() as nursery:
+                        nursery.start_soon(join_the_queue)
+                        await trio.sleep(2)
+                        dying.cut_off()
+                    for machine, other in zip(waiting, others, strict=True):
+                        writers.start_soon(put, other, machine.name.encode(), b"")
+                    await trio.sleep(20)
 
 
 @pytest.mark.parametrize("collected", [False, True])

@@ -128,6 +128,9 @@ class Queue:
             if self._nobody_came.observe(newest) < _NO_SHOW + 10 * slowest:
                 return False, None
             self._passed.update(ahead)
+            # Those who are alive come back, and get their time anew. Else all would go on trying
+            # at once, and each withdraw for the others.
+            self._nobody_came.reset()
             await self._tickets.remove(Listing([], {x: tickets.objects[x] for x in ahead}))
         return True, lapsed
 
