@@ -158,7 +158,7 @@ class Deduplicator(WriteBuffer):
         While gc can't repack, each segment would keep a whole pack, so it is done then too.
         """
         volume, usage = self._volume, self._volume.usage
-        if thorough or not (volume.is_full or volume.failure):
+        if thorough or (not volume.failure and await volume.free_space()):
             most = 2 * (usage.inodes + usage.bytes // self.chunker.smallest) if usage.bytes else 0
             always = thorough or volume.maintenance.absent_members()
             await self.index.prune(self.sharing.held, above=0 if always else most)

@@ -67,6 +67,17 @@ async def test_gc_drops_the_hints_once_most_are_stale(rig, autojump_clock):
         assert await cost(fs, b"again", small(0)) == 0
 
 
+async def test_a_gc_that_has_written_nothing_drops_stale_hints_too(rig, autojump_clock):
+    async with rig.open() as fs:
+        for number in range(60):
+            await copy(fs, b"%d" % number, small(number))
+        for number in range(1, 60):
+            await fs.unlink(ROOT, b"%d" % number)
+    async with rig.open() as fs:
+        await gc.collect(fs)
+        assert len(await hints(fs)) == 1
+
+
 @pytest.mark.parametrize("data", [NOISE, TEXT], ids=["noise", "text"])
 @pytest.mark.parametrize("purge", [False, True])
 async def test_gc_keeps_shared_bytes_alive_shared_and_findable(rig, data, purge, autojump_clock):
