@@ -51,6 +51,7 @@ class Filesystem:
         self.run = volume.run
         reading = Reading(self.inodes, self.extents)
         self.read, self.read_extent = reading.read, reading.read_extent
+        self.expect_whole = reading.expect
         self.sync = volume.sync
         self._held: dict[int, Counter[int]] = {}
         """The generations under which a reader has each inode number open."""

@@ -59,6 +59,7 @@ class Reading:
         self._volume = inodes.volume
         self._blocks = inodes.volume.blocks
         self._series = Series(inodes.volume)
+        self.expect = self._series.expect
 
     def _plan(self, file: OpenFile, start: int, end: int) -> tuple[list[_Piece], int, int]:
         """The pieces of a range, up to where they are complete, and the file's size."""

@@ -9,7 +9,7 @@ import trio
 from keylessfs.files import damaged_reads
 from keylessfs.fs.records import ROOT
 from keylessfs.store.errors import Unreadable
-from tests.memory import OWNER, put
+from tests.memory import OWNER, get, put
 from tests.remote import Meter, RemoteRig, noise
 
 ROUND_TRIP = 0.06
@@ -59,6 +59,32 @@ async def test_a_tree_costs_little_more_than_its_size_and_few_round_trips(
     rig, began = await far_volume(files), trio.current_time()
     assert (await rig.restore(files)).bytes < 1.2 * count * size
     assert trio.current_time() - began < 45 * ROUND_TRIP
+
+
+async def test_a_directory_that_is_expected_comes_sooner_and_brings_no_other(autojump_clock):
+    files, rig, costs = noise(1500, 6000), await RemoteRig().create(), []
+    async with rig.open() as fs:
+        folder, _ = await fs.create(ROOT, b"folder", stat.S_IFDIR | 0o755, OWNER)
+        inner, _ = await fs.create(folder, b"inner", stat.S_IFDIR | 0o755, OWNER)
+        for number, (name, data) in enumerate(files.items()):
+            await put(fs, name, data, inner)
+            if number % 100 == 99:
+                await put(fs, name, random.Random(number).randbytes(400_000))
+    await rig.store(noise(1000, 5000, seed=1), b"later")
+    for backend in rig.backends:
+        backend.delay = ROUND_TRIP
+    for expected in False, True:
+        async with rig.open(write=False) as fs:
+            if expected:
+                fs.expect_whole(folder)
+            began = trio.current_time()
+            with Meter(fs) as used:
+                for name, data in files.items():
+                    assert await get(fs, b"/folder/inner/" + name) == data
+                costs.append(trio.current_time() - began)
+                await trio.sleep(2)
+    assert used.bytes < 1.2 * 1500 * 6000
+    assert costs[1] < 0.7 * costs[0]
 
 
 async def test_small_files_in_any_order_do_not_take_a_round_trip_each(autojump_clock):

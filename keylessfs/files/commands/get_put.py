@@ -108,6 +108,8 @@ async def get(
                 top: Sink = LocalFolder.at(folder) if os.path.exists(folder) else ABSENT
             if entry.is_folder and reader.filesystem.volume.roster.has_remote:
                 meter.count(partial(_inside, source, paths.last(names)))
+                if not (options.update or options.exclude):
+                    reader.filesystem.expect_whole(entry.identity[1])
             with closing(top):
                 job = Copy(top, complain, meter, options)
                 job.protected |= guarded
