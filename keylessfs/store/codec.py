@@ -220,7 +220,10 @@ class Codec:
                 whole = self.decode(ref, good, stripe)
                 parts.append(bytes(whole[index * part : (index + 1) * part][low:high]))
         if not spans or len(parts) < len(spans):
-            raise Unreadable(f"{ref} has fewer than {self.threshold} good shares within reach")
+            raise Unreadable(
+                f"fewer than {self.threshold} of the backends that answer hold a sound share of "
+                f"this data ({ref})"
+            )
         return b"".join(parts)
 
     def rebuild(

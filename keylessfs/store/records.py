@@ -50,8 +50,11 @@ class ObjectRef(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """By which the catalog and the file tree know a pack."""
         return self.id.number
 
+    def __str__(self) -> str:
+        return f"{self.id.kind.name.lower()} {self.number}"
+
     def __repr__(self) -> str:
-        return f"<{self.id.kind.name.lower()} {self.number}>"
+        return f"<{self}>"
 
 
 class UploadedRef(ObjectRef, frozen=True, array_like=True, gc=False):

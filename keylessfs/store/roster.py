@@ -22,6 +22,7 @@ from keylessfs.store.secret import Secret
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+_MEND = "Mend those causes. If a backend is lost or has been emptied, run `keylessfs fsck`."
 _FIRST_PROBE, _LAST_PROBE = 0.25, 15.0
 _ROOM_TO_SHRINK = "16 MiB and 24 inodes"
 _PROBE_WHILE_WAITING = 1.0
@@ -279,7 +280,7 @@ class Roster:
         return (NoRoom if no_room else Unavailable)(
             f"{len(able)} of {len(layout.members)} backends take writes, and "
             f"{self.quorum(layout)} are needed{rows}{self.unlisted(layout)}\n"
-            + (make_room if no_room else "Reconnect them, or run `keylessfs fsck`.")
+            + (make_room if no_room else _MEND)
         )
 
     def unlisted(self, layout: Layout) -> str:
@@ -295,7 +296,7 @@ class Roster:
     async def prepare(self, conn: Connection) -> None:
         await conn.call(lambda: conn.backend.prepare(FOLDERS))
 
-    async def probe(self, conn: Connection) -> None:
+    async def probe(self, conn: Connection, *, was_away: bool = True) -> None:
         # What answers now may be another disk than before, so it proves itself anew.
         found = await find_anchors(conn)
         before = self.usable()
@@ -314,7 +315,8 @@ class Roster:
         conn.fault = None
         # Two disks that have traded places count again only once both have been seen.
         if any(each not in before for each in self.usable()):
-            log.info("backend %s is back", conn.name)
+            if was_away:
+                log.info("backend %s is back", conn.name)
             self.patience.backend_returned()
             self.returned.set()
             self.returned = trio.Event()

@@ -201,7 +201,7 @@ class _Opening:
             # One that has only refused a write, as read-only media do, still serves reads.
             self.roster.writing = False
             refused = [x for x in readable if x.fault and not x.away]
-            await self.roster.ask(refused, self.roster.probe)
+            await self.roster.ask(refused, lambda x: self.roster.probe(x, was_away=False))
         volume = await self._open(await self._newest())
         history = volume.history
         if self.settings.write and not (why or history.doubts):

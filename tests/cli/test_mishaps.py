@@ -127,6 +127,7 @@ def test_backends_on_read_only_media_mount_read_only_and_say_why(volume):
         mount = volume.start()
         assert (mount.path / "note").read_text() == "kept"
         assert "mounted read-only" in mount.log and "read-only file system" in mount.log
+        assert "is back" not in mount.log and "Reconnect" not in mount.log
         volume.stop(mount)
     finally:
         for backend in filter(is_mounted, volume.backends):
