@@ -84,6 +84,8 @@ class Scheme(ABC):
     options: Mapping[str, str]
     """Every option, defaults included, as `create` takes them. Public: never a key or a path."""
     traits: Traits
+    encodes_in_parts = False
+    """Whether `encode_part` takes fewer than all stripes."""
 
     @abstractmethod
     def geometry(self, size: int) -> Geometry:
@@ -95,6 +97,14 @@ class Scheme(ABC):
 
         Each share is in C order, but there may be gaps between the shares.
         """
+
+    def encode_part(
+        self, payload: Bytes, geometry: Geometry, key: bytes, stripes: range, out: Rows
+    ) -> None:
+        """As `encode_stripes`, of the same payload, but `out` has only the rows of `stripes`."""
+        if stripes != range(geometry.stripes):
+            raise ValueError(f"{self.name} codes all the stripes of a payload at once")
+        self.encode_stripes(payload, geometry, key, out)
 
     @abstractmethod
     def decode_stripes(

@@ -22,6 +22,7 @@ _nonce = struct.Struct("<QI").pack
 
 class Compact(Scheme):
     name = "compact"
+    encodes_in_parts = True
 
     def __init__(self, request: Request) -> None:
         request.allow()
@@ -49,14 +50,19 @@ class Compact(Scheme):
         return cut(size, self.threshold, chunk_tag=_TAG)
 
     def encode_stripes(self, payload: Bytes, geometry: Geometry, key: bytes, out: Rows) -> None:
+        self.encode_part(payload, geometry, key, range(geometry.stripes), out)
+
+    def encode_part(
+        self, payload: Bytes, geometry: Geometry, key: bytes, stripes: range, out: Rows
+    ) -> None:
         encrypt = AESGCM(key).encrypt_into
         plain = memoryview(payload)
         chunk, part, row = geometry.chunk, geometry.chunk - _TAG, out.shape[2]
         data = {share: out[share] for share in range(self.threshold)}
         for share, rows in data.items():
             sealed = rows.data.cast("B")
-            for stripe in range(geometry.stripes):
-                start, to = stripe * geometry.stripe + share * part, stripe * row
+            for at, stripe in enumerate(stripes):
+                start, to = stripe * geometry.stripe + share * part, at * row
                 nonce = _nonce(stripe, share)
                 encrypt(nonce, plain[start : start + part], None, sealed[to : to + chunk])
         self._code.repair(data, range(self.threshold, self.shares), out[self.threshold :], chunk)

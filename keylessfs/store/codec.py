@@ -3,9 +3,9 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from hmac import compare_digest
 
 import numpy as np
@@ -24,6 +24,10 @@ from keylessfs.store.secret import Secret, derive, pack_id
 
 TAG_SIZE = 16
 _PAGE = 4096
+_STEP = 256 << 10  # stays in the processor's cache from the cipher to the tags
+
+Step = tuple[Callable[[], None], int]
+"""Some work, and the bytes that it takes."""
 
 
 class WrongKey(Error):
@@ -133,20 +137,37 @@ class Codec:
             for position, start in enumerate(range(0, len(flat), width), first)
         ]
 
-    def _seal(self, ref: ObjectRef, index: int, rows: Rows) -> memoryview:
-        tags = b"".join(self._tags(ref, index, rows, 0))
+    def _seal(self, ref: ObjectRef, index: int, rows: Rows, first: int = 0) -> memoryview:
+        tags = b"".join(self._tags(ref, index, rows, first))
         rows[:, -TAG_SIZE:] = np.frombuffer(tags, np.uint8).reshape(-1, TAG_SIZE)
         return rows.reshape(-1).data
 
     def encode(self, ref: ObjectRef, payload: Bytes) -> list[memoryview]:
+        shares, steps = self.plan_encoding(ref, payload)
+        for step, _ in steps:
+            step()
+        return shares
+
+    def plan_encoding(self, ref: ObjectRef, payload: Bytes) -> tuple[list[memoryview], list[Step]]:
+        """The shares, which hold nothing of use until every step has run."""
         geometry, whole = self.geometry(ref.size), self.payload_size(ref.size)
         if len(payload) != whole:
             buffer = memoryview(bytearray(whole))
             buffer[: len(payload)] = payload
             payload = self.pad(buffer, len(payload), ref.size)
         out = _blank(self.shares, geometry.stripes, self.row_size(ref.size))
-        self.scheme.encode_stripes(payload, geometry, ref.key, out)
-        return [self._seal(ref, index, rows) for index, rows in enumerate(out)]
+
+        def code(stripes: range) -> None:
+            part = out[:, stripes.start : stripes.stop]
+            self.scheme.encode_part(payload, geometry, ref.key, stripes, part)
+            for index, rows in enumerate(part):
+                self._seal(ref, index, rows, stripes.start)
+
+        every = range(geometry.stripes)
+        most = -(-_STEP // geometry.stripe) if self.scheme.encodes_in_parts else len(every)
+        parts = [every[at : at + most] for at in every[::most]]
+        steps: list[Step] = [(partial(code, x), len(x) * geometry.stripe) for x in parts]
+        return [rows.reshape(-1).data for rows in out], steps
 
     def rows(self, size: int, data: Bytes, count: int) -> Rows:
         """Bytes as read, as `count` rows. What is lacking becomes zeros, which fail their tag."""

@@ -84,7 +84,13 @@ class Store:
         return {held[m]: index for index, m in enumerate(codec.members(object_id)) if m in held}
 
     async def encode(self, codec: Codec, ref: ObjectRef, payload: Bytes) -> Sequence[Bytes]:
-        return await self.host.compute(lambda: codec.encode(ref, payload), ref.size, codec.encoding)
+        """In steps, which fit into the moments in which a writing program prepares its next."""
+        shares, steps = codec.plan_encoding(ref, payload)
+        for number, (step, size) in enumerate(steps):
+            if number:
+                await trio.lowlevel.checkpoint()
+            await self.host.compute(step, size, codec.encoding)
+        return shares
 
     async def put(
         self,

@@ -2,6 +2,7 @@ import itertools
 import random
 from contextlib import asynccontextmanager
 
+import numpy as np
 import pytest
 import trio
 
@@ -24,6 +25,21 @@ async def stored(scheme="compact"):
         places = zip(codec.members(ref.id), codec.names(ref.id), strict=True)
         rig.places = [(rig.disks[member].objects, name) for member, name in places]
         yield rig, store, ref
+
+
+@pytest.mark.parametrize("size", [294_624, 294_625, 3_000_000])
+async def test_shares_that_are_coded_in_steps_are_those_of_the_whole(size):
+    async with stored() as (_, store, small):
+        codec, payload = store.codec_of(small), random.Random(size).randbytes(size)
+        ref = store.new_ref(codec, store.new_id(Kind.PACK, 1, 2), size)
+        geometry = codec.geometry(ref.size)
+        whole = np.empty((codec.shares, geometry.stripes, geometry.chunk), np.uint8)
+        padded = payload.ljust(codec.payload_size(ref.size), b"\0")
+        codec.scheme.encode_stripes(padded, geometry, ref.key, whole)
+        for index, share in enumerate(await store.encode(codec, ref, payload)):
+            rows = codec.rows(ref.size, share, geometry.stripes)
+            assert np.array_equal(rows[:, : geometry.chunk], whole[index])
+            assert all(codec.check(ref, index, rows, 0).good)
 
 
 def flip(place, at):
