@@ -1,6 +1,8 @@
 """Read a volume's directories and files past the parts that are lost."""
 
 import errno
+import logging
+import os
 from collections.abc import AsyncGenerator
 
 from keylessfs.backends import Bytes
@@ -21,6 +23,8 @@ from keylessfs.fs.records import (
     span,
 )
 from keylessfs.store.errors import Damaged, Unreadable
+
+log = logging.getLogger(__name__)
 
 LOST = (Unreadable, Damaged)
 _GRAIN = 64 << 10
@@ -58,35 +62,53 @@ async def names(filesystem: Filesystem, number: int) -> AsyncGenerator[tuple[byt
         raise Unreadable("a part of this directory's list of names is lost")
 
 
-def _require_intact(filesystem: Filesystem, file: OpenFile, size: int) -> Inode:
-    """A reader moves on to newer commits, where the extents of a deleted file look like holes."""
-    inode = filesystem.inodes.get(file.number)
-    if inode.generation != file.generation or not inode.links or inode.size < size:
-        raise OSError(errno.ESTALE, _GONE)
-    return inode
+class Version:
+    """A file as it was when it was opened. A reader moves on to newer commits while it reads."""
+
+    def __init__(self, name: bytes, number: int, inode: Inode) -> None:
+        self.open = OpenFile(number, inode.generation)
+        self.size = inode.size
+        self._name, self._mtime = name, inode.mtime
+        self._warned = False
+
+    def require_intact(self, filesystem: Filesystem) -> Inode:
+        """The extents of a deleted file look like holes, and an append like any other write."""
+        inode = filesystem.inodes.get(self.open.number)
+        if inode.generation != self.open.generation or not inode.links or inode.size < self.size:
+            raise OSError(errno.ESTALE, _GONE)
+        if inode.size == self.size and inode.mtime != self._mtime:
+            raise OSError(errno.ESTALE, "it was modified while it was being read")
+        if inode.size > self.size and not self._warned:
+            self._warned = True
+            log.warning(
+                "%s has grown while it was being read. Unless it was only appended to, what was "
+                "read may have parts of two versions.",
+                os.fsdecode(self._name),
+            )
+        return inode
 
 
-async def read(filesystem: Filesystem, file: OpenFile, size: int, start: int, end: int) -> Bytes:
-    """A whole range of a file that had this size when it was opened."""
-    length = max(min(end, size) - start, 0)
-    data = await filesystem.read(file, start, length)
-    await filesystem.run(_require_intact, filesystem, file, size)
+async def read(filesystem: Filesystem, file: Version, start: int, end: int) -> Bytes:
+    """A whole range, up to the size that the file had when it was opened."""
+    length = max(min(end, file.size) - start, 0)
+    data = await filesystem.read(file.open, start, length)
+    await filesystem.run(file.require_intact, filesystem)
     if len(data) < length:
         raise OSError(errno.ESTALE, _GONE)
     return data
 
 
 async def _filled(
-    filesystem: Filesystem, file: OpenFile, size: int, errors: list[Error] | None
+    filesystem: Filesystem, file: Version, errors: list[Error] | None
 ) -> AsyncGenerator[tuple[int, int], None]:
     """The ranges of a file that are no holes."""
 
     def within() -> tuple[list[Placed], int] | None:
-        if _require_intact(filesystem, file, size).allocated == size <= _GRAIN:
+        if file.require_intact(filesystem).allocated == size <= _GRAIN:
             return None  # it has no hole, and one read will do
         return filesystem.extents.within(number, at, size)
 
-    number, at = file.number, 0
+    number, size, at = file.open.number, file.size, 0
     try:
         while at < size:
             if (found := await filesystem.run(within)) is None:
@@ -114,17 +136,17 @@ async def _filled(
 
 
 async def pieces(
-    filesystem: Filesystem, file: OpenFile, size: int, *, rescue: bool
+    filesystem: Filesystem, file: Version, *, rescue: bool
 ) -> AsyncGenerator[Piece, None]:
     """With `rescue`, an error is raised only after all that can be read."""
     errors: list[Error] = []
-    async for at, end in _filled(filesystem, file, size, errors if rescue else None):
+    async for at, end in _filled(filesystem, file, errors if rescue else None):
         careful_until = 0
         while at < end:
             step = _GRAIN if at < careful_until else CHUNK
             length = min(step - at % step, end - at)
             try:
-                data = await read(filesystem, file, size, at, at + length)
+                data = await read(filesystem, file, at, at + length)
             except LOST as error:
                 if not rescue:
                     raise
@@ -135,6 +157,6 @@ async def pieces(
             else:
                 yield at, data
             at += length
-    yield size, b""
+    yield file.size, b""
     if errors:
         raise errors[0]

@@ -22,7 +22,6 @@ from keylessfs.files.folder import (
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.directories import NOREPLACE
 from keylessfs.fs.filesystem import Filesystem
-from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import ROOT, Caller, Inode, refusal
 
 
@@ -129,20 +128,18 @@ class StoredFolder:
         keys = await self._filesystem.list_xattrs(number) if inode.xattrs else []
         return {key: await self._filesystem.get_xattr(number, key) or b"" for key in keys}
 
-    async def open(self, name: bytes) -> tuple[OpenFile, int]:
-        """A regular file and its size. A reader pins nothing, so there is nothing to close."""
+    async def open(self, name: bytes) -> damaged_reads.Version:
+        """A regular file. A reader pins nothing, so there is nothing to close."""
         number, inode = await self._existing(name)
         if not stat.S_ISREG(inode.mode):
             raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
         if not inode.links:
             raise refusal(errno.ESTALE)  # deleted since it was listed, and perhaps emptied
-        return OpenFile(number, inode.generation), inode.size
+        return damaged_reads.Version(name, number, inode)
 
     async def pieces(self, name: bytes, *, rescue: bool = False) -> AsyncGenerator[Piece, None]:
-        file, size = await self.open(name)
-        async with aclosing(
-            damaged_reads.pieces(self._filesystem, file, size, rescue=rescue)
-        ) as found:
+        file = await self.open(name)
+        async with aclosing(damaged_reads.pieces(self._filesystem, file, rescue=rescue)) as found:
             async for piece in found:
                 yield piece
 

@@ -16,7 +16,6 @@ from keylessfs.files.copying import drafting
 from keylessfs.files.folder import Entry, new_entry, spare_name
 from keylessfs.files.spec import sessions
 from keylessfs.files.spec.sessions import Key, Session
-from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import refusal
 
 T = TypeVar("T")
@@ -32,7 +31,7 @@ def call(key: Key, path: str, work: Callable[[Session], Awaitable[T]]) -> T:
 
 class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
     def __init__(self, fs: Any, key: Key, path: str, **options: Any) -> None:
-        async def find(session: Session) -> tuple[OpenFile, int]:
+        async def find(session: Session) -> damaged_reads.Version:
             async with session.readers.borrowed() as reader:
                 await reader.catch_up()
                 names, _ = await paths.existing(reader.root, os.fsencode(path), follow=True)
@@ -40,15 +39,14 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
                     return await folder.open(paths.last(names))
 
         self._key = key
-        self._file, options["size"] = call(key, path, find)
+        self._file = call(key, path, find)
+        options["size"] = self._file.size
         super().__init__(fs, path, "rb", **options)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         async def read(session: Session) -> bytes:
             async with session.readers.borrowed() as reader:
-                return bytes(
-                    await damaged_reads.read(reader.filesystem, self._file, self.size, start, end)
-                )
+                return bytes(await damaged_reads.read(reader.filesystem, self._file, start, end))
 
         return call(self._key, self.path, read)
 

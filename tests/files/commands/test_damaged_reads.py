@@ -114,3 +114,38 @@ async def test_a_file_that_goes_while_it_is_read_does_not_end_in_zeros(fate):
         with pytest.raises(OSError) as caught:
             await anext(pieces)
     assert caught.value.errno == errno.ESTALE
+
+
+async def read_across(change):
+    """A file of two pieces, which another machine changes after the first."""
+    rig = await Rig().create()
+    async with rig.open() as fs:
+        number = await put(fs, b"file", b"old")
+        await fs.write(number, 5, b"old")
+    async with (
+        rig.open(write=False) as reader,
+        aclosing(StoredFolder(Opened(reader)).pieces(b"file")) as pieces,
+    ):
+        first = await anext(pieces)
+        async with rig.open() as fs:
+            await change(fs, number)
+        await reader.volume.follow_now()
+        return [first] + [piece async for piece in pieces]
+
+
+async def test_a_file_that_is_overwritten_while_it_is_read_is_no_mix_of_both():
+    with pytest.raises(OSError, match="while it was being read") as caught:
+        await read_across(lambda fs, number: fs.write(number, 0, b"new  new"))
+    assert caught.value.errno == errno.ESTALE
+
+
+async def test_a_log_that_grows_while_it_is_read_comes_as_it_was_with_one_warning(caplog):
+    pieces = await read_across(lambda fs, number: fs.write(number, 8, b"more"))
+    assert pieces == [(0, b"old"), (5, b"old"), (8, b"")]
+    assert caplog.text.count("file has grown while it was being read") == 1
+
+
+async def test_a_file_that_is_renamed_while_it_is_read_comes_whole(caplog):
+    pieces = await read_across(lambda fs, _: fs.rename(ROOT, b"file", ROOT, b"file.1"))
+    assert pieces == [(0, b"old"), (5, b"old"), (8, b"")]
+    assert "being read" not in caplog.text

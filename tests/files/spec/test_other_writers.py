@@ -88,3 +88,20 @@ def test_a_listing_has_each_lasting_file_once(volume, fs, monkeypatch):
     monkeypatch.setattr(StoredFolder, "entry", slow)
     listed = [(each["name"], each["size"]) for each in fs.ls("/table")]
     assert listed == [("/table/a", 3), ("/table/c", 5), ("/table/d", 5)]
+
+
+async def test_an_open_file_that_is_overwritten_gives_no_mix_of_both(volume, fs):
+    fs.pipe("/file", b"old old")
+    with fs.open("/file", cache_type="none") as file:
+        assert file.read(4) == b"old "
+        with trio.fail_after(LIMIT):
+            async with (
+                opening.store_of(load(volume.config)) as (store, settings),
+                open_shared(store, settings, Wait()) as shared,
+            ):
+                with await shared.changing() as mounted:
+                    number, _ = await mounted.lookup(ROOT, b"file")
+                    await mounted.write(number, 0, b"new new")
+        assert fs.cat_file("/file") == b"new new"
+        with pytest.raises(OSError, match="while it was being read"):
+            file.read()
