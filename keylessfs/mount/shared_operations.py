@@ -360,6 +360,10 @@ class SharedOperations(pyfuse3.Operations):
                 # The kernel can't be made to look again, and its end of the file may be wrong.
                 self._appending.add(info.fh)
                 info.direct_io = True
+            if any(each.number == inode for each in self.shared.files.lapsed):
+                # The kernel writes the pages of all mappings through the handle that was mapped
+                # last, so this one must not be mapped beside one whose claim has lapsed.
+                info.direct_io = True
             return info
 
         if flags & os.O_ACCMODE == os.O_RDONLY or inode not in self._known:

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, nullcontext, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 
 import pytest
 
@@ -363,6 +363,24 @@ def test_a_woken_database_leaves_the_log_of_the_machine_that_took_it_over(mounts
             (places[0] / "db-wal").open("r+b")
     with closing(sqlite3.connect(places[0] / "db")) as db:
         assert db.execute("SELECT n FROM t").fetchall() == [(1,)]
+
+
+def test_a_lapsed_mapping_never_writes_through_a_later_open(volume, places):
+    path = places[0] / "file"
+    store(path, b"good")
+    with open(path, "r+b", buffering=0) as old, mmap.mmap(old.fileno(), 0) as lapsed:
+        volume.run("snapshot", "create", volume.config, "mapped")
+        volume.run("snapshot", "restore", volume.config, "mapped")
+        with open(path, "r+b", buffering=0) as new, ExitStack() as maps:
+            with suppress(OSError):
+                maps.enter_context(mmap.mmap(new.fileno(), 0))
+            new.write(b"G")
+            assert path.read_bytes() == b"Good"
+            lapsed[1:] = b"one"
+            with pytest.raises(OSError, match="Input/output error"):
+                lapsed.flush()
+    (places[1] / "anything").touch()
+    assert [(place / "file").read_bytes() for place in places] == [b"Good"] * 2
 
 
 def test_an_append_by_fsspec_takes_no_file_from_under_a_mount(volume, places):
