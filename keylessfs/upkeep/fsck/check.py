@@ -45,6 +45,8 @@ async def examine(volume: Volume, depth: Depth, progress: Progress, *, repair: b
         async with volume.maintenance.holding_commits():
             await audit.commits()
             await audit.anchors()
+            if repair:
+                volume.maintenance.conclude_repair()
         of_backends = len(report.problems)
         await _check_tree(audit, frozen, frozen.files, "", frozen.usage.inodes, progress)
         gaps: list[tuple[bytes, bytes]] = []

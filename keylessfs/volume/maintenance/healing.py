@@ -146,6 +146,15 @@ async def announce_repair(volume: State) -> None:
         await RepairMarks(volume.store).post(history.head, history.codec.layout)
 
 
+def conclude_repair(volume: State) -> None:
+    """It may also have filled members that had no anchor when it began, or that came back since."""
+    if writer := volume.writer:
+        holders = volume.roster.holders
+        writer.gaps.forget(x for x in holders if not holders[x].fault)
+        if writer.keeps_more_than_recorded():
+            volume.touch()
+
+
 async def _holds(conn: Connection, name: str) -> bool:
     try:
         await conn.size(name)
@@ -198,10 +207,17 @@ async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
                     writer.gaps.add_pack([member], ref.number, ref.id)
                 raise
 
-        async def to_the_last(refs: AsyncIterator[ObjectRef]) -> AsyncIterator[ObjectRef]:
+        async def gaps_last(refs: AsyncIterator[ObjectRef]) -> AsyncIterator[ObjectRef]:
+            """A gap may be all that the member lacks, so none is filled while it still counts."""
+            last = []
             async for ref in refs:
-                yield ref
+                if writer.gaps.is_gap(member, ref.id):
+                    last.append(ref)
+                else:
+                    yield ref
             writer.gaps.forget([member], writer.lease.epoch if only_recent else None)
+            for ref in last:
+                yield ref
 
         first = debt.first_pack
         if not await _lacks_only(volume, conn, debt):
@@ -212,7 +228,7 @@ async def _pay(volume: State, member: int, *, only_recent: bool) -> None:
         async with writer.lock:
             owed = inventory.objects(volume, volume.view.catalog.frozen(), first, gaps)
         with Urgency(Priority.BULK).applied():
-            await for_each(to_the_last(owed), pay_one, inventory.width(volume))
+            await for_each(gaps_last(owed), pay_one, inventory.width(volume))
         await supply_commits(volume, member, conn)
         if unpaid:
             raise unpaid[0]

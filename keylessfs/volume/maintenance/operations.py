@@ -311,6 +311,9 @@ class Maintenance:
         """Must come before a share is rebuilt, so that a commit which becomes whole is kept."""
         await healing.announce_repair(self._state)
 
+    def conclude_repair(self) -> None:
+        healing.conclude_repair(self._state)
+
     async def heal(self) -> None:
         await healing.heal(self._state)
 

@@ -29,6 +29,10 @@ class Gaps:
         for member in members:
             self._packs.setdefault((member, pack.epoch), (number, pack))
 
+    def is_gap(self, member: int, pack: ObjectId) -> bool:
+        known = self._packs.get((member, pack.epoch))
+        return known is not None and known[1] == pack
+
     def forget_commits(self, member: int) -> None:
         self._commits.pop(member, None)
 

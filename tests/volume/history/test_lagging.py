@@ -236,10 +236,10 @@ async def test_nor_do_failed_payments_to_one_that_takes_commits_and_no_packs(
     last, generator = rig.backends[4], random.Random(5)
     put_beside, refusing = last.put_beside, True
 
-    async def put_only_commits(name, *rest):
+    async def put_only_commits(witness, name, data):
         if refusing and name.startswith("data/"):
             raise BackendError("the request is too large")
-        return await put_beside(name, *rest)
+        await put_beside(witness, name, data)
 
     async def go_down(*_):
         raise BackendError("connection reset")
@@ -424,3 +424,43 @@ async def test_a_repair_reads_from_a_backend_that_refuses_its_mark(
     rig.backends[0].down = True
     await check(rig, repair=True)
     await assert_holds(rig, files, rig.disks[2:])
+
+
+async def test_one_that_goes_away_as_soon_as_it_has_the_pack_that_it_lacked_keeps_that_state(
+    rig, autojump_clock, monkeypatch
+):
+    await fill(rig, count=2)
+    last = rig.backends[4]
+    put_beside = last.put_beside
+
+    async def put_and_go(witness, name, data):
+        await put_beside(witness, name, data)
+        last.down = name.startswith("data/")
+
+    async with rig.open() as fs:
+        await fs.volume.maintenance.checkpoint()
+        files = await miss(rig, fs, b"missed", 50_000)
+        await put(fs, b"taken", random.Random(1).randbytes(3_000_000))
+        await fs.volume.maintenance.checkpoint()
+        with monkeypatch.context() as patch:
+            patch.setattr(last, "put_beside", put_and_go)
+            await fs.volume.maintenance.heal()
+        assert last.down
+        await assert_holds(rig, files, rig.disks[2:])
+        await put(fs, b"later", b"data")
+    await assert_is_not_undone(rig, files)
+
+
+@pytest.mark.parametrize("writes_on", [False, True])
+async def test_so_does_an_emptied_one_that_the_writer_has_repaired(rig, writes_on, autojump_clock):
+    await fill(rig, count=2)
+    async with rig.open() as fs:
+        rig.disks[4].objects.clear()
+        files = await miss(rig, fs, b"missed", 50_000)
+        await fs.volume.maintenance.checkpoint()
+        await fsck.check(fs.volume, repair=True)
+        await assert_holds(rig, files, rig.disks[2:])
+        rig.backends[4].down = True
+        if writes_on:
+            await put(fs, b"later", b"data")
+    await assert_is_not_undone(rig, files)
