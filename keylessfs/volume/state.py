@@ -180,7 +180,9 @@ class State:
     @property
     def codec(self) -> Codec:
         """What new objects are coded with."""
-        return self.store.codecs[self.shape.codings[-1].layout.id]
+        # A turn on the same store may have moved `store.codecs` on to a later layout.
+        coding = self.shape.codings[-1]
+        return self.store.codec(coding.layout, coding.shared_key)
 
     @property
     def chain(self) -> list[ObjectId]:

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack
 import pytest
 import trio
 
+from keylessfs import schemes
 from keylessfs.fs.records import ROOT
 from keylessfs.store.errors import Unavailable
 from keylessfs.tasks import tasks
@@ -17,6 +18,7 @@ from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.errors import Busy, GiveWay, NoTurn
 from tests import memory
 from tests.simulation.ledger import files_in
@@ -249,3 +251,17 @@ async def test_missing_disks_are_not_taken_for_another_writer(autojump_clock, la
             await put(waiting, b"more", b"")
         desktop.reconnect()
         await put(waiting, b"more", b"")
+
+
+async def test_a_mount_that_first_learns_of_a_reshape_in_a_turn_goes_on_reading(
+    autojump_clock, laptop, desktop
+):
+    async with laptop.mounted() as shared:
+        await put(shared, b"before", b"old")
+        await trio.sleep(10)
+        assert await get(shared, b"before") == b"old"
+        async with memory.Rig.open(desktop) as fs:
+            await reshape.reshape(fs.volume, schemes.create("perfect", 3), fs.volume.store.user)
+        await put(shared, b"after", b"new")
+        await trio.sleep(10)
+        assert [await get(shared, name) for name in (b"before", b"after")] == [b"old", b"new"]
