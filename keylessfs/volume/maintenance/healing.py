@@ -132,7 +132,7 @@ async def look_for_gaps(volume: State) -> None:
                 return
         async for ref, _ in catalog.nodes(tree, tolerant=True):
             if members := await lacking(ref):
-                writer.gaps.add_commit(members, history.head.number)
+                writer.gaps.add_node(members, history.head.number, ref.id)
                 return
 
 

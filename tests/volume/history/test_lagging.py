@@ -12,6 +12,7 @@ from keylessfs.upkeep import status
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.volume import catalog
 from keylessfs.volume.maintenance import healing
 from tests.damage import within
 from tests.memory import Rig, get, put
@@ -449,6 +450,38 @@ async def test_one_that_goes_away_as_soon_as_it_has_the_pack_that_it_lacked_keep
         await assert_holds(rig, files, rig.disks[2:])
         await put(fs, b"later", b"data")
     await assert_is_not_undone(rig, files)
+
+
+async def test_so_does_one_that_lacked_only_a_node_of_the_catalog(rig, autojump_clock, monkeypatch):
+    await fill(rig, count=2)
+    last, data = rig.backends[4], random.Random(1).randbytes(3_000_000)
+    last.down = True
+    async with rig.open() as fs:
+        await put(fs, b"missed", data)
+    last.down = False
+    # A sync client delivers all but one share, so there is no mark of a repair.
+    leases = [set(within(disk.objects, "leases")) for disk in rig.disks]
+    await check(rig, repair=True)
+    for disk, before in zip(rig.disks, leases, strict=True):
+        for name in set(within(disk.objects, "leases")) - before:
+            del disk.objects[name]
+    async with rig.open(write=False) as fs:
+        nodes = [ref async for ref, _ in catalog.nodes(fs.volume.catalog())]
+        for name in fs.volume.codec.names(nodes[0].id):
+            rig.disks[4].objects.pop(name, None)
+    put_beside = last.put_beside
+
+    async def put_and_go(witness, name, data):
+        await put_beside(witness, name, data)
+        last.down = name.startswith("data/")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(last, "put_beside", put_and_go)
+        async with rig.open() as fs:
+            await fs.volume.maintenance.heal()
+            assert last.down
+            await put(fs, b"later", b"data")
+    await assert_is_not_undone(rig, {"/missed": data})
 
 
 @pytest.mark.parametrize("writes_on", [False, True])
