@@ -20,6 +20,7 @@ FOREIGN = "belongs to another volume"
 RETIRED = "no longer part of the volume: remove it from the config"
 COPY = "is a copy of"
 OUTDATED = "was replaced, or restored from before a refresh"
+_MISPLACED = "lies at the place of another backend"
 
 _Sharing = tuple[bytes, Layout, tuple[bytes, ...]]
 
@@ -103,7 +104,14 @@ class Membership:
         if conn.doubt is None:
             return conn.member in self.places
         lacking = conn.doubt in (NO_ANCHOR, BAD_ANCHOR) or conn.doubt.startswith(OUTDATED)
-        return lacking and conn.member is not None and conn.member == self.home(conn)
+        at_home = conn.member is not None and conn.member == self.home(conn)
+        return lacking and at_home and self.traded_with(conn) is None
+
+    def traded_with(self, conn: Connection) -> Connection | None:
+        """The link that shows this place's member at another's place, whose disk this may be."""
+        home = self.home(conn)
+        misplaced = (x for x in self._conns if (x.doubt or "").startswith(_MISPLACED))
+        return next((x for x in misplaced if x.member == home), None)
 
     def assign(self) -> None:
         """Judge every link anew, from what it last showed."""
@@ -116,7 +124,7 @@ class Membership:
             self._judge(conn, layouts)
         for conn in [conn for conn in conns if self._is_misplaced(conn)]:
             conn.doubt = (
-                "lies at the place of another backend, and shows the anchor of the one at "
+                f"{_MISPLACED}, and shows the anchor of the one at "
                 f"{self.places[conn.member or 0]}: put each disk back at its own place"
             )
         self.holders = {}

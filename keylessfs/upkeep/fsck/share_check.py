@@ -221,6 +221,8 @@ def _state(volume: Volume, conn: Connection) -> str:
         return f"{conn.doubt}. If that is a disk of its own, empty it and repair"
     if conn.fault or conn.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(conn):
         return conn.state
+    if other := membership.traded_with(conn):
+        return f"may have traded places with {other.name}: put each disk back at its own place"
     if len(volume.roster.usable()) == len(volume.shape.places):
         return NO_MEMBER
     if conn.member in volume.shape.places and volume.shape.places[conn.member] != conn.url:

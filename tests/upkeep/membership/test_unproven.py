@@ -85,3 +85,16 @@ async def test_a_place_that_has_left_stands_for_no_member(rig, traded):
     async with rig.open(write=False) as fs:
         with pytest.raises(Error, match="has left the volume already"):
             await unproven.to_be_replaced(fs.volume, fs.volume.roster.conns[0])
+
+
+async def test_an_emptied_disk_that_has_traded_places_is_not_given_the_others_shares(rig):
+    files, (first, second) = await fill(rig), rig.disks[:2]
+    own = set(within(second.objects, "data"))
+    first.objects, second.objects = {}, first.objects
+    report = await repair(rig, rig.backends)
+    assert not first.objects and report.outcome == DAMAGED
+    assert all("put each disk back" in row.state for row in report.backends[:2])
+    first.objects, second.objects = second.objects, first.objects
+    assert (await repair(rig, rig.backends)).outcome == REPAIRED
+    assert set(within(second.objects, "data")) == own
+    await assert_holds(rig, files, rig.backends[:3])
