@@ -1,7 +1,7 @@
 """Repair takes no lease and makes no commit, so it marks the head before it fills a backend.
 
-The next writer keeps a marked head, though that backend may be away by then. A mark that is forged
-or stays behind costs only room.
+A writer keeps a marked commit, though it may never reach that backend. A mark that is forged or
+stays behind costs only room.
 """
 
 from keylessfs.store.objects import Store
@@ -19,10 +19,15 @@ class RepairMarks:
 
     async def include(self, head: ObjectId, layout: Layout) -> bool:
         """Whether this head is marked. In doubt it is."""
+        marked = await self.look(head.epoch, layout)
+        return marked is None or head.number in marked
+
+    async def look(self, epoch: int, layout: Layout) -> set[int] | None:
+        """The numbers of this epoch's marked commits, or None if no quorum answers."""
         if (names := await list_notices(self._store, layout)) is None:
-            return True
+            return None
         self._found = self._notices.among(names)
-        return any((x.epoch, x.number) == (head.epoch, head.number) for x in self._found.objects)
+        return {x.number for x in self._found.objects if x.epoch == epoch}
 
     async def post(self, head: ObjectId, layout: Layout) -> None:
         roster, readable = self._store.roster, self._store.roster.usable()

@@ -88,6 +88,7 @@ class Retention:
         self.whole = self._whole_at_opening(history)
         """As `Commit.whole`."""
         self._newest: tuple[Span, ...] = (Span.of(history.ids),)
+        self._let_go_at = 0, 0
         self.evidence: ObjectId | None = None
         """This commit and all before it stay, since a salvage may need what only they hold."""
         view.catalog.put(epoch_key(history.head.epoch), encode(end_of(history.head, self._last)))
@@ -135,6 +136,15 @@ class Retention:
         """Keep the newest commit too, unless it has been let go: every member may hold it whole."""
         self.whole += tuple(x for x in self._newest if x not in self.whole)
 
+    def keep_repaired(self, numbers: Iterable[int]) -> None:
+        """Keep these of this writer's last commits: a repair elsewhere may have made them whole."""
+        epoch, let_go = self._lease.epoch, self._let_go_at
+        bases = [x.number for x in (self._previous, self._chain[0]) if x.epoch == epoch]
+        for number in numbers:
+            earlier = [base for base in bases if base <= number <= self._chain[-1].number]
+            if earlier and (epoch, number) > let_go:
+                self.whole = tuple(sorted({*self.whole, Span(epoch, max(earlier), number)}))
+
     def thin_out(self, supersedes: Callable[[Span, Span], bool]) -> None:
         """Of this writer's commits, keep none that a later one stands in for."""
         own = pairwise(x for x in self.whole if x.epoch == self._lease.epoch)
@@ -167,6 +177,7 @@ class Retention:
     def let_go(self) -> None:
         """Keep no commit for lagging members until the next one that all hold whole."""
         self.whole = self._newest = ()
+        self._let_go_at = self._chain[-1].epoch, self._chain[-1].number
 
     def reshaped(self, shape: Shape) -> None:
         """The kept commit is of other members or another sharing than there will be."""

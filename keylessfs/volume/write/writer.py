@@ -234,6 +234,8 @@ class Writer:
         try:
             if self.packer.failure:
                 await self.packer.drain(self.packer.number)  # rather than pile more on them
+            if checkpoint:
+                await self._look_for_repairs()
             began = self.store.host.now()
             self.buffer.flush(checkpoint=checkpoint)
             commit, version = await (self._fold(began) if checkpoint else self._journal(began))
@@ -246,6 +248,12 @@ class Writer:
         self.saved_until = began
         if checkpoint:
             self.checkpointed.set()
+
+    async def _look_for_repairs(self) -> None:
+        """Before a checkpoint, which lets older commits be pruned."""
+        if self.debts.all() and self.chain[-1].epoch == self.lease.epoch:
+            marked = await self.repair_marks.look(self.lease.epoch, self.commit_codec.layout)
+            self.retention.keep_repaired(marked or ())
 
     async def _journal(self, now: int) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer

@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from keylessfs.backends import BackendError
+from keylessfs.fs.filesystem import open_filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.upkeep import status
 from keylessfs.upkeep.fsck import check as fsck
@@ -285,6 +286,23 @@ async def test_a_killed_repair_counts_though_the_one_that_it_filled_is_then_away
     await check(rig, repair=True)
     await assert_is_not_undone(rig, files)
     assert all(len(within(disk.objects, "leases")) <= 2 for disk in rig.disks[:4])
+
+
+async def test_a_repair_counts_though_the_writer_never_reaches_the_one_that_it_filled(
+    rig, autojump_clock
+):
+    files = await fill(rig, count=2)
+    async with open_filesystem(
+        rig.backends[:4], dataclasses.replace(rig.settings, write=True)
+    ) as fs:
+        await put(fs, b"missed", data := random.Random(1).randbytes(30_000))
+        await fs.volume.maintenance.checkpoint()
+        await check(rig, repair=True)
+        await fs.unlink(ROOT, b"missed")
+        for _ in range(3):
+            await put(fs, b"later%d" % fs.volume.chain[-1].number, data[::-1])
+            await gc.collect(fs)
+    await assert_holds(rig, files | {"/missed": data}, rig.disks[2:])
 
 
 async def test_runs_without_an_absent_one_keep_no_further_commits_for_it(rig, autojump_clock):
