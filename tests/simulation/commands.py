@@ -27,12 +27,15 @@ async def writing(machine, **changes):
 
 
 async def _perform(machine, request, opener, **changes):
-    """A host that has not heard of a reshape asks the user to confirm its layout."""
-
     async def attempt(**word):
         async with opener(machine, **changes, **word) as fs:
             return await request.perform(fs, silent)
 
+    return await confirming(machine, attempt)
+
+
+async def confirming(machine, attempt):
+    """A host that has not heard of a reshape asks the user to confirm its layout."""
     try:
         return await attempt()
     except Error as error:

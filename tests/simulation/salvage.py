@@ -81,7 +81,10 @@ async def _salvage(world, machine, only_data_lost):
         return
     require(report.outcome != DAMAGED and not warnings, f"salvage fails: {warnings} {report}")
     require(checked.report.outcome == CLEAN, f"fsck is not clean after salvage: {checked.report}")
-    async with commands.writing(machine) as fs:
+    async with AsyncExitStack() as stack:
+        fs = await commands.confirming(
+            machine, lambda **word: stack.enter_async_context(commands.writing(machine, **word))
+        )
         after = under_their_own_names(await files_of(fs))
         require(before.items() <= after.items(), "salvage gave up a file that could be read")
         for path, data in after.items():
