@@ -213,6 +213,10 @@ class Connection:
             raise Missing("it changed its identity")
         return self.witness
 
+    def proves(self, member: int, generation: bytes) -> bool:
+        """Whether it has shown that member's anchor of this generation, and not another's."""
+        return generation in self.anchors and self.anchors[generation].member == member
+
     async def put_share(self, member: int, name: str, data: Bytes) -> None:
         """A put that ends well only if it landed on that member's storage."""
         witness = self._witness_of(member)

@@ -7,7 +7,7 @@ place that the volume records for the member.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from keylessfs.backends import Witness
 from keylessfs.store.anchor import Anchor, name_of
@@ -45,6 +45,8 @@ class Membership:
         """The backend to read each member's shares from. Only a usable one is proven."""
         self.places: Mapping[int, str] = {}
         """Where the volume has put each member."""
+        self.departed: Collection[str] = ()
+        """Those of the places that a `replace` has left, though no commit says so yet."""
         self._floors: Mapping[int, bytes] = {}
         self._layouts: Sequence[Layout] = ()
         self._sharings: dict[_Sharing, dict[int, Anchor]] = {}
@@ -103,6 +105,8 @@ class Membership:
         """Whether repair may give the link the shares of `link.member`."""
         if conn.doubt is None:
             return conn.member in self.places
+        if conn.url in self.departed:
+            return False
         lacking = conn.doubt in (NO_ANCHOR, BAD_ANCHOR) or conn.doubt.startswith(OUTDATED)
         at_home = conn.member is not None and conn.member == self.home(conn)
         return lacking and at_home and self.traded_with(conn) is None
@@ -159,8 +163,7 @@ class Membership:
         anchor = anchors[-1]
         member, floor = anchor.member, self._floors.get(anchor.member, b"")
         conn.member, conn.doubt = member, None
-        in_use = floor in conn.anchors and conn.anchors[floor].member == member
-        conn.witness = _witness(conn, floor if in_use else anchor.generation)
+        conn.witness = _witness(conn, floor if conn.proves(member, floor) else anchor.generation)
         if self.places and member not in self.places:
             conn.member, conn.doubt = self._admitted.get(conn, member), RETIRED
         elif anchor.generation < floor and self.places[member] == conn.url:

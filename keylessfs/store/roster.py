@@ -293,6 +293,11 @@ class Roster:
         """Probe at once every backend that is set aside."""
         await self.ask([conn for conn in self.conns if not conn.usable], self.probe)
 
+    async def keep_reading(self, conns: Iterable[Connection]) -> None:
+        """One of these that has only refused a write, as read-only media do, still serves reads."""
+        refused = [conn for conn in conns if conn.fault and not conn.away]
+        await self.ask(refused, lambda conn: self.probe(conn, was_away=False))
+
     async def prepare(self, conn: Connection) -> None:
         await conn.call(lambda: conn.backend.prepare(FOLDERS))
 

@@ -198,10 +198,8 @@ class _Opening:
                     return volume
             except (Unavailable, TooNew, Downgrade) as error:
                 why = str(error)
-            # One that has only refused a write, as read-only media do, still serves reads.
             self.roster.writing = False
-            refused = [x for x in readable if x.fault and not x.away]
-            await self.roster.ask(refused, lambda x: self.roster.probe(x, was_away=False))
+            await self.roster.keep_reading(readable)
         volume = await self._open(await self._newest())
         history = volume.history
         if self.settings.write and not (why or history.doubts):
@@ -209,7 +207,7 @@ class _Opening:
             if tries > 1:
                 return await self.volume(tries - 1)
             why = "backends answer too slowly to tell which commit is the newest. Mount again."
-        await self._check(volume)
+        await self._check(volume, cannot_write=self.settings.write)
         volume.why_read_only = _explain(history, self.roster) or why
         if self.settings.snapshot is not None:
             await volume.enter_snapshot(self.settings.snapshot)
@@ -240,19 +238,22 @@ class _Opening:
         side = await soundest_side(self.store, history, sides)
         return volume if side is history else await self._open(side)
 
-    async def _check(self, volume: State) -> None:
+    async def _check(self, volume: State, *, cannot_write: bool = False) -> None:
         settings, note, history = self.settings, self.note, volume.history
         if await descends_from_note(volume.view, history, note):
             take_note(self.store, history, note)
         elif any((x.id.epoch, x.id.number) >= note.seen for x in history.doubts):
             pass  # it opens read-only, and says why
-        elif not settings.accept_rollback:
-            if not any([await fork.includes(*note.seen) for fork in volume.outsiders.forks]):
-                if denials := describe_denials(self.roster.conns):
-                    raise Unreadable(f"commit {note.seen[1]} can't be read.\n{denials}")
-                raise RolledBack(note.seen[1], history.head.number)
-            if not settings.accept_fork:
+        elif any([await fork.includes(*note.seen) for fork in volume.outsiders.forks]):
+            if not (settings.accept_fork or settings.accept_rollback):
                 raise Forked(note.seen[1])
+        elif not settings.accept_rollback:
+            if denials := describe_denials(self.roster.conns):
+                raise Unreadable(f"commit {note.seen[1]} can't be read.\n{denials}")
+            raise RolledBack(note.seen[1], history.head.number)
+        elif cannot_write and not settings.accept_fork:
+            # No commit can accept it, and the repair that would restore a quorum must get past it.
+            note.go_back(history.head.epoch, history.head.number)
         if history.layouts[-1] not in note.layouts and not volume.downgrade:
             note.use(history.commits[-1].shape.layouts)
         for fork in volume.outsiders.forks:
@@ -368,12 +369,9 @@ class _Opening:
         writer.debts.add(sorted(absent), Debt(0, volume.view.tail.pack, history.head.number))
         writer.gaps.add_commit(behind, history.head.number)
         await healing.look_for_gaps(volume)
-        owed, marks = history.commits[-1].owed, writer.repair_marks
-        repaired = bool(owed) and await marks.include(history.head, history.codec.layout)
-        # A repair, or a writer just before it died, may have healed one that is away now.
-        if repaired or not self.tidy:
-            writer.retention.may_be_whole()
         if not self.tidy:
+            # Just before it died, the last writer may have healed one that is away now.
+            writer.retention.may_be_whole()
             # For the packs that were in flight.
             volume.view.usage.garbage += self.settings.sizes.garbage // 2
         # A checkpoint of our own settles the head: it may be on less than a quorum, or have rivals.

@@ -13,6 +13,7 @@ from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED
 from keylessfs.upkeep.fsck.share_check import NO_MEMBER
+from keylessfs.volume.errors import RolledBack
 from tests.salvaging import files_of, under_their_own_names
 from tests.simulation import commands
 from tests.simulation.machines import Machine
@@ -56,11 +57,26 @@ async def salvage(world, *, only_data_lost=False):
     machine.dead = True
 
 
+async def _open(machine, stack, *, may_be_rolled_back):
+    """After a rollback, the user takes the steps of the recovery guide."""
+
+    def opening(**changes):
+        return open_tended(machine.ports(), machine.settings(**changes))
+
+    try:
+        return await stack.enter_async_context(opening(accept_fork=True))
+    except RolledBack as error:
+        require(may_be_rolled_back, f"a rollback is reported where there was none: {error}")
+    async with opening(write=True, steal=True, accept_rollback=True):
+        pass
+    machine.world.did("rollback accepted for salvage")
+    return await stack.enter_async_context(opening(accept_fork=True))
+
+
 async def _salvage(world, machine, only_data_lost):
     async with AsyncExitStack() as stack:
         try:
-            opening = open_tended(machine.ports(), machine.settings(accept_fork=True))
-            fs = await stack.enter_async_context(opening)
+            fs = await _open(machine, stack, may_be_rolled_back=not only_data_lost)
         except (Unreadable, Unavailable) as error:
             excused = not only_data_lost and _NO_COMMIT.search(str(error))
             require(excused, f"the volume can't be opened for salvage: {error}")

@@ -13,11 +13,14 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec.msgpack import decode, encode
 
+from keylessfs.backends.memory import MemoryBackend
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
+from keylessfs.store.connection import Connection
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.mending import trees
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import replace
 from keylessfs.volume.settings import Sizes
 from tests.files.parallel.puts import sending, writing
 from tests.fs.dedup.copies import NOISE, TEXT, copy
@@ -342,7 +345,22 @@ async def test_the_manual_is_enough_to_read_the_mark_of_a_repair(autojump_clock)
     rig.backends[4].down = False
     await check(rig, repair=True)
     decoder, head, _ = await decoded_head(rig)
-    key = derive("name mask", derive("repairs", decoder.secret))
+    assert pack_id(4, head.epoch, head.number, b"") in marks_of(decoder, "repairs")
+
+
+async def test_the_manual_is_enough_to_read_a_departure(autojump_clock):
+    rig, new = await Rig().create(), MemoryBackend("new")
+    async with rig.open(write=False) as fs:
+        old, generation = fs.volume.roster.conns[0], fs.volume.shape.codings[0].generation
+        await replace.replace(fs.volume, old, Connection(new), lambda: None)
+    rig.disks[0] = new
+    decoder, _, _ = await decoded_head(rig)
+    places = (derive("place", generation + url.encode()) for url in (old.url, new.location.url))
+    epoch, number = (int.from_bytes(digest[:7]) for digest in places)
+    assert pack_id(4, epoch, number, b"") in marks_of(decoder, "departures")
+
+
+def marks_of(decoder, purpose):
+    key = derive("name mask", derive(purpose, decoder.secret))
     raws = (b32decode(x[7:].upper()) for x in decoder.objects if x.startswith("leases/"))
-    ids = {bytes(map(xor, x[16:], blake3(x[:16], key=key).digest(34)))[:17] for x in raws}
-    assert pack_id(4, head.epoch, head.number, b"") in ids
+    return {bytes(map(xor, x[16:], blake3(x[:16], key=key).digest(34)))[:17] for x in raws}

@@ -192,7 +192,7 @@ class ShareCheck:
         if conn is None or conn.fault:
             self._count(member, Verdict.AWAY, repaired=False)
             return False
-        if conn.doubt is None and generation in conn.anchors:
+        if conn.doubt is None and conn.proves(member, generation):
             return True
         anchor = anchors.rebuild(roster.membership.sharing(generation), member)
         present, repaired = conn.doubt != NO_ANCHOR, False
@@ -221,6 +221,8 @@ def _state(volume: Volume, conn: Connection) -> str:
         return f"{conn.doubt}. If that is a disk of its own, empty it and repair"
     if conn.fault or conn.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(conn):
         return conn.state
+    if conn.url in membership.departed:
+        return unproven.DEPARTED
     if other := membership.traded_with(conn):
         return f"may have traded places with {other.name}: put each disk back at its own place"
     if len(volume.roster.usable()) == len(volume.shape.places):

@@ -93,7 +93,7 @@ async def _replace(
 
     try:
         leaving = _listed(volume, old)
-        member = await unproven.to_be_replaced(volume, leaving)
+        member = await unproven.to_be_replaced(volume, leaving, conn)
         notes = await _vet(volume, [conn], volume.codec.threshold, member)
         lost = await replace.replace(volume, leaving, conn, switch, progress)
     finally:

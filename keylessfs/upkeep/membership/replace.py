@@ -22,7 +22,7 @@ async def replace(
 ) -> int:
     """As `Maintenance.replace_member`, for whichever member `old` is."""
     async with volume.maintenance.exclusive():
-        member = await unproven.to_be_replaced(volume, old)
+        member = await unproven.to_be_replaced(volume, old, new)
         return await volume.maintenance.replace_member(member, old, new, switch, progress)
 
 

@@ -13,6 +13,11 @@ from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId, ObjectRef
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.volume import Volume
 
+DEPARTED = (
+    "has been replaced, so this config is out of date. In its place, list the URL that "
+    "`keylessfs replace` was given"
+)
+
 
 def is_repairable(volume: Volume, conn: Connection) -> bool:
     """Whether fsck may write to it."""
@@ -64,6 +69,8 @@ async def _holds_no_share(volume: Volume, conn: Connection) -> bool:
 async def inspect_unproven(volume: Volume) -> None:
     """See whose shares the backends without a true anchor hold, so that those can be read."""
     roster = volume.roster
+    if len(roster.usable()) < len(roster.conns):
+        roster.membership.departed = await volume.maintenance.departed()
     for conn in [x for x in roster.conns if x.doubt and not x.foreign and x.fault is None]:
         member = await _by_its_shares(volume, conn)
         if member is None and conn.anchors and await _holds_no_share(volume, conn):
@@ -72,20 +79,24 @@ async def inspect_unproven(volume: Volume) -> None:
             roster.suspect(conn, member)
 
 
-async def to_be_replaced(volume: Volume, old: Connection) -> int:
+async def to_be_replaced(volume: Volume, old: Connection, new: Connection) -> int:
     """The member that a new place takes over from `old`."""
     roster, membership = volume.roster, volume.roster.membership
     await roster.ask(roster.conns, roster.probe)  # disks may have traded places
     await inspect_unproven(volume)
+    # First, since one that was failing as it left still has its anchor.
+    if old.url in volume.shape.former:
+        raise Error(
+            f"{old.url} has left the volume already, so this config is out of date"
+            f"{roster.unlisted(volume.codec.layout)}\nList the volume's present backends instead. "
+            "If one of them has been moved there, `keylessfs refresh` records that."
+        )
+    if old.url in await volume.maintenance.departed(new.url):
+        raise Error(f"{old.url} {DEPARTED}.")
     if old.doubt is None and old.member is not None:
         return old.member
     if (member := membership.home(old)) is not None:
         return member
-    if old.url in volume.shape.former:
-        raise Error(
-            f"{old.url} has left the volume already, so this config is out of date"
-            f"{roster.unlisted(volume.codec.layout)}\nList the volume's present backends instead."
-        )
     known = {x.member if x.doubt is None else membership.home(x) for x in roster.conns}
     vacant = [member for member in volume.shape.places if member not in known]
     unknown = [x for x in roster.conns if x.doubt and membership.home(x) is None]

@@ -89,6 +89,11 @@ class LocalState:
             if self.seen > self._read_commit():
                 self._commit.write(epoch, number)
 
+    def go_back(self, epoch: int, number: int) -> None:
+        """The user has given up all that came after this commit."""
+        self.seen = epoch, number
+        self._commit.write(epoch, number)
+
     def use(self, layouts: Sequence[Layout]) -> None:
         if self.layouts != list(layouts):
             former = {_setting(x): x for x in self.all_layouts}

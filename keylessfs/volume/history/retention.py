@@ -137,8 +137,8 @@ class Retention:
         self.whole += tuple(x for x in self._newest if x not in self.whole)
 
     def keep_repaired(self, numbers: Iterable[int]) -> None:
-        """Keep these of this writer's last commits: a repair elsewhere may have made them whole."""
-        epoch, let_go = self._lease.epoch, self._let_go_at
+        """Keep these of the head's last commits: a repair elsewhere may have made them whole."""
+        epoch, let_go = self._chain[-1].epoch, self._let_go_at
         bases = [x.number for x in (self._previous, self._chain[0]) if x.epoch == epoch]
         for number in numbers:
             earlier = [base for base in bases if base <= number <= self._chain[-1].number]

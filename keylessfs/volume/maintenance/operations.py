@@ -21,6 +21,7 @@ from keylessfs.volume.history.forks import Fork
 from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import (
     catchup,
+    departures,
     healing,
     inventory,
     mending,
@@ -285,6 +286,10 @@ class Maintenance:
         Gives how many objects were past repair.
         """
         return await replacement.replace(self._state, member, old, new, switch, progress)
+
+    async def departed(self, successor: str | None = None) -> set[str]:
+        """Places that the volume still records, though `replace` has left them for another."""
+        return await departures.departed(self._state, successor)
 
     async def record_place(self, url: str) -> None:
         await replacement.record_place(self._state, url)

@@ -129,7 +129,7 @@ async def complete(volume: State, progress: Progress) -> None:
 async def _anchored(volume: State, coding: Coding) -> Coding:
     """Once the old layouts are forgotten, only its own anchors vouch for this one."""
     conns = await resharing.everyone(volume, coding.layout.members, "reshape")
-    if any(coding.generation not in conn.anchors for conn in conns.values()):
+    if not all(conn.proves(member, coding.generation) for member, conn in conns.items()):
         coding = replace(coding, generation=resharing.next_generation(volume))
         await resharing.deal(volume, coding, conns)
     return coding

@@ -18,7 +18,7 @@ from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import ANCHORS, INBOX, Kind, ObjectId, ObjectRef
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.lease import copy_lease
-from keylessfs.volume.maintenance import healing, inventory, old_versions
+from keylessfs.volume.maintenance import departures, healing, inventory, old_versions
 from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
@@ -184,6 +184,7 @@ async def replace(
                         await writer.lease.check(writer.layouts)
                 await copy_lease(volume.store, new, volume.codec.layout, volume.chain[-1])
                 await _anchor(volume, member, new)
+                await departures.announce(volume, member, old, new)
                 switch()
                 roster.release(old)
                 still.callback(old.backend.close)
@@ -271,7 +272,7 @@ async def _anchor(volume: State, member: int, conn: Connection) -> None:
 
 
 async def record_place(volume: State, url: str) -> None:
-    """After a `replace` that could not write. Else repair would refill the old place."""
+    """After `replace`, which may have been killed before its commit, or unable to write."""
     writer = volume.writing()
     async with volume.upkeep, writer.lock:
         moved = {
@@ -279,4 +280,7 @@ async def record_place(volume: State, url: str) -> None:
         }
         if (places := writer.shape.places | moved) != writer.shape.places:
             writer.reshape(Shape(writer.shape.codings, places))
+        if writer.last.shape.places != places:
             await writer.commit()
+        if moved:
+            await departures.remove_recorded(volume, url)

@@ -57,7 +57,7 @@ async def deal(volume: State, coding: Coding, conns: Mapping[int, Connection]) -
         member = members[conn]
         if member not in floors:
             await roster.admit(conn, member, coding.generation)
-        elif conn.usable and floors[member] in conn.anchors:
+        elif conn.usable and conn.proves(member, floors[member]):
             # Each attempt that failed has left a generation behind.
             unused = [x for x in conn.anchors if floors[member] < x < own and x not in in_use]
             await conn.delete([anchors.name_of(generation) for generation in unused])
@@ -110,7 +110,7 @@ async def destroy_old(volume: State, first: ObjectId) -> None:
     spent = await volume.writing().retention.spent(await list_commits(volume), first)
 
     async def destroy_on(conn: Connection) -> str | None:
-        if coding.generation not in conn.anchors:
+        if not conn.proves(members[conn], coding.generation):
             return "lacks the new anchor"
         await conn.call(conn.backend.tidy, 1 << 20)
         await conn.delete(await old_names(conn))

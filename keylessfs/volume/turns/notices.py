@@ -1,4 +1,4 @@
-"""Small signs of life that lie beside the leases: tickets, heartbeats and the marks of repair.
+"""Small signs of life that lie beside the leases: tickets, heartbeats, and the marks of upkeep.
 
 They never decide which commit counts, so one that is forged costs time or room, and no data.
 Their names are under secrets of their own, so nothing that lists leases takes them for one.
@@ -19,7 +19,12 @@ from keylessfs.store.secret import Secret, derive
 from keylessfs.volume.holder import Holder
 from keylessfs.volume.lease import parse_holder, seal_holder
 
-TICKETS, HEARTBEATS, REPAIRS = "tickets", "heartbeats", "repairs"
+_PURPOSES = TICKETS, HEARTBEATS, REPAIRS, DEPARTURES = (
+    "tickets",
+    "heartbeats",
+    "repairs",
+    "departures",
+)
 
 Names = Mapping[Connection, Sequence[str]]
 
@@ -36,7 +41,7 @@ async def list_notices(store: Store, layout: Layout) -> Names | None:
 
 
 def is_notice(secret: Secret, name: str) -> bool:
-    return any(Secret(derive(x, secret.value)).parse(name) for x in (TICKETS, HEARTBEATS, REPAIRS))
+    return any(Secret(derive(x, secret.value)).parse(name) for x in _PURPOSES)
 
 
 class Notices:
@@ -53,16 +58,29 @@ class Notices:
     def _name(self, notice: ObjectId, index: int) -> str:
         return self._secret.names(notice, index + 1)[index]
 
+    def _sealed(self, notice: ObjectId, holder: Holder) -> bytes:
+        return seal_holder(self._secret, notice, holder, self._store.host.random(12))
+
     async def post(self, notice: ObjectId, holder: Holder, layout: Layout) -> Listing:
         """Gives where it was sent, for `remove`."""
         conns = {conn: (conn.member or 0) % 256 for conn in self._roster.usable()}
 
         async def put(conn: Connection) -> None:
-            sealed = seal_holder(self._secret, notice, holder, self._store.host.random(12))
-            await conn.put(self._name(notice, conns[conn]), sealed)
+            await conn.put(self._name(notice, conns[conn]), self._sealed(notice, holder))
 
         await self._roster.ask(conns, put, lambda done: self._roster.quorate([layout], done))
         return Listing(list(conns), {notice: conns})
+
+    async def mark(self, notice: ObjectId, layout: Layout, conns: Sequence[Connection]) -> None:
+        """Store one whose name says it all, for a command that must also work with no quorum."""
+        members = {conn: conn.member or 0 for conn in conns}
+
+        async def put(conn: Connection) -> None:
+            name = self._name(notice, members[conn] % 256)
+            await conn.put_share(members[conn], name, self._sealed(notice, Holder("", 0)))
+
+        await self._roster.ask(conns, put, lambda done: self._roster.quorate([layout], done))
+        await self._roster.keep_reading(conns)
 
     async def remove(self, notices: Listing) -> None:
         names: dict[Connection, list[str]] = {}

@@ -59,7 +59,7 @@ class Writer:
         self.retention = Retention(view, history, lease, outsiders)
         self.debts = Backlog(history.commits[-1].owed)
         self.gaps = Gaps(view.catalog)
-        self.repair_marks = RepairMarks(self.store)
+        self._repair_marks = RepairMarks(self.store)
         self.packer = view.packer = Packer(
             self.store, view.catalog, lease.epoch, view.tail, self.sizes.pack, self.put
         )
@@ -251,9 +251,9 @@ class Writer:
 
     async def _look_for_repairs(self) -> None:
         """Before a checkpoint, which lets older commits be pruned."""
-        if self.debts.all() and self.chain[-1].epoch == self.lease.epoch:
-            marked = await self.repair_marks.look(self.lease.epoch, self.commit_codec.layout)
-            self.retention.keep_repaired(marked or ())
+        if self.debts.all() or self.last.owed:
+            marked = await self._repair_marks.look(self.chain[-1].epoch, self.commit_codec.layout)
+            self.retention.keep_repaired(marked)
 
     async def _journal(self, now: int) -> tuple[Commit, Version]:
         view, packer = self.view, self.packer
@@ -371,7 +371,7 @@ class Writer:
             return []
         roster = self.store.roster
         self._check_whole()
-        await self.repair_marks.remove_found()
+        await self._repair_marks.remove_found()
         pruned, rolled_back = await self.retention.prune(
             [conn for conn in roster.usable() if everywhere or not conn.slow],
             lambda done: not everywhere and roster.quorate(self.layouts, done),

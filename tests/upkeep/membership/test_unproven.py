@@ -1,6 +1,7 @@
 """No backend is ever handed the shares of two members."""
 
 import pytest
+from msgspec import structs
 
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.errors import Error
@@ -8,6 +9,7 @@ from keylessfs.store.connection import Connection
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import DAMAGED, REPAIRED
 from keylessfs.upkeep.membership import replace, unproven
+from keylessfs.volume.maintenance import resharing
 from tests.damage import within
 from tests.upkeep.rigging import assert_holds, fill
 
@@ -56,7 +58,6 @@ async def test_those_that_cannot_be_told_apart_get_nothing_but_can_be_replaced(r
     fresh = [MemoryBackend("one"), MemoryBackend("two")]
     async with rig.open([*blank, *rig.backends[2:]], write=False) as fs:
         for old, new in zip(fs.volume.roster.conns[:2], fresh, strict=True):
-            await unproven.to_be_replaced(fs.volume, old)
             await replace.replace(fs.volume, old, Connection(new), lambda: None)
     await assert_holds(rig, files, [*fresh, rig.backends[4]])
 
@@ -73,18 +74,61 @@ async def test_a_place_that_holds_a_members_shares_can_take_only_that_members(ri
                 await unproven.require_unused(fs.volume, Connection(used), member)
 
 
-@pytest.mark.parametrize("traded", [False, True])
-async def test_a_place_that_has_left_stands_for_no_member(rig, traded):
+async def replace_first(rig, name, switch=lambda: None, **how):
+    async with rig.open(**how) as fs:
+        new = MemoryBackend(name) if isinstance(name, str) else name
+        await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), switch)
+
+
+@pytest.mark.parametrize("old", ["disowned", "traded", "back with its anchor"])
+async def test_a_place_that_has_left_stands_for_no_member(rig, old):
     await fill(rig)
-    if traded:
+    if old == "traded":
         one, other = rig.disks[:2]
         one.objects, other.objects = other.objects, one.objects
+    rig.backends[0].down = old == "back with its anchor"
+    await replace_first(rig, "new")
+    rig.backends[0].down = False
+    with pytest.raises(Error, match="has left the volume already"):
+        await replace_first(rig, "another", write=False)
+
+
+@pytest.mark.parametrize("stop", ["killed at the switch", "no lease"])
+async def test_an_old_config_undoes_no_replace_that_awaits_its_commit(rig, stop):
+    def kill():
+        raise KeyboardInterrupt
+
+    files, new = await fill(rig), MemoryBackend("new")
+    before = len(within(rig.disks[1].objects, "leases"))
+    rig.disks[0].objects = {}
+    if stop == "no lease":
+        await replace_first(rig, new, write=False)
+    else:
+        with pytest.raises(KeyboardInterrupt):
+            await replace_first(rig, new, kill, write=False)
+    report = await repair(rig, rig.backends)
+    assert not rig.disks[0].objects and "has been replaced" in report.backends[0].state
+    for place in ("another", rig.disks[0]):
+        with pytest.raises(Error, match="has been replaced"):
+            await replace_first(rig, place, write=False)
+    await replace_first(rig, new, write=False)
+    async with rig.open([new, *rig.backends[1:]]) as fs:
+        assert await replace.retire(fs.volume, new.location.url) == []
+    assert len(within(rig.disks[1].objects, "leases")) == before
+    await assert_holds(rig, files, [new, *rig.backends[3:]])
+
+
+async def test_repair_mends_an_anchor_that_is_anothers_beside_a_later_one_of_its_own(rig):
+    await fill(rig)
+    (name,) = within(rig.disks[1].objects, "anchors")
     async with rig.open() as fs:
-        old = fs.volume.roster.conns[0]
-        await replace.replace(fs.volume, old, Connection(MemoryBackend("new")), lambda: None)
-    async with rig.open(write=False) as fs:
-        with pytest.raises(Error, match="has left the volume already"):
-            await unproven.to_be_replaced(fs.volume, fs.volume.roster.conns[0])
+        state = fs.volume._state
+        (coding,) = state.shape.codings
+        coding = structs.replace(coding, generation=resharing.next_generation(state))
+        await resharing.deal(state, coding, dict(state.roster.holders))
+    own, rig.disks[1].objects[name] = rig.disks[1].objects[name], rig.disks[2].objects[name]
+    assert (await repair(rig, rig.backends)).outcome == REPAIRED
+    assert rig.disks[1].objects[name] == own
 
 
 async def test_an_emptied_disk_that_has_traded_places_is_not_given_the_others_shares(rig):

@@ -1,6 +1,7 @@
 """Two writers that build on one commit lose nothing, and the user is told."""
 
 import copy
+import dataclasses
 import random
 import stat
 import time
@@ -23,7 +24,7 @@ from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.errors import Forked, RolledBack
 from keylessfs.volume.maintenance import resharing
 from tests.memory import OWNER, Rig, get, put
-from tests.upkeep.rigging import everything, fill
+from tests.upkeep.rigging import assert_holds, everything, fill, run_fsck
 
 LARGE = random.Random(1).randbytes(300_000)
 
@@ -254,6 +255,26 @@ async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(
         pass
     async with backup.open(notes=tmp_path) as fs:
         assert await get(fs, b"winner") == b"winner"
+
+
+async def test_a_rollback_can_be_accepted_with_too_few_backends_to_write(
+    rig, tmp_path, autojump_clock
+):
+    files, backup = await fill(rig, seed=1, count=2), replica(rig)
+    async with rig.open(notes=tmp_path) as fs:
+        await put(fs, b"file", b"version 2")
+    backup.disks[3].objects, backup.disks[4].objects = {}, {}
+    backup.settings = dataclasses.replace(backup.settings, notes=tmp_path)
+    async with backup.open(write=False, accept_rollback=True):
+        pass
+    with pytest.raises(RolledBack):  # that was only a look
+        await run_fsck(backup)
+    async with backup.open(accept_rollback=True) as fs:
+        assert not fs.volume.writable
+    await run_fsck(backup)
+    async with backup.open() as fs:
+        await put(fs, b"later", b"data")
+    await assert_holds(backup, files | {"/later": b"data"}, backup.backends[2:])
 
 
 async def test_a_reader_that_falls_back_on_a_fenced_commit_later_sees_no_rollback(

@@ -305,6 +305,31 @@ async def test_a_repair_counts_though_the_writer_never_reaches_the_one_that_it_f
     await assert_holds(rig, files | {"/missed": data}, rig.disks[2:])
 
 
+@pytest.mark.parametrize("repaired", ["before a crash", "before the first commit"])
+async def test_a_repair_counts_though_no_writer_has_yet_seen_its_mark(
+    rig, autojump_clock, repaired
+):
+    files = await fill(rig, count=2)
+    with trio.CancelScope() as crash:
+        async with rig.open(rig.backends[:4]) as fs:
+            await put(fs, b"missed", data := random.Random(1).randbytes(30_000))
+            await fs.volume.maintenance.checkpoint()
+            if repaired == "before a crash":
+                await check(rig, repair=True)
+                await put(fs, b"unseen", data[::-1] * 5)
+                await fs.volume.sync()
+                crash.cancel()
+                await trio.lowlevel.checkpoint()
+    async with rig.open(rig.backends[:4], steal=True) as fs:
+        if repaired == "before the first commit":
+            await check(rig, repair=True)
+        await fs.unlink(ROOT, b"missed")
+        for run in range(3):
+            await put(fs, b"later%d" % run, random.Random(run + 2).randbytes(30_000))
+            await gc.collect(fs)
+    await assert_holds(rig, files | {"/missed": data}, rig.disks[2:])
+
+
 async def test_runs_without_an_absent_one_keep_no_further_commits_for_it(rig, autojump_clock):
     await fill_without_the_last(rig)
     rig.backends[4].down = True
