@@ -319,4 +319,6 @@ class Lease:
             ids = zip(names, self._ids(names), strict=True)
             await conn.delete([name for name, lease in ids if lease.nonce[:_OWN] in self._nonces])
 
-        await self._roster.ask(self._roster.usable(), delete, lambda _: True)
+        # Also where the commit has since cast doubt on a backend, or it would hold up the next.
+        answering = [conn for conn in self._roster.conns if conn in self._seen and not conn.fault]
+        await self._roster.ask(answering, delete, lambda _: True)

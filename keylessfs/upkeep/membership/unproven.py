@@ -95,6 +95,11 @@ async def to_be_replaced(volume: Volume, old: Connection, new: Connection) -> in
         raise Error(f"{old.url} {DEPARTED}.")
     if old.doubt is None and old.member is not None:
         return old.member
+    if other := membership.traded_with(old):
+        raise Error(
+            f"{old.name} may have traded places with {other.name}, which shows its anchor. Put "
+            f"each disk back at its own place and run this again, or replace {other.name} first."
+        )
     if (member := membership.home(old)) is not None:
         return member
     known = {x.member if x.doubt is None else membership.home(x) for x in roster.conns}

@@ -11,7 +11,7 @@ from keylessfs.upkeep.fsck.report import DAMAGED, REPAIRED
 from keylessfs.upkeep.membership import replace, unproven
 from keylessfs.volume.maintenance import resharing
 from tests.damage import within
-from tests.upkeep.rigging import assert_holds, fill
+from tests.upkeep.rigging import assert_holds, everything, fill
 
 
 async def repair(rig, backends):
@@ -142,3 +142,26 @@ async def test_an_emptied_disk_that_has_traded_places_is_not_given_the_others_sh
     assert (await repair(rig, rig.backends)).outcome == REPAIRED
     assert set(within(second.objects, "data")) == own
     await assert_holds(rig, files, rig.backends[:3])
+
+
+async def test_no_copy_is_made_of_a_member_whose_disk_lies_at_anothers_place(rig):
+    files, (first, second) = await fill(rig), rig.disks[:2]
+    first.objects, second.objects = {}, first.objects
+    with pytest.raises(Error, match="may have traded places with b1"):
+        await replace_first(rig, "new", write=False)
+    new = MemoryBackend("new")
+    async with rig.open(write=False) as fs:
+        await replace.replace(fs.volume, fs.volume.roster.conns[1], Connection(new), lambda: None)
+    backends = [first, new, *rig.backends[2:]]
+    assert (await repair(rig, backends)).outcome == REPAIRED
+    await assert_holds(rig, files, backends[:3])
+
+
+async def test_a_mount_that_cannot_write_leaves_no_lease_on_a_misplaced_disk(rig):
+    await fill(rig)
+    first, second = rig.disks[:2]
+    first.objects, second.objects = {}, first.objects
+    before = everything(rig)
+    async with rig.open() as fs:
+        assert not fs.volume.writable
+    assert everything(rig) == before
