@@ -24,6 +24,7 @@ from keylessfs.fs.records import ROOT, Caller
 from keylessfs.progress import silent
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
+from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.host import Host
 from keylessfs.store.records import SALT_SIZE
@@ -31,7 +32,9 @@ from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.mending import trees
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.inbox.unpacking import remove_tree
+from keylessfs.volume.history.repair_marks import RepairMarks
 from keylessfs.volume.holder import Holder, Process
+from keylessfs.volume.maintenance import departures
 from keylessfs.volume.settings import Settings, Sizes
 from keylessfs.volume.turns.claims import Claim
 
@@ -173,6 +176,14 @@ async def fill_after_a_salvage(fs, automatic):
     await fill(fs, automatic)
 
 
+async def fill_and_mark(fs, automatic):
+    """A repair has marked the head, and a replace of the first backend awaits its commit."""
+    await fill(fs, automatic)
+    state = fs.volume._state
+    await RepairMarks(state.store).post(state.chain[-1], state.codec.layout)
+    await departures.announce(state, 0, state.roster.holders[0], Connection(MemoryBackend("new")))
+
+
 async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False, fill=fill):
     shares, threshold, options = SETTINGS[name]
     disks = [MemoryBackend(str(number)) for number in range(shares)]
@@ -221,3 +232,5 @@ if __name__ == "__main__":
         trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_in_turns)
     if not (path := HERE / f"format-{FORMAT}-compact-salvaged.tar.xz").exists():
         trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_after_a_salvage)
+    if not (path := HERE / f"format-{FORMAT}-compact-marks.tar.xz").exists():
+        trio.run(freeze, "compact", path, UserKeys(), False, 0, False, fill_and_mark)

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from keylessfs import schemes
 from keylessfs.backends import Location, connect
+from keylessfs.backends.memory import MemoryBackend
 from keylessfs.fs.filesystem import open_filesystem
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
@@ -20,6 +21,7 @@ from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.snapshots import diff
 from keylessfs.volume import catalog
+from keylessfs.volume.history.repair_marks import RepairMarks
 from keylessfs.volume.settings import Settings
 from tests.fs.dedup.copies import cost
 from tests.memory import get, put
@@ -138,3 +140,13 @@ async def test_a_salvage_stays_on_record_and_copies_of_a_pack_keep_their_order(f
             count = (int.from_bytes(copy.nonce[-6:]) + step).to_bytes(6)
             other = replace(copy, nonce=bytes(10) + count)
             assert await fs.volume._state.ancestry.places(other) == placed
+
+
+@pytest.mark.parametrize("folders", [HERE / "format-1-compact-marks.tar.xz"], indirect=True)
+async def test_the_marks_of_repair_and_replace_are_still_understood(folders):
+    async with opened(folders) as fs:
+        volume, head = fs.volume, fs.volume.chain[-1]
+        marked = await RepairMarks(volume.store).look(head.epoch, volume.codec.layout)
+        assert marked == {head.number}
+        assert await volume.maintenance.departed() == {volume.shape.places[0]}
+        assert not await volume.maintenance.departed(MemoryBackend("new").location.url)
