@@ -110,6 +110,15 @@ class KernelCache(Observer):
             file.settled = file.dropped
         return True
 
+    async def lengthen(self, number: int, size: int, last: bytes) -> None:
+        """Have the kernel end a file no earlier than that, by giving it the last bytes.
+
+        It may first want answers from us, so the caller must not be holding up a turn.
+        """
+        await trio.to_thread.run_sync(
+            pyfuse3.notify_store, InodeT(number), size - len(last), last, abandon_on_cancel=True
+        )
+
     async def follow(self, volume: Volume) -> None:
         """While files are open, look for new commits, and drop what is kept of those files."""
         while True:

@@ -17,6 +17,7 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from keylessfs.backends import Bytes
 from keylessfs.fs.filesystem import Filesystem
+from keylessfs.fs.reading import OpenFile
 from keylessfs.fs.records import ROOT, Inode, refusal
 from keylessfs.fs.snapshot_folder import STRIDE
 from keylessfs.mount.kernel_cache import KernelCache
@@ -345,6 +346,8 @@ class SharedOperations(pyfuse3.Operations):
 
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        misled = False
+
         async def open_on(state: _State) -> FileInfo:
             if inode >= STRIDE:
                 return await state.open(inode, flags, ctx)
@@ -354,13 +357,19 @@ class SharedOperations(pyfuse3.Operations):
             return info
 
         async def for_writing(state: _State, claimed: Claimed, current: bool) -> FileInfo:
+            nonlocal misled
             info = await open_on(state)
             self._claims[info.fh] = claimed
-            if flags & os.O_APPEND and not current:
+            lapsed = any(each.number == inode for each in self.shared.files.lapsed)
+            # The kernel ignores the size that it is told while it writes, even in vain.
+            misled = lapsed or not current
+            if flags & os.O_APPEND and (
+                misled or any(self._claims[each] is claimed for each in self._appending)
+            ):
                 # The kernel can't be made to look again, and its end of the file may be wrong.
                 self._appending.add(info.fh)
                 info.direct_io = True
-            if any(each.number == inode for each in self.shared.files.lapsed):
+            if lapsed:
                 # The kernel writes the pages of all mappings through the handle that was mapped
                 # last, so this one must not be mapped beside one whose claim has lapsed.
                 info.direct_io = True
@@ -374,7 +383,21 @@ class SharedOperations(pyfuse3.Operations):
         else:
             info = await self._with_claim(ctx.pid, inode, for_writing)
         self._losses[info.fh] = self.shared.losses
+        if misled:
+            try:
+                await self._show_end(self.files[info.fh])
+            except Exception:
+                await self.release(info.fh)
+                raise
         return info
+
+    async def _show_end(self, file: OpenFile) -> None:
+        """Else any handle of this claimed file could append where it used to end."""
+        with await self.shared.reading() as filesystem:
+            size = (await filesystem.stat(file.number)).size
+            last = bytes(await filesystem.read(file, size - 1, 1)) if size else b""
+        if last:
+            await self._cache.lengthen(file.number, size, last)
 
     @handler
     async def read(self, fh: int, off: int, size: int) -> Bytes:  # type: ignore[override]

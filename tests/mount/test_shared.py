@@ -1,6 +1,7 @@
 """Two shared mounts, as real programs use them."""
 
 import errno
+import fcntl
 import mmap
 import os
 import signal
@@ -126,6 +127,39 @@ def test_an_append_that_waited_for_the_file_goes_to_its_end(places):
         file.write(b"first, ")
     waiting.result()
     assert (places[1] / "log").read_bytes() == b"first, last"
+
+
+@pytest.mark.parametrize(
+    ("way", "names", "before", "after"),
+    [("open", "ab", 0, 5000), ("fcntl", "a", 0, 5000), ("open", "ab", 50_000, 1)],
+)
+def test_appends_that_waited_for_a_new_file_follow_its_last_line(places, way, names, before, after):
+    def append(name):
+        flags = os.O_WRONLY | os.O_CREAT | (os.O_APPEND if way == "open" else 0)
+        log = os.open(places[1] / "log", flags)  # with no fstat, which would tell the size
+        try:
+            fcntl.fcntl(log, fcntl.F_SETFL, os.O_APPEND)
+            for number in range(300):
+                os.write(log, f"{name}{number}\n".encode())
+        finally:
+            os.close(log)
+
+    (places[1] / "anything").touch()
+    with ThreadPoolExecutor() as pool, open(places[0] / "log", "ab", buffering=0) as file:
+        file.write(b"old\n" * before)
+        waiting = []
+        for name in names:  # the first has not seen the name yet, and the second has
+            waiting.append(pool.submit(append, name))
+            time.sleep(1)
+        file.truncate(0)
+        file.write(b"first\n" * after)
+        os.fsync(file.fileno())
+    for each in waiting:
+        each.result()
+    (places[0] / "anything").touch()
+    lines = (places[0] / "log").read_text().split()
+    assert lines[:after] == ["first"] * after
+    assert sorted(lines[after:]) == sorted(f"{x}{number}" for x in names for number in range(300))
 
 
 def test_no_stale_page_or_name_is_left(places):
@@ -381,6 +415,29 @@ def test_a_lapsed_mapping_never_writes_through_a_later_open(volume, places):
                 lapsed.flush()
     (places[1] / "anything").touch()
     assert [(place / "file").read_bytes() for place in places] == [b"Good"] * 2
+
+
+def test_an_append_beside_a_lapsed_writer_goes_to_the_end(volume, places):
+    def keep_trying():
+        while not done:
+            with suppress(OSError):
+                lapsed.write(b"lapsed\n")
+
+    done, lines = False, []
+    with open(places[0] / "log", "ab", buffering=0) as lapsed, ThreadPoolExecutor() as pool:
+        volume.run("snapshot", "create", volume.config, "logging")
+        volume.run("snapshot", "restore", volume.config, "logging")
+        pool.submit(keep_trying)
+        try:
+            for number in range(6):
+                lines.append(f"line{number}")
+                log = os.open(places[1 - number % 2] / "log", os.O_WRONLY | os.O_APPEND)
+                os.write(log, f"{lines[-1]}\n".encode())
+                os.close(log)
+        finally:
+            done = True
+    (places[1] / "anything").touch()
+    assert (places[1] / "log").read_text().split() == lines
 
 
 def test_an_append_by_fsspec_takes_no_file_from_under_a_mount(volume, places):
