@@ -10,7 +10,7 @@ import os
 import stat
 import sys
 from collections.abc import AsyncGenerator, Callable, Generator, Iterator
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from functools import partial
 from typing import Self
 
@@ -49,6 +49,10 @@ class LocalFolder:
 
     def close(self) -> None:
         os.close(self.descriptor)
+
+    def holding(self, name: bytes) -> AbstractAsyncContextManager[None]:
+        """Around the replacing of a name. Only the volume's own mount has appends to wait for."""
+        return nullcontext()
 
     async def entry(self, name: bytes) -> Entry | None:
         try:
@@ -157,7 +161,7 @@ class LocalFolder:
                 self._remove_if_abandoned(candidate)
                 continue
             if self._lock(file, candidate):
-                return _Draft(self.descriptor, file, candidate)
+                return _Draft(self, file, candidate)
             os.close(file)
         raise AssertionError("there is no end to the names")
 
@@ -169,7 +173,7 @@ class LocalFolder:
         except FileNotFoundError:
             return None
         if self._lock(file, name):
-            return _Draft(self.descriptor, file, name)
+            return _Draft(self, file, name)
         os.close(file)
         return None
 
@@ -232,7 +236,8 @@ class LocalFolder:
         (os.rmdir if folder else os.unlink)(name, dir_fd=self.descriptor)
 
     async def rename(self, name: bytes, to: Self, new: bytes) -> None:
-        os.rename(name, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor)
+        async with to.holding(new):
+            os.rename(name, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor)
 
     async def touch(self, name: bytes) -> None:
         os.utime(name, dir_fd=self.descriptor, follow_symlinks=False)
@@ -287,8 +292,9 @@ def _is_named(file: os.stat_result, folder: int, name: bytes) -> bool:
 
 
 class _Draft:
-    def __init__(self, folder: int, file: int, name: bytes) -> None:
-        self._folder, self._file, self._name = folder, file, name
+    def __init__(self, folder: LocalFolder, file: int, name: bytes) -> None:
+        self._folder, self._file, self._name = folder.descriptor, file, name
+        self._holding = folder.holding
 
     async def write(self, offset: int, data: Bytes) -> None:
         view = memoryview(data)
@@ -308,10 +314,12 @@ class _Draft:
         if not _is_named(status, here, self._name):  # on a shared mount, no lock reaches others
             raise OSError(errno.ESTALE, "another writer replaced it while it was written")
         if replace:
-            os.rename(self._name, name, src_dir_fd=here, dst_dir_fd=here)
+            async with self._holding(name):
+                os.rename(self._name, name, src_dir_fd=here, dst_dir_fd=here)
             os.close(self._file)
         else:
-            os.link(self._name, name, src_dir_fd=here, dst_dir_fd=here, follow_symlinks=False)
+            async with self._holding(name):
+                os.link(self._name, name, src_dir_fd=here, dst_dir_fd=here, follow_symlinks=False)
             await self.discard()
         return kept
 

@@ -129,7 +129,7 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _change(self, path: str, work: Callable[[Folder], Awaitable[None]]) -> None:
         async def run(session: Session) -> None:
             async with session.writers.borrowed() as writable:
-                async with writable.turn():
+                async with writable.turn(), session.alone_in(writable):
                     await work(writable.root)
                 await writable.sync()
 

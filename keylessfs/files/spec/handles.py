@@ -14,6 +14,7 @@ from fsspec.spec import AbstractBufferedFile
 from keylessfs.files import damaged_reads, paths
 from keylessfs.files.copying import drafting
 from keylessfs.files.folder import Entry, new_entry, spare_name
+from keylessfs.files.mounted import MountedFolder
 from keylessfs.files.spec import sessions
 from keylessfs.files.spec.sessions import Key, Session
 from keylessfs.fs.records import refusal
@@ -86,11 +87,14 @@ class Upload:
                     await self._draft.write(offset, data)
                     self._end = offset + len(data)
 
-    async def _finish(self) -> None:
+    async def _finish(self, session: Session) -> None:
         old, writable = self._old, self._writable
         appended = old if self._mode == "ab" else None
         # The copy replaces the file, so what a mount went on to write to that would be lost.
-        async with writable.turn_for(appended.identity[1]) if appended else writable.turn():
+        turn = writable.turn_for(appended.identity[1]) if appended else writable.turn()
+        folder = self._folder
+        mounted = isinstance(folder, MountedFolder) and folder
+        async with mounted.holding(self._name) if mounted else turn, session.alone_in(writable):
             there = await self._folder.entry(self._name)
             if self._mode == "ab" and _state(there) != _state(old):
                 raise OSError(errno.ESTALE, "another writer changed it meanwhile, so append again")
@@ -113,7 +117,7 @@ class Upload:
                 await self._draft.write(self._end, data)
                 self._end += len(data)
                 if finish:
-                    await self._finish()
+                    await self._finish(session)
             except Exception as error:
                 await self._held.__aexit__(type(error), error, None)
                 raise

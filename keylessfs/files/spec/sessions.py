@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Future
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -38,6 +38,7 @@ class Session:
         """What each file that is being written holds."""
         self._contention = Contention()
         self.appending = trio.Lock()
+        self._changing = trio.Lock()
         self.readers: Pool[Reader] = Pool(
             nursery,
             lambda: opening.reading(load(key.config), key.snapshot),
@@ -59,6 +60,10 @@ class Session:
             opening.writing(store, settings, contention=self._contention) as writable,
         ):
             yield writable
+
+    def alone_in(self, writable: Writable) -> AbstractAsyncContextManager[None]:
+        """Within a turn, which keeps out other processes but not the threads of this one."""
+        return nullcontext() if writable.mounted else self._changing
 
     async def end(self) -> None:
         for held in list(self.unfinished):

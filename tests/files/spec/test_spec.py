@@ -3,7 +3,7 @@ import pickle
 import random
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from tempfile import TemporaryDirectory
 
 import fsspec
@@ -15,6 +15,7 @@ import keylessfs
 from keylessfs.config import load
 from keylessfs.files.opening import store_of
 from keylessfs.files.spec import handles, sessions
+from keylessfs.files.stored import StoredFolder
 from keylessfs.store.parcels import list_folder
 from keylessfs.volume.lease import is_released
 from tests.real import LIMIT, Volume, wait_for
@@ -214,6 +215,66 @@ def test_an_append_is_kept_or_refused(volume, fs):
         slow.close()
     wait_for(lambda: writer_of(volume) is None)
     assert fs.cat("log")[-1] == 99 and fs.ls("/", detail=False) == ["/log"]
+
+
+APPENDING = """
+import contextlib
+with open("acknowledged", "a", buffering=1) as acknowledged:
+    for number in range(60):
+        line = f"{os.getpid()}-{number}\\n"
+        with contextlib.suppress(OSError):
+            with fs.open("log", "ab") as file:
+                file.write(line.encode())
+            acknowledged.write(line)
+"""
+
+
+def test_appends_of_several_processes_through_a_mount_are_kept_or_refused(volume):
+    with volume.mounted() as mount, ThreadPoolExecutor() as pool:
+        list(pool.map(python, [volume] * 3, [APPENDING] * 3))
+        acknowledged = (volume.folder / "acknowledged").read_text().split()
+        assert len(acknowledged) >= 60
+        assert sorted((mount / "log").read_text().split()) == sorted(acknowledged)
+
+
+@pytest.mark.parametrize(
+    "change", ["fs.pipe('log', b'new')", "fs.mv('other', 'log')"], ids=["write", "move"]
+)
+def test_an_append_through_a_mount_does_not_undo_what_overtakes_it(volume, fs, monkeypatch, change):
+    def overtaken(there):
+        others.append(pool.submit(python, volume, change))
+        wait(others, 4)
+        return new_entry(there)
+
+    others, new_entry = [], handles.new_entry
+    with volume.mounted() as mount, ThreadPoolExecutor() as pool:
+        fs.pipe({"log": b"old", "other": b"new"})
+        monkeypatch.setattr(handles, "new_entry", overtaken)
+        with fs.open("log", "ab") as file:
+            file.write(b"er")
+        others[0].result()
+        assert (mount / "log").read_bytes() == b"new"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda fs: fs.pipe("log", b"new"), lambda fs: fs.mv("other", "log")],
+    ids=["write", "move"],
+)
+def test_an_append_does_not_undo_a_thread_that_overtakes_it(fs, monkeypatch, change):
+    async def fetched_slowly(folder, name):
+        if not others:
+            others.append(pool.submit(change, fs))
+            await trio.to_thread.run_sync(wait, others, 2)
+        return await xattrs(folder, name)
+
+    others, xattrs = [], StoredFolder.xattrs
+    fs.pipe({"log": b"old", "other": b"new"})
+    monkeypatch.setattr(StoredFolder, "xattrs", fetched_slowly)
+    with ThreadPoolExecutor() as pool, fs.open("log", "ab") as file:
+        file.write(b"er")
+    others[0].result()
+    assert fs.cat("log") == b"new"
 
 
 def test_an_interrupted_write_frees_the_lease(volume, fs, monkeypatch):
