@@ -138,6 +138,8 @@ class Copy:
         """Directories that would grow as they were copied, and why."""
         self.protected: dict[Identity, str] = {}
         """What must not be deleted from the target, and why."""
+        self.irreplaceable: dict[Identity, str] = {}
+        """Files in the target that no copy may take the place of, and why."""
         self.summary = Summary()
         self.resumes: IsPresent | None = None
         """If set, a large file goes on from where an earlier copy of it was interrupted."""
@@ -267,6 +269,9 @@ class Copy:
                 await self._descend(level, name, new, entry, there)
                 return
             level.shared += bool(there) or not options.dry_run
+            if there and (why := self.irreplaceable.get(there.identity)):
+                self._leave_out(level, name, why)
+                return
             if entry.links > 1 and await self._link(level, name, new, entry, there):
                 return
             kept = there is not None and await self._update(level, name, new, entry, there)
@@ -280,6 +285,13 @@ class Copy:
                 self._unlinked += 1
         except _TROUBLE as error:
             self._failed(self._path(level, name), error)
+
+    def _leave_out(self, level: _Level, name: bytes, why: str) -> None:
+        """That fails a copy only if it was all that the user asked for."""
+        if level.route:
+            log.warning("%s is left out: %s", os.fsdecode(self._path(level, name)), why)
+        else:
+            self._complain(level.path, why)
 
     async def _read_xattrs(self, level: _Level, name: bytes, entry: Entry) -> None:
         try:

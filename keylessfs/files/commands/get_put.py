@@ -113,6 +113,7 @@ async def get(
             with closing(top):
                 job = Copy(top, complain, meter, options)
                 job.protected |= guarded
+                job.irreplaceable = protection.irreplaceable(config)
                 await job.run(source, paths.last(names), new, path, shown)
                 with about(shown):
                     await job.delete()

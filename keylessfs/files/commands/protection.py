@@ -1,4 +1,4 @@
-"""What `get --delete` must never remove from this machine: the volume's own means of life."""
+"""What `get` must never remove from this machine: the volume's own means of life."""
 
 import os
 from contextlib import suppress
@@ -48,6 +48,15 @@ async def protected(config: Config) -> dict[Identity, str]:
         if path:
             found |= _way_to(path, why)
     return found
+
+
+def irreplaceable(config: Config) -> dict[Identity, str]:
+    """A backup may hold an earlier key under the same name, and the volume is lost with its key."""
+    why = "it would replace the key file of this volume. Copy it to another place."
+    with suppress(OSError):  # it is not there
+        if config.key_file:
+            return {_identity(config.key_file.stat()): why}
+    return {}
 
 
 def require_outside(target: bytes, guarded: dict[Identity, str]) -> None:

@@ -246,3 +246,20 @@ def test_replacing_one_link_does_not_hide_the_new_attributes_of_another(files, s
     os.setxattr(tree / "b", "user.new", b"1")
     assert not files.put([tree / "a", tree / "b"], "/tree", update=True)
     assert os.listxattr(stored("tree") / "b") == ["user.new"]
+
+
+def test_a_restore_never_puts_an_older_key_in_the_place_of_the_key_file(scratch):
+    keys = scratch.folder / "keys"
+    keys.mkdir()
+    (keys / "vault.key").write_text("ab" * 32)
+    (keys / "notes").write_text("backed up")
+    scratch.init(backends=3).run("put", scratch.config, keys, "/")
+    (keys / "vault.key").unlink()
+    (keys / "notes").write_text("changed since")
+    keyed = "--scheme", "sec", "--option", "key_file=keys/vault.key"
+    scratch.run("reshape", scratch.config, *keyed)
+    key = (keys / "vault.key").read_bytes()
+    assert "key file" in scratch.run("get", scratch.config, "keys", ".").stderr
+    assert (keys / "notes").read_text() == "backed up"
+    named = scratch.run("get", scratch.config, "keys/notes", keys / "vault.key", expect=1)
+    assert "key file" in named.stderr and (keys / "vault.key").read_bytes() == key
