@@ -31,9 +31,13 @@ def _own_folder(variable: str, default: str) -> Path | None:
     return Path(base, "keylessfs") if os.path.isabs(base) else None
 
 
+def state_folder() -> Path | None:
+    return _own_folder("XDG_STATE_HOME", "~/.local/state")
+
+
 def settings_of(config: Config) -> Settings:
     """For reading. Callers replace what they need otherwise."""
-    state = _own_folder("XDG_STATE_HOME", "~/.local/state")
+    state = state_folder()
     return Settings(
         volume_id=bytes.fromhex(config.id) if config.id else None,
         keys=keys_of(config),

@@ -1,5 +1,6 @@
 import dataclasses
 import errno
+import itertools
 import stat
 from contextlib import suppress
 
@@ -10,6 +11,7 @@ from keylessfs import config as configs
 from keylessfs.backends.directory import durable_write
 from keylessfs.errors import Error
 from keylessfs.fs.filesystem import open_filesystem
+from keylessfs.store.connection import Connection
 from keylessfs.upkeep import access
 from keylessfs.upkeep.membership import initialization
 from keylessfs.upkeep.membership.initialization import found
@@ -122,3 +124,63 @@ async def test_one_that_fails_leaves_the_key_file_since_another_may_use_it(tmp_p
     with pytest.raises(Error, match="has failed"):
         await found(keyed_config(tmp_path, "first"), write_config=True)
     assert second.key_file.exists()
+
+
+def rival_configs(tmp_path):
+    places = tuple(configs.locate(name, tmp_path) for name in "abc")
+    for folder in "first", "second":
+        (tmp_path / folder).mkdir()
+        yield configs.Config(tmp_path / folder / "volume.toml", places)
+
+
+@pytest.mark.parametrize("same_machine", [True, False])
+@pytest.mark.parametrize("stalled", range(9))
+async def test_one_that_stalls_never_overwrites_a_volume_made_from_another_folder(
+    tmp_path, monkeypatch, stalled, same_machine
+):
+    (first, second), made = rival_configs(tmp_path), []
+    put, puts = Connection._storing, itertools.count()
+
+    async def init(config):
+        with suppress(Error):
+            await found(config, write_config=True)
+            made.append(configs.load(config.path))
+
+    async def stall_and_put(*arguments):
+        if next(puts) == stalled:
+            if not same_machine:
+                monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "elsewhere"))
+            await init(second)
+        return await put(*arguments)
+
+    monkeypatch.setattr(Connection, "_storing", stall_and_put)
+    await init(first)
+    if not made:
+        await init(first)  # each saw the other, and gave way
+    (config,) = made
+    for pair in itertools.combinations(config.backends, 2):
+        backends = access.backends_of(dataclasses.replace(config, backends=pair))
+        async with open_filesystem(backends, access.settings_of(config)):
+            pass
+    assert not list(tmp_path.glob("?/keylessjoin"))
+
+
+async def test_one_that_was_killed_blocks_no_second_try_and_says_how_to_go_on_elsewhere(
+    tmp_path, monkeypatch
+):
+    first, second = rival_configs(tmp_path)
+
+    async def die(*_):
+        raise SystemExit
+
+    with monkeypatch.context() as patch:
+        patch.setattr(initialization, "create_filesystem", die)
+        with pytest.raises(SystemExit):
+            await found(first, write_config=True)
+    with monkeypatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path / "elsewhere"))
+        with pytest.raises(Error, match="delete the folder keylessjoin"):
+            await found(second, write_config=True)
+    assert not second.path.exists()
+    await found(configs.load(first.path, new=True), write_config=False)
+    assert not list(tmp_path.glob("?/keylessjoin"))

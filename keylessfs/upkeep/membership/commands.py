@@ -1,7 +1,8 @@
 """replace and reshape as a user asks for them: by URL, with the config kept in step."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from keylessfs import config as configs
@@ -16,6 +17,7 @@ from keylessfs.store.connection import Connection
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.store.secret import derive
 from keylessfs.upkeep.membership import initialization, preflight, replace, reshape, unproven
+from keylessfs.upkeep.membership.reservation import reserved
 from keylessfs.volume.volume import Volume
 
 
@@ -51,14 +53,19 @@ def _new_location(config: Config, url: str, base: Path, others: Sequence[Locatio
     return known or preflight.noting_mount_point(configs.locate(url, base, taken))
 
 
-async def _vet(
+@asynccontextmanager
+async def _vetted(
     volume: Volume, conns: list[Connection], threshold: int, member: int | None = None
-) -> list[str]:
-    with preflight.leaving_no_directory([conn.backend.location for conn in conns]):
-        warnings = await preflight.prove(conns, threshold, volume.roster.conns)
-        for conn in conns:
-            await unproven.require_unused(volume, conn, member)
-    return warnings
+) -> AsyncIterator[list[str]]:
+    """Gives warnings. No other volume takes these places before the block ends."""
+    async with AsyncExitStack() as stack:
+        with preflight.leaving_no_directory([conn.backend.location for conn in conns]):
+            warnings = await preflight.prove(conns, threshold, volume.roster.conns)
+            state, volume_id = volume.settings.notes, volume.store.secret.volume_id
+            await stack.enter_async_context(reserved(conns, state, volume_id))
+            for conn in conns:
+                await unproven.require_unused(volume, conn, member)
+        yield warnings
 
 
 async def replace_backend(
@@ -94,8 +101,8 @@ async def _replace(
     try:
         leaving = _listed(volume, old)
         member = await unproven.to_be_replaced(volume, leaving, conn)
-        notes = await _vet(volume, [conn], volume.codec.threshold, member)
-        lost = await replace.replace(volume, leaving, conn, switch, progress)
+        async with _vetted(volume, [conn], volume.codec.threshold, member) as notes:
+            lost = await replace.replace(volume, leaving, conn, switch, progress)
     finally:
         if conn not in volume.roster.conns:
             conn.backend.close()
@@ -226,17 +233,17 @@ async def _reshape(
     newcomers = [conn for conn in joining if conn.member not in staying]
     scheme, keys = _scheme(volume, config, requested, len(staying) + len(newcomers))
     preflight.check_key_apart(config.key_file, [*config.backends, *added] if files else added)
-    notes = await _vet(volume, newcomers, scheme.threshold)
-    if files:
-        notes += initialization.save_keys(config, scheme, keys.key)
-        configs.update_volume(config.path, requested.key_files)
-        volume.store.user = keys
-    for conn in newcomers:
-        # Listed first: from the next commit on, the volume can't be opened without them.
-        configs.add_backend(config.path, conn.backend.location)
-        if conn not in roster.conns:
-            roster.add(conn)
-    notes += await reshape.reshape(volume, scheme, keys, newcomers, leaving, progress)
+    async with _vetted(volume, newcomers, scheme.threshold) as notes:
+        if files:
+            notes += initialization.save_keys(config, scheme, keys.key)
+            configs.update_volume(config.path, requested.key_files)
+            volume.store.user = keys
+        for conn in newcomers:
+            # Listed first: from the next commit on, the volume can't be opened without them.
+            configs.add_backend(config.path, conn.backend.location)
+            if conn not in roster.conns:
+                roster.add(conn)
+        notes += await reshape.reshape(volume, scheme, keys, newcomers, leaving, progress)
     values: dict[str, str | int | bool | None] = dict.fromkeys(config.options)
     values |= {"threshold": scheme.threshold, "scheme": scheme.name, **scheme.options}
     if config.key_file and not keys.key:

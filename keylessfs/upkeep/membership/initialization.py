@@ -22,6 +22,7 @@ from keylessfs.store.password_hash import looks_random
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.upkeep import access, key_files
 from keylessfs.upkeep.membership import preflight
+from keylessfs.upkeep.membership.reservation import reserved
 from keylessfs.volume.creation import require_blank
 from keylessfs.volume.settings import Settings
 
@@ -78,7 +79,7 @@ def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
 
 @asynccontextmanager
 async def _alone_in(folder: Path) -> AsyncIterator[None]:
-    """Backends have no conditional put, so two at once would overwrite each other's anchors."""
+    """Two at once might write the same config."""
     with ExitStack() as stack:
         with suppress(OSError):  # a missing folder is reported later, and NFS has no such lock
             descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
@@ -131,20 +132,23 @@ async def _found(config: Config, *, write_config: bool) -> Initialized:
         conns = [Connection(backend) for backend in backends]
         warnings = await preflight.prove(conns, scheme.threshold)
         await require_blank(conns)
-        # These first, so that a volume is never left without its key or the list of its backends.
-        # The key file stays after a failure, since another volume may have taken it up by then.
-        written = [x for x in [config.public_key_file] if x and not x.exists()]
-        warnings += save_keys(config, scheme, keys.key)
-        try:
-            if write_config:
-                configs.write_new(replace(config, threshold=scheme.threshold, scheme=scheme.name))
-                written.append(config.path)
-            owner = Caller(os.getuid(), os.getgid())
-            volume = await create_filesystem(backends, scheme, owner, Settings(keys=keys))
-        except Error:
-            for path in written:
-                path.unlink()  # no anchor was stored, or all are taken back
-            raise
+        async with reserved(conns, access.state_folder()):
+            # These first, so that a volume is never without its key or the list of its backends.
+            # The key file stays after a failure, since another volume may have taken it up.
+            written = [x for x in [config.public_key_file] if x and not x.exists()]
+            warnings += save_keys(config, scheme, keys.key)
+            try:
+                if write_config:
+                    configs.write_new(
+                        replace(config, threshold=scheme.threshold, scheme=scheme.name)
+                    )
+                    written.append(config.path)
+                owner = Caller(os.getuid(), os.getgid())
+                volume = await create_filesystem(backends, scheme, owner, Settings(keys=keys))
+            except Error:
+                for path in written:
+                    path.unlink()  # no anchor was stored, or all are taken back
+                raise
     try:
         configs.update_volume(config.path, {"id": volume.hex()})
         for before, after in zip(listed, config.backends, strict=True):
