@@ -25,12 +25,19 @@ _ROOM = 300_000
 async def become_whole(work):
     volume = work.fs.volume
     await volume.sync()
+    rivals = [each for each in work.world.machines if each.superseded and not each.dead]
     await chores.resolve_forks(work)
     deadline = trio.current_time() + _HEALING
     while volume._state.writer.debts.all():
         require(trio.current_time() < deadline, f"still owed: {volume._state.writer.debts.all()}")
         await trio.sleep(1)
     report = await fsck.check(volume)
+    if report.forks and any(
+        work.world.writer_of[x.tip.epoch] in rivals for x in await volume.forks()
+    ):
+        # One that was taken over has woken meanwhile, and stored a last commit.
+        await chores.resolve_forks(work)
+        report = await fsck.check(volume)
     require(report.outcome == CLEAN, f"fsck is not clean: {report}")
     listed = {each.name for each in await snapshots.listed(volume)}
     for name, kept in work.world.model.snapshots.items():

@@ -1,7 +1,7 @@
-"""Marks of the places that `replace` has left, until a commit records the new ones.
+"""Marks of the places that `replace` has left, until every member has a commit that says so.
 
-That commit may be long in coming: the command can be killed, or lack a write quorum. Meanwhile a
-command from an old config would refill the old place, and two backends would be one member.
+That may be long in coming: the command can be killed, or a backend be away. Meanwhile a command
+from an old config would refill the old place, and two backends would be one member.
 """
 
 from keylessfs.store.connection import Connection
@@ -46,9 +46,9 @@ async def departed(volume: State, successor: str | None = None) -> set[str]:
     }
 
 
-async def remove_recorded(volume: State, filled: str) -> None:
-    """After the commit that records `filled` as a member's place."""
-    places, listed = volume.shape.places, await _listed(volume)
-    needed = {_digest(volume, member, url) for member, url in places.items() if url != filled}
-    spent = {mark: held for mark, held in listed.objects.items() if mark.epoch not in needed}
+async def remove(volume: State, filled: str | None = None) -> None:
+    """All marks, after a new sharing. Or those of one place, which is a member's again."""
+    listed, places = await _listed(volume), volume.shape.places
+    void = {_digest(volume, member, url) for member, url in places.items() if url == filled}
+    spent = {x: held for x, held in listed.objects.items() if filled is None or x.epoch in void}
     await Notices(volume.store, DEPARTURES).remove(Listing(listed.answered, spent))

@@ -283,4 +283,4 @@ async def record_place(volume: State, url: str) -> None:
         if writer.last.shape.places != places:
             await writer.commit()
         if moved:
-            await departures.remove_recorded(volume, url)
+            await departures.remove(volume, url)

@@ -12,7 +12,7 @@ from keylessfs.store.discovery import table
 from keylessfs.store.errors import Unavailable
 from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, INBOX, ObjectId
 from keylessfs.volume.errors import Fenced, ForkInTheWay, StillKept
-from keylessfs.volume.maintenance import old_versions
+from keylessfs.volume.maintenance import departures, old_versions
 from keylessfs.volume.maintenance.healing import supply_commits
 from keylessfs.volume.maintenance.sweep import list_commits
 from keylessfs.volume.records import Coding, Shape
@@ -121,6 +121,7 @@ async def destroy_old(volume: State, first: ObjectId) -> None:
     if left:
         raise Error(f"the old sharing is not gone yet{table(left)}\nMend that, and run this again.")
     await volume.roster.ask(members, volume.roster.probe)
+    await departures.remove(volume)
 
 
 async def remains(volume: State) -> list[str]:

@@ -11,6 +11,7 @@ from keylessfs.upkeep.fsck.report import DAMAGED, REPAIRED
 from keylessfs.upkeep.membership import replace, unproven
 from keylessfs.volume.maintenance import resharing
 from tests.damage import within
+from tests.memory import Rig
 from tests.upkeep.rigging import assert_holds, everything, fill
 
 
@@ -116,6 +117,18 @@ async def test_an_old_config_undoes_no_replace_that_awaits_its_commit(rig, stop)
         assert await replace.retire(fs.volume, new.location.url) == []
     assert len(within(rig.disks[1].objects, "leases")) == before
     await assert_holds(rig, files, [new, *rig.backends[3:]])
+
+
+async def test_an_old_config_undoes_no_replace_whose_commit_it_cannot_read(autojump_clock):
+    rig, new = await Rig(3).create(threshold=2), MemoryBackend("new")
+    await fill(rig, count=2)
+    rig.backends[2].down = True
+    async with rig.open() as fs:
+        await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), lambda: None)
+        assert await replace.retire(fs.volume, new.location.url)
+    rig.backends[2].down = False
+    await repair(rig, rig.backends)
+    assert not within(rig.disks[0].objects, "anchors")
 
 
 async def test_repair_mends_an_anchor_that_is_anothers_beside_a_later_one_of_its_own(rig):
