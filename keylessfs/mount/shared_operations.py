@@ -337,7 +337,8 @@ class SharedOperations(pyfuse3.Operations):
                     raise self._retries.look_again(ctx.pid) from None
                 raise
             if flags & os.O_ACCMODE != os.O_RDONLY:
-                self._claims[info.fh] = self.shared.files.claim(entry.st_ino)
+                claimed = self._claims[info.fh] = self.shared.files.claim(entry.st_ino)
+                claimed.in_use = True
             self._losses[info.fh] = self.shared.losses
             self._cache.opened(entry.st_ino, entry)
             return info, entry
@@ -383,16 +384,22 @@ class SharedOperations(pyfuse3.Operations):
         else:
             info = await self._with_claim(ctx.pid, inode, for_writing)
         self._losses[info.fh] = self.shared.losses
-        if misled:
+        if (claimed := self._claims.get(info.fh)) and not claimed.in_use:
             try:
-                await self._show_end(self.files[info.fh])
+                async with claimed.opening:
+                    if misled and not claimed.in_use:
+                        await self._show_end(self.files[info.fh])
+                    claimed.in_use = True
             except Exception:
                 await self.release(info.fh)
                 raise
         return info
 
     async def _show_end(self, file: OpenFile) -> None:
-        """Else any handle of this claimed file could append where it used to end."""
+        """Else any handle of this claimed file could append where it used to end.
+
+        Only before the first write, since it overwrites a byte in the kernel's cache.
+        """
         with await self.shared.reading() as filesystem:
             size = (await filesystem.stat(file.number)).size
             last = bytes(await filesystem.read(file, size - 1, 1)) if size else b""

@@ -7,7 +7,7 @@ import errno
 import logging
 import math
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import trio
@@ -36,6 +36,9 @@ class Claimed:
     recorded: bool = False
     """Until then it rests on the turn in which it was made."""
     lapsed: bool = False
+    in_use: bool = False
+    """Whether a program has been given a handle, and so may be writing."""
+    opening: trio.Lock = field(default_factory=trio.Lock)
 
 
 class OpenFiles:

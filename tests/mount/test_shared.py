@@ -9,6 +9,7 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, nullcontext, suppress
@@ -160,6 +161,32 @@ def test_appends_that_waited_for_a_new_file_follow_its_last_line(places, way, na
     lines = (places[0] / "log").read_text().split()
     assert lines[:after] == ["first"] * after
     assert sorted(lines[after:]) == sorted(f"{x}{number}" for x in names for number in range(300))
+
+
+def test_an_open_that_waited_leaves_what_was_written_to_a_mapping(places):
+    def count(name, mappings):
+        descriptor = os.open(places[1] / name, os.O_RDWR | os.O_CREAT)
+        stack.callback(os.close, descriptor)
+        with counting:
+            if not mappings:
+                mappings.append(stack.enter_context(mmap.mmap(descriptor, 0)))
+            mappings[0][-1] += 1
+
+    counting = threading.Lock()
+    for name, seconds in ("a", 3.3), ("b", 3.7):  # in one, the open that waited comes second
+        mappings = []
+        (places[1] / "anything").touch()
+        with ExitStack() as stack, ThreadPoolExecutor() as pool:
+            with open(places[0] / name, "wb", buffering=0) as file:
+                file.write(bytes(100))
+                waiting = pool.submit(count, name, mappings)
+                time.sleep(seconds)
+            count(name, mappings)
+            (places[0] / "anything").touch()
+            waiting.result()
+            mappings[0].flush()
+        (places[0] / "anything").touch()
+        assert (places[0] / name).read_bytes()[-1] == 2
 
 
 def test_no_stale_page_or_name_is_left(places):
