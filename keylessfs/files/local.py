@@ -236,8 +236,7 @@ class LocalFolder:
         (os.rmdir if folder else os.unlink)(name, dir_fd=self.descriptor)
 
     async def rename(self, name: bytes, to: Self, new: bytes) -> None:
-        async with to.holding(new):
-            os.rename(name, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor)
+        os.rename(name, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor)
 
     async def touch(self, name: bytes) -> None:
         os.utime(name, dir_fd=self.descriptor, follow_symlinks=False)

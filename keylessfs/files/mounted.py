@@ -1,7 +1,8 @@
 """The volume through its mount, with the same names as without one."""
 
 import os
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from typing import Self
 
 from keylessfs.files.folder import Entry, spare_name
 from keylessfs.files.local import LocalFolder
@@ -17,7 +18,7 @@ class MountedFolder(LocalFolder):
         self._locks = NameLocks(descriptor)
 
     def holding(self, name: bytes) -> AbstractAsyncContextManager[None]:
-        """Within the block, no other put or fsspec gives that name to a file."""
+        """Within the block, no other put or fsspec changes what has that name."""
         return self._locks.holding(name)
 
     async def entry(self, name: bytes) -> Entry | None:
@@ -32,3 +33,22 @@ class MountedFolder(LocalFolder):
                 raise
             os.mkdir(spare := spare_name(), mode, dir_fd=self.descriptor)
             await self.rename(spare, self, name)
+
+    async def make_special(self, name: bytes, entry: Entry) -> bool:
+        async with self.holding(name):
+            return await super().make_special(name, entry)
+
+    async def link(self, name: bytes, origin: Self, old: bytes) -> None:
+        async with self.holding(name):
+            await super().link(name, origin, old)
+
+    async def remove(self, name: bytes, *, folder: bool) -> None:
+        async with self.holding(name):
+            await super().remove(name, folder=folder)
+
+    async def rename(self, name: bytes, to: Self, new: bytes) -> None:
+        ends = {(os.fstat(x.descriptor).st_ino, each): x for x, each in ((self, name), (to, new))}
+        async with AsyncExitStack() as held:
+            for end in sorted(ends):  # in one order, or opposite moves would wait for each other
+                await held.enter_async_context(ends[end].holding(end[1]))
+            await super().rename(name, to, new)

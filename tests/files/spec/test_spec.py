@@ -13,6 +13,7 @@ from fsspec.tests import abstract
 
 import keylessfs
 from keylessfs.config import load
+from keylessfs.files.mounted import MountedFolder
 from keylessfs.files.opening import store_of
 from keylessfs.files.spec import handles, sessions
 from keylessfs.files.stored import StoredFolder
@@ -238,22 +239,43 @@ def test_appends_of_several_processes_through_a_mount_are_kept_or_refused(volume
 
 
 @pytest.mark.parametrize(
-    "change", ["fs.pipe('log', b'new')", "fs.mv('other', 'log')"], ids=["write", "move"]
+    ("change", "left"),
+    [
+        ("fs.pipe('log', b'new')", b"new"),
+        ("fs.mv('other', 'log')", b"new"),
+        ("fs.mv('log', 'other')", None),
+        ("fs.rm('log')", None),
+        (os.link, b"new"),
+        (lambda _, name: os.symlink("first", name), b"new"),
+    ],
+    ids=["write", "move", "move away", "delete", "put of a hard link", "put of a symlink"],
 )
-def test_an_append_through_a_mount_does_not_undo_what_overtakes_it(volume, fs, monkeypatch, change):
-    def overtaken(there):
-        others.append(pool.submit(python, volume, change))
-        wait(others, 4)
-        return new_entry(there)
+def test_an_append_through_a_mount_does_not_undo_what_overtakes_it(
+    volume, fs, monkeypatch, change, left
+):
+    def overtake():
+        if isinstance(change, str):
+            return python(volume, change)
+        sources = volume.folder / "first", volume.folder / "log"
+        sources[0].write_bytes(b"new")
+        change(*sources)
+        return volume.run("put", volume.config, *sources, "/")
 
-    others, new_entry = [], handles.new_entry
+    async def overtaken(folder, name):
+        found = await xattrs(folder, name)
+        others.append(pool.submit(overtake))
+        wait(others, 4)
+        return found
+
+    others, xattrs = [], MountedFolder.xattrs
     with volume.mounted() as mount, ThreadPoolExecutor() as pool:
         fs.pipe({"log": b"old", "other": b"new"})
-        monkeypatch.setattr(handles, "new_entry", overtaken)
+        monkeypatch.setattr(MountedFolder, "xattrs", overtaken)
         with fs.open("log", "ab") as file:
             file.write(b"er")
         others[0].result()
-        assert (mount / "log").read_bytes() == b"new"
+        log = mount / "log"
+        assert (log.read_bytes() if log.exists() else None) == left
 
 
 @pytest.mark.parametrize(
