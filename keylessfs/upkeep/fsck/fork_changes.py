@@ -1,13 +1,15 @@
 """What a fork has changed since it parted from the volume, and where in its tree that lies."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from keylessfs.fs import records
 from keylessfs.fs.records import ENTRY, EXTENT, INODE, ROOT, Inode
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.volume.records import NODE_POINTER, Epoch
 from keylessfs.volume.tree.btree import Tree, walk
+
+Wanted = Callable[[int, Inode], Awaitable[bool]]
 
 
 class Changes:
@@ -17,6 +19,8 @@ class Changes:
         self._tree = tree
         self._since = since
         self.inodes: dict[int, Inode] = {}
+        self.unchanged: set[int] = set()
+        """Those among them that are as they were, and were asked for all the same."""
         self.nameless: set[int] = set()
         """Files with new data, whose inodes can't be read."""
         self.has_gaps = False
@@ -55,7 +59,7 @@ class Changes:
             yield above_gaps() + entries
         yield above_gaps()
 
-    async def find(self) -> None:
+    async def find(self, also: Wanted | None = None) -> None:
         since = self._since
         last: tuple[int, Inode | None] = 0, None
         async for entries in self._records():
@@ -66,9 +70,13 @@ class Changes:
                     # The time alone would not do, since the two machines' clocks may differ.
                     if number >= since.next_inode or inode.ctime > since.time:
                         self.inodes[number] = inode
+                    elif also and await also(number, inode):
+                        self.inodes[number] = inode
+                        self.unchanged.add(number)
                 elif kind == EXTENT and records.parse_sealed(value).written_at >= since.next_pack:
                     if last[0] == number and last[1]:
                         self.inodes[number] = last[1]
+                        self.unchanged.discard(number)
                     else:
                         self.nameless.add(number)
         self.inodes = {x: inode for x, inode in self.inodes.items() if inode.links and x != ROOT}

@@ -15,13 +15,13 @@ import msgspec
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.reading import OpenFile
-from keylessfs.fs.records import SIZE_MAX, Caller, Inode
+from keylessfs.fs.records import ROOT, SIZE_MAX, Caller, Inode
 from keylessfs.fs.xattrs import footprint
 from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, NoRoom, Unreadable
 from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
-from keylessfs.upkeep.fsck.fork_changes import Changes
+from keylessfs.upkeep.fsck.fork_changes import Changes, Wanted
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.past import Past
 from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
@@ -134,11 +134,15 @@ class Copies:
         others: list[Filesystem],
         *,
         in_full: bool = False,
-    ) -> None:
-        """With `in_full`, even a file that is as it was then may be one that only `source` has."""
+        also: Wanted | None = None,
+    ) -> set[int]:
+        """With `in_full`, even a file that is as it was then may be one that only `source` has.
+
+        `also` picks some such files, to be copied unless the volume has them. Gives those.
+        """
         changes = Changes(source.volume.files, Epoch() if in_full else self._since)
         whole = await changes.is_whole()  # first, or what arrives meanwhile would pass for seen
-        await changes.find()
+        await changes.find(also)
         if changes.nameless or changes.hidden or not whole:
             self._missed(new=True)
         elif changes.has_gaps:
@@ -148,7 +152,9 @@ class Copies:
             self._progress("copying from the fork", done, len(changes.inodes))
             ways = changes.paths(number)
             path = b"/".join(name for _, name in ways[0])
-            if any([await self._is_in(other, source, number, inode, path) for other in others]):
+            # What the others have left as it was is not copied from them.
+            holders = [self._head] if number in changes.unchanged else others
+            if any([await self._is_in(other, source, number, inode, path) for other in holders]):
                 continue
             copy = None
             for way in ways:
@@ -157,6 +163,23 @@ class Copies:
                     await self._folder(source, top, way, changes.folders | {number: inode})
                 else:
                     copy = await self._file(remains, number, inode, folder, way[-1][1], copy)
+        await self._top_attributes(source, top, others)
+        return changes.unchanged
+
+    async def _top_attributes(
+        self, source: Filesystem, top: list[bytes], others: list[Filesystem]
+    ) -> None:
+        """The folder that stands for the other side's top directory gets them."""
+        try:
+            root = await source.stat(ROOT)
+            attributes = await _xattrs(source, ROOT) if root.xattrs else {}
+        except (Unreadable, Damaged):
+            self._missed(new=False)  # `Changes.is_whole` tells if the fork wrote them
+            return
+        if attributes and not any([await self._is_in(x, source, ROOT, root, b"") for x in others]):
+            folder = await self._folder(source, top, [], {})
+            for key, value in attributes.items():
+                await self._head.set_xattr(folder, key, value)
 
     async def _is_in(
         self, other: Filesystem, source: Filesystem, number: int, inode: Inode, path: bytes
@@ -269,6 +292,9 @@ class _Rescue(Copies):
         name = f"fork-{made:%Y-%m-%dT%H%M%SZ}-{fork.tip.nonce[:3].hex()}".encode()
         super().__init__(head, name, since, progress)
         self._fork = fork
+        self._snapshots = 0
+        self._saved: set[int] = set()
+        """Files from before the parting, which one snapshot is enough to give."""
 
     def summary(self) -> str:
         fork = f"the fork at commit {self._fork.tip.number}"
@@ -279,6 +305,9 @@ class _Rescue(Copies):
             text = f"{fork} had no readable file that the volume lacks"
         if self.incomplete:
             text += f". {self.incomplete:,} can't be read whole, and their names end in .incomplete"
+        if self._snapshots:
+            snapshots = f"{self._snapshots:,} snapshot{'s' * (self._snapshots > 1)}"
+            text += f". Of its {snapshots}, only the files that the volume lacks are kept"
         return text
 
     async def run(self) -> None:
@@ -296,8 +325,22 @@ class _Rescue(Copies):
                 own = snapshot.time > self._since.time
                 others = [self._head, tip]
                 others += [Filesystem(Past(volume, name, ours))] if ours else []
-                await self.tree(past, top, others, in_full=salvaged or (restored and own))
+                in_full, its_alone = salvaged or (restored and own), own and not ours
+                also = self._is_displaced if its_alone else None
+                self._saved |= await self.tree(past, top, others, in_full=in_full, also=also)
+                self._snapshots += its_alone
         self.waiting |= bool(gaps)
+
+    async def _is_displaced(self, number: int, then: Inode) -> bool:
+        """Whether the volume has changed or deleted a file that a snapshot of the fork keeps."""
+        if number in self._saved:
+            return False
+        try:
+            now = await self._head.stat(number)
+        except (OSError, Unreadable, Damaged):
+            return True
+        facts = [(x.generation, x.ctime, x.mtime, x.size, x.links) for x in (now, then)]
+        return facts[0] != facts[1]
 
     async def _twin(self, name: str, snapshot: Snapshot) -> Snapshot | None:
         ours = await when_unblocked(self._head.volume.catalog().get, snapshot_key(name))

@@ -31,8 +31,8 @@ _UNPLACED = (
 )
 _FORCED = "objects that belong to no commit here were deleted, though one might still have arrived"
 _TRIMMED = (
-    "a fork keeps only what `keylessfs fsck --repair` will copy from it, and no longer the files "
-    "that it left as they were"
+    "a fork keeps only its changes, which `keylessfs fsck --repair` will copy, and no longer the "
+    "files that it left as they were, even in its snapshots"
 )
 
 ForkNeeds = Mapping[ObjectId, Container[int]]

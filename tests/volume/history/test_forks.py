@@ -128,6 +128,40 @@ async def test_what_only_a_snapshot_of_the_fork_has_is_copied_too(rig, autojump_
     assert (await repair(rig))[1] == {"then/file": LARGE}
 
 
+@pytest.mark.parametrize("fork_deletes_too", [False, True])
+async def test_what_a_forks_snapshot_kept_is_copied_once_the_volume_lacks_it(
+    rig, autojump_clock, fork_deletes_too
+):
+    other = replica(rig)
+    async with other.open() as fs:
+        await snapshots.create(fs.volume, "first")
+        await snapshots.create(fs.volume, "second")
+        if fork_deletes_too:
+            await fs.unlink((await fs.resolve(b"folder0"))[0], b"1")
+    async with rig.open() as fs:
+        folder, _ = await fs.resolve(b"folder0")
+        await fs.unlink(folder, b"1")
+        await fs.write((await fs.resolve(b"folder0/2"))[0], 10, b"changed")
+        await fs.rename(folder, b"3", ROOT, b"moved")
+    await overtake(rig)
+    deliver(other, rig)
+    (result,), found = await repair(rig)
+    assert found == {f"first{path}": rig.files[path] for path in ("/folder0/1", "/folder0/2")}
+    assert result.resolved and "2 snapshots" in result.text
+
+
+async def test_attributes_that_a_fork_gave_the_top_directory_are_copied(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await fs.set_xattr(ROOT, b"user.kept", b"yes")
+    await overtake(rig)
+    deliver(other, rig)
+    await repair(rig)
+    async with rig.open() as fs:
+        ((_, top),) = [x async for x in fs.entries((await fs.resolve(b"lost+found"))[0])]
+        assert await fs.get_xattr(top, b"user.kept") == b"yes"
+
+
 @pytest.mark.parametrize("only_in_a_snapshot", [False, True])
 async def test_what_a_fork_brought_back_from_a_snapshot_is_copied(
     rig, autojump_clock, only_in_a_snapshot
