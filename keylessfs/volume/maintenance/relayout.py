@@ -93,7 +93,7 @@ async def _begin(volume: State, coding: Coding, conns: Mapping[int, Connection])
 async def complete(volume: State, progress: Progress) -> None:
     """Move every object to the last layout, then forget the others and delete their objects."""
     writer, catalog = volume.writing(), volume.view.catalog
-    coding = writer.shape.codings[-1]
+    *earlier, coding = writer.shape.codings
     await resharing.everyone(volume, coding.layout.members, "reshape")
     await writer.checkpoint()
     frozen, done, unreadable = catalog.frozen(), 0, 0
@@ -123,7 +123,7 @@ async def complete(volume: State, progress: Progress) -> None:
     first = await _forget_old_layouts(volume, await _anchored(volume, coding))
     if skipped := (await sweep(volume, progress, verify=True)).skipped:
         raise Unavailable(f"{', '.join(skipped)} may still hold old shares. Run this again.")
-    await resharing.destroy_old(volume, first)
+    await resharing.destroy_old(volume, first, recoded=bool(earlier))
 
 
 async def _anchored(volume: State, coding: Coding) -> Coding:

@@ -1,6 +1,6 @@
 """Deal the volume secret anew, and make sure that the old sharing is gone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
@@ -41,6 +41,29 @@ async def everyone(volume: State, members: tuple[int, ...], doing: str) -> dict[
     return conns
 
 
+async def _of_unseen_reshapes(volume: State, conns: Iterable[Connection]) -> set[bytes]:
+    """The generations of a later layout, from writers of whom this history has no commit.
+
+    A writer commits before it deals, so these are of a fork that is on its way. It may have deleted
+    every pack of the present layout, and only these anchors vouch for its own.
+    """
+    found = [anchor for conn in conns for anchor in conn.anchors.values()]
+    unseen: set[bytes] = set()
+    for generation in {x.generation for x in found if x.layout.id > volume.codec.layout.id}:
+        epoch = int.from_bytes(generation[:8])
+        if not await volume.ancestry.includes(epoch, 1):
+            unseen.add(generation)
+    return unseen
+
+
+async def _require_no_unseen_reshape(volume: State, conns: Iterable[Connection]) -> None:
+    if await _of_unseen_reshapes(volume, conns):
+        raise Unavailable(
+            "the backends hold the anchors of a reshape whose commits have not arrived. Let them "
+            "finish syncing. If those commits will never come, run that reshape again here."
+        )
+
+
 async def deal(volume: State, coding: Coding, conns: Mapping[int, Connection]) -> None:
     """Store and verify a new generation of anchors on every member, beside the old."""
     writer = volume.writing()
@@ -52,18 +75,28 @@ async def deal(volume: State, coding: Coding, conns: Mapping[int, Connection]) -
     floors = volume.shape.floors
     in_use = {x.generation for x in (*volume.shape.codings, *writer.last.shape.codings)}
     own = anchors.generation(writer.lease.epoch, 0)
+    shown = {generation for conn in members for generation in conn.anchors}
+    spent = shown - in_use - await _of_unseen_reshapes(volume, members)
 
     async def deal_to(conn: Connection) -> None:
         member = members[conn]
         if member not in floors:
             await roster.admit(conn, member, coding.generation)
-        elif conn.usable and conn.proves(member, floors[member]):
-            # Each attempt that failed has left a generation behind.
-            unused = [x for x in conn.anchors if floors[member] < x < own and x not in in_use]
-            await conn.delete([anchors.name_of(generation) for generation in unused])
         await roster.put_anchor(conn, dealt[member])
 
+    async def tidy(conn: Connection) -> None:
+        """So that attempts that fail or are killed don't pile up."""
+        member = members[conn]
+        if member not in floors or not (conn.usable and conn.proves(member, floors[member])):
+            return
+        # What looks like such an attempt may be a refresh whose commit is on its way, and that has
+        # deleted all other anchors. So it goes only once every member has the new one.
+        earlier = [x for x in conn.anchors if floors[member] < x < own and x in spent]
+        unused = [coding.generation] if calls.failures else earlier
+        await conn.delete([anchors.name_of(generation) for generation in unused])
+
     calls = await roster.ask(members, deal_to)
+    await roster.ask(calls.answers, tidy)
     if calls.failures:
         rows = table([(conn, str(error)) for conn, error in calls.failures.items()])
         raise Unavailable(
@@ -76,6 +109,7 @@ async def renew(volume: State) -> None:
     writer = volume.writing()
     (coding,) = writer.shape.codings
     conns = await everyone(volume, coding.layout.members, "sharing the keys anew")
+    await _require_no_unseen_reshape(volume, conns.values())
     coding = replace(coding, generation=next_generation(volume))
     await deal(volume, coding, conns)
     async with writer.lock:
@@ -87,10 +121,16 @@ async def renew(volume: State) -> None:
     await destroy_old(volume, first)
 
 
-async def destroy_old(volume: State, first: ObjectId) -> None:
-    """Delete earlier anchors, and commits before `first`. Fails while any member holds one."""
+async def destroy_old(volume: State, first: ObjectId, *, recoded: bool = False) -> None:
+    """Delete earlier anchors, and commits before `first`. Fails while any member holds one.
+
+    `recoded` says that every object has just been stored anew, so no other writer can delete one.
+    """
     (coding,) = volume.shape.codings
     conns = await everyone(volume, coding.layout.members, "deleting the old sharing")
+    shown = {conn: set(conn.stored or ()) for conn in conns.values()}
+    if not recoded:
+        await _require_no_unseen_reshape(volume, conns.values())
     members, parse = {conn: member for member, conn in conns.items()}, volume.store.secret.parse
 
     # These requests may outlive a killed command, or sleep through a takeover. Anchors dealt
@@ -113,7 +153,9 @@ async def destroy_old(volume: State, first: ObjectId) -> None:
         if not conn.proves(members[conn], coding.generation):
             return "lacks the new anchor"
         await conn.call(conn.backend.tidy, 1 << 20)
-        await conn.delete(await old_names(conn))
+        # An anchor that has only just arrived is judged by the next run.
+        names = await old_names(conn)
+        await conn.delete([x for x in names if x in shown[conn] or not x.startswith(ANCHORS)])
         return "does not delete what it is told to" if await old_names(conn) else None
 
     calls = await volume.roster.ask(members, destroy_on)

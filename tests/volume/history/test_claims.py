@@ -169,14 +169,22 @@ async def test_a_writer_that_was_taken_over_stays_out_when_backends_return(autoj
             await sleeper.sync()
 
 
-async def test_any_number_of_failed_refreshes_leaves_a_volume_that_can_be_mended(autojump_clock):
+async def test_any_number_of_failed_refreshes_leaves_a_volume_that_can_be_mended(
+    autojump_clock, monkeypatch
+):
     rig = await Rig().create()
     files = await fill(rig, count=3)
     async with rig.open() as fs:
         rig.backends[4].full = True
-        for _ in range(40):
-            with suppress(Unavailable):
-                await reshape.refresh(fs.volume)
+        with pytest.raises(Unavailable):
+            await reshape.refresh(fs.volume)
+        assert len(within(rig.disks[0].objects, "anchors")) == 1
+        with monkeypatch.context() as patch:
+            # As if each were killed before it could take its anchors back.
+            patch.setattr(MemoryBackend, "delete", lambda *_: trio.lowlevel.checkpoint())
+            for _ in range(40):
+                with suppress(Unavailable):
+                    await reshape.refresh(fs.volume)
         rig.backends[4].full = False
     assert len(within(rig.disks[0].objects, "anchors")) > 16
     rig.backends[4].down, new = True, MemoryBackend("new")

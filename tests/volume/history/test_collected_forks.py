@@ -1,15 +1,23 @@
 """A gc that can't see the other side of a fork costs no file that both sides still have."""
 
+import dataclasses
 import random
 
 import pytest
+import trio
 
+from keylessfs import schemes
+from keylessfs.backends import BackendError
 from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.errors import Unavailable
 from keylessfs.upkeep import fsck_steps, requests, snapshots
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import reshape
+from tests.damage import within
 from tests.memory import Rig, put
 from tests.upkeep.rigging import assert_holds, check, everything, run_fsck
 from tests.volume.history.test_forks import deliver, overtake, replica, tree
@@ -30,6 +38,14 @@ def synchronise(source, rig, before):
     for disk, old, new in zip(rig.disks, before, everything(source), strict=True):
         disk.objects = {x: data for x, data in disk.objects.items() if x in new or x not in old}
         disk.objects |= {x: data for x, data in new.items() if x not in old}
+
+
+def synchronise_late(source, rig, before, early):
+    """As above, but what `rig` had received by `early`, and has deleted since, stays deleted."""
+    deleted = [x.keys() - y.keys() for x, y in zip(early, everything(rig), strict=True)]
+    synchronise(source, rig, before)
+    for disk, names in zip(rig.disks, deleted, strict=True):
+        disk.objects = {name: x for name, x in disk.objects.items() if name not in names}
 
 
 async def delete_and_collect(fs, files, numbers):
@@ -180,3 +196,69 @@ async def test_gc_does_not_wait_for_a_backend_that_cannot_bring_a_fork_back(rig,
         assert await fs.volume.forks()
         await gc.collect(fs)
     await assert_holds(rig, rig.files)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+@pytest.mark.parametrize("stored", [0, 2])
+async def test_a_refresh_that_stops_spares_the_anchors_of_one_whose_commit_is_on_its_way(
+    rig, autojump_clock, monkeypatch, stored, killed
+):
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await reshape.refresh(fs.volume)
+    await overtake(rig)
+    deliver(other, rig, ("anchors",))
+    early = everything(rig)
+    with trio.move_on_after(1) as kill:
+        async with rig.open() as fs:
+            put_anchor = fs.volume.roster.put_anchor
+
+            async def stop(conn, anchor):
+                if anchor.member >= stored:
+                    await trio.sleep(5 if killed else 0)
+                    raise BackendError("refuses")
+                await put_anchor(conn, anchor)
+
+            monkeypatch.setattr(fs.volume.roster, "put_anchor", stop)
+            with pytest.raises(Error):
+                await reshape.refresh(fs.volume)
+    assert kill.cancelled_caught == killed
+    synchronise_late(other, rig, before, early)
+    await assert_holds(rig, rig.files, accept_fork=True)
+
+
+@pytest.mark.parametrize("command", ["refresh", "killed reshape"])
+async def test_the_anchors_of_a_reshape_whose_commit_is_on_its_way_are_spared(
+    rig, autojump_clock, command
+):
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 4), UserKeys())
+    await overtake(rig)
+    deliver(other, rig, ("anchors",))
+    early = everything(rig)
+    with trio.CancelScope() as killed:
+        async with rig.open() as fs:
+            if command == "refresh":
+                with pytest.raises(Unavailable, match="run that reshape again"):
+                    await reshape.refresh(fs.volume)
+            else:
+                scheme = schemes.create("compact", 5, 2)
+                await reshape.reshape(
+                    fs.volume, scheme, UserKeys(), [], [], lambda *_: killed.cancel()
+                )
+    synchronise_late(other, rig, before, early)
+    rig.settings = dataclasses.replace(rig.settings, steal=True)
+    assert not lacking(rig.files, await recover(rig))
+
+
+async def test_a_reshape_clears_the_anchors_of_one_whose_commit_never_comes(rig, autojump_clock):
+    other, scheme = replica(rig), schemes.create("compact", 5, 4)
+    async with other.open() as fs:
+        await reshape.reshape(fs.volume, scheme, UserKeys())
+    await overtake(rig)
+    deliver(other, rig, ("anchors",))
+    async with rig.open() as fs:
+        await reshape.reshape(fs.volume, scheme, UserKeys())
+        await reshape.refresh(fs.volume)
+    assert all(len(within(disk.objects, "anchors")) == 1 for disk in rig.disks)
