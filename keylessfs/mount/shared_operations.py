@@ -422,7 +422,8 @@ class SharedOperations(pyfuse3.Operations):
         with await self.shared.changing(finishing=True) as filesystem:
             await self.shared.files.require(filesystem, claimed := self._claims[fh])
             if fh in self._appending:
-                off = (await filesystem.stat(claimed.number)).size
+                # The kernel's end is never too early, so a write before it is no append.
+                off = min(off, (await filesystem.stat(claimed.number)).size)
             return await filesystem.write(claimed.number, off, buf)
 
     @handler

@@ -163,6 +163,27 @@ def test_appends_that_waited_for_a_new_file_follow_its_last_line(places, way, na
     assert sorted(lines[after:]) == sorted(f"{x}{number}" for x in names for number in range(300))
 
 
+def test_an_append_that_waited_can_go_on_to_write_in_place(places):
+    def append_and_mark():
+        log = os.open(places[1] / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+        try:
+            os.write(log, b", last")
+            fcntl.fcntl(log, fcntl.F_SETFL, 0)
+            os.pwrite(log, b"F", 0)
+            os.fsync(log)
+        finally:
+            os.close(log)
+
+    (places[1] / "anything").touch()
+    with ThreadPoolExecutor() as pool, open(places[0] / "log", "wb", buffering=0) as file:
+        waiting = pool.submit(append_and_mark)
+        time.sleep(1)
+        file.write(b"first")
+        file.close()
+        waiting.result()
+    assert (places[1] / "log").read_bytes() == b"First, last"
+
+
 def test_an_open_that_waited_leaves_what_was_written_to_a_mapping(places):
     def count(name, mappings):
         descriptor = os.open(places[1] / name, os.O_RDWR | os.O_CREAT)
