@@ -26,6 +26,11 @@ NO_MEMBER = (
     "holds no anchor, and the volume lacks no backend: remove it from the config, "
     "or run an interrupted reshape again"
 )
+SUPERSEDED = (
+    "a refresh on the other side of a fork has replaced the anchors. Let the backends finish "
+    "syncing, repair, and then run `keylessfs refresh`. If a backend is lost, run "
+    "`keylessfs reshape` with --remove and --add instead"
+)
 
 
 class Depth(NamedTuple):
@@ -185,6 +190,15 @@ class ShareCheck:
             good = [await self._anchor(coding, member) for member in coding.layout.members]
             self.report.margin = min(self.report.margin, sum(good) - coding.layout.threshold)
             self.report.objects += 1
+            if self._is_superseded(coding):
+                self.report.problems.append(SUPERSEDED)
+
+    def _is_superseded(self, coding: Coding) -> bool:
+        """Whether a later sharing opens the volume, and too little is left to rebuild this one."""
+        sharing, needed = self._roster.membership.sharing, coding.layout.threshold
+        later = {x for conn in self._roster.conns for x in conn.anchors if x > coding.generation}
+        gone = len(sharing(coding.generation)) < needed
+        return gone and any(len(sharing(generation)) >= needed for generation in later)
 
     async def _anchor(self, coding: Coding, member: int) -> bool:
         roster, generation = self._roster, coding.generation

@@ -291,6 +291,24 @@ async def test_a_rollback_is_noticed_though_another_machine_has_written_on_it(
         assert await get(fs, b"winner") == b"winner"
 
 
+async def test_fsck_names_the_way_on_after_a_refresh_on_the_other_side(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await reshape.refresh(fs.volume)
+    for _ in range(2):
+        async with rig.open() as fs:
+            await fs.volume.maintenance.checkpoint()
+    for disk in rig.disks:
+        disk.objects = {x: data for x, data in disk.objects.items() if "anchors" not in x}
+    deliver(other, rig, ("anchors", "commits", "data", "leases"))
+    report, _ = await run_fsck(rig)
+    assert any("run `keylessfs refresh`" in text for text in report.problems)
+    async with rig.open() as fs:
+        await reshape.refresh(fs.volume)
+    assert (await run_fsck(rig))[0].outcome == CLEAN
+    await assert_holds(rig, rig.files, rig.backends[2:])
+
+
 async def test_a_rollback_can_be_accepted_with_too_few_backends_to_write(
     rig, tmp_path, autojump_clock
 ):
