@@ -6,10 +6,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from keylessfs.fs import records
 from keylessfs.fs.records import ENTRY, EXTENT, INODE, ROOT, Inode
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.volume.records import NODE_POINTER, Epoch
+from keylessfs.volume.records import NODE_POINTER, Epoch, Snapshot
 from keylessfs.volume.tree.btree import Tree, walk
 
 Wanted = Callable[[int, Inode], Awaitable[bool]]
+
+
+def may_be_later(snapshot: Snapshot, since: Epoch) -> bool:
+    """A snapshot has the time of the commit that it keeps, and only the next commit lists it."""
+    return snapshot.time >= since.time
 
 
 class Changes:

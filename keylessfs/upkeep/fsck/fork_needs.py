@@ -9,7 +9,7 @@ from contextlib import suppress
 from keylessfs.fs.records import EXTENT, parse_extent, span
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.records import ObjectId
-from keylessfs.upkeep.fsck.fork_changes import Changes
+from keylessfs.upkeep.fsck.fork_changes import Changes, may_be_later
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.records import NODE_POINTER, Epoch
 from keylessfs.volume.tree.btree import Tree, walk
@@ -29,7 +29,7 @@ async def needed_packs(volume: Volume) -> dict[ObjectId, set[int]]:
             since, tip = await volume.parting(fork), (await volume.at(fork)).freeze()
             packs = await _needed_by(tip.files, since)
             async for _, snapshot in catalogs.snapshots(tip.catalog):
-                if snapshot.time > since.time:
+                if may_be_later(snapshot, since):
                     packs |= await _needed_by(tip.tree_of(snapshot), since)
             needs[fork.tip] = packs
     return needs

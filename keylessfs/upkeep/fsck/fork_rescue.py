@@ -21,7 +21,7 @@ from keylessfs.progress import Progress
 from keylessfs.store.errors import Damaged, NoRoom, Unreadable
 from keylessfs.store.records import decode
 from keylessfs.upkeep.fsck import lost_found
-from keylessfs.upkeep.fsck.fork_changes import Changes, Wanted
+from keylessfs.upkeep.fsck.fork_changes import Changes, Wanted, may_be_later
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.past import Past
 from keylessfs.volume.records import Epoch, Snapshot, snapshot_key
@@ -322,7 +322,7 @@ class _Rescue(Copies):
             if salvaged or not (ours and self._is_unchanged(ours, snapshot)):
                 past = Filesystem(await volume.at(self._fork, name))
                 top = [self._name + b"-snapshots", os.fsencode(name)]
-                own = snapshot.time > self._since.time
+                own = may_be_later(snapshot, self._since)
                 others = [self._head, tip]
                 others += [Filesystem(Past(volume, name, ours))] if ours else []
                 in_full, its_alone = salvaged or (restored and own), own and not ours

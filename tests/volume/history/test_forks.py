@@ -23,6 +23,7 @@ from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.errors import Forked, RolledBack
 from keylessfs.volume.maintenance import resharing
+from tests.damage import within
 from tests.memory import OWNER, Rig, get, put
 from tests.upkeep.rigging import assert_holds, everything, fill, run_fsck
 
@@ -148,6 +149,22 @@ async def test_what_a_forks_snapshot_kept_is_copied_once_the_volume_lacks_it(
     (result,), found = await repair(rig)
     assert found == {f"first{path}": rig.files[path] for path in ("/folder0/1", "/folder0/2")}
     assert result.resolved and "2 snapshots" in result.text
+
+
+async def test_a_snapshot_counts_as_the_forks_if_only_its_last_commit_is_late(rig, autojump_clock):
+    other = replica(rig)
+    async with other.open() as fs:
+        await snapshots.create(fs.volume, "first")
+        deliver(other, rig)
+        for disk in rig.disks:
+            del disk.objects[max(within(disk.objects, "commits"), key=fs.volume.store.secret.parse)]
+    async with rig.open(steal=True) as fs:
+        await fs.unlink((await fs.resolve(b"folder0"))[0], b"1")
+    await overtake(rig)
+    deliver(other, rig)
+    (result,), found = await repair(rig)
+    assert found == {"first/folder0/1": rig.files["/folder0/1"]}
+    assert result.resolved and "1 snapshot" in result.text
 
 
 async def test_attributes_that_a_fork_gave_the_top_directory_are_copied(rig, autojump_clock):
