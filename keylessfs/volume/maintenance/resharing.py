@@ -48,8 +48,9 @@ async def _of_unseen_reshapes(volume: State, conns: Iterable[Connection]) -> set
     every pack of the present layout, and only these anchors vouch for its own.
     """
     found = [anchor for conn in conns for anchor in conn.anchors.values()]
+    oldest = volume.shape.layouts[0].id  # an unfinished reshape here may have taken the same id
     unseen: set[bytes] = set()
-    for generation in {x.generation for x in found if x.layout.id > volume.codec.layout.id}:
+    for generation in {x.generation for x in found if x.layout.id > oldest}:
         epoch = int.from_bytes(generation[:8])
         if not await volume.ancestry.includes(epoch, 1):
             unseen.add(generation)

@@ -252,6 +252,28 @@ async def test_the_anchors_of_a_reshape_whose_commit_is_on_its_way_are_spared(
     assert not lacking(rig.files, await recover(rig))
 
 
+async def test_those_anchors_are_spared_while_a_reshape_is_unfinished_here_too(rig, autojump_clock):
+    async def killed_reshape(threshold):
+        scheme = schemes.create("compact", 5, threshold)
+        with trio.CancelScope() as killed:
+            async with rig.open(steal=True) as fs:
+                await reshape.reshape(
+                    fs.volume, scheme, UserKeys(), [], [], lambda *_: killed.cancel()
+                )
+
+    other, before = replica(rig), everything(rig)
+    async with other.open() as fs:
+        await reshape.reshape(fs.volume, schemes.create("compact", 5, 4), UserKeys())
+    await overtake(rig)
+    await killed_reshape(2)
+    deliver(other, rig, ("anchors",))
+    early = everything(rig)
+    await killed_reshape(3)
+    synchronise_late(other, rig, before, early)
+    rig.settings = dataclasses.replace(rig.settings, steal=True)
+    assert not lacking(rig.files, await recover(rig))
+
+
 async def test_a_reshape_clears_the_anchors_of_one_whose_commit_never_comes(rig, autojump_clock):
     other, scheme = replica(rig), schemes.create("compact", 5, 4)
     async with other.open() as fs:
