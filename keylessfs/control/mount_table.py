@@ -79,6 +79,12 @@ def on_the_way_to(path: str) -> list[Mounted]:
     return [x for point, _ in _points() if (x := find(point)) and x.holds(path)]
 
 
+def has_device(device: int) -> bool:
+    """Whether a keylessfs mount has it."""
+    wanted = f"{os.major(device)}:{os.minor(device)}"
+    return any((x := find(point)) and x.device == wanted for point, _ in _points())
+
+
 def holders(device: str) -> list[str]:
     """Where a mount's device is still mounted, in words, as far as this user can see."""
     found, seen = [], set[bytes]()

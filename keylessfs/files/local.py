@@ -11,12 +11,13 @@ import stat
 import sys
 from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
 import trio
 
 from keylessfs.backends import Bytes
+from keylessfs.control import mount_table
 from keylessfs.files.folder import (
     CHUNK,
     Entry,
@@ -53,6 +54,10 @@ class LocalFolder:
     def holding(self, name: bytes) -> AbstractAsyncContextManager[None]:
         """Around the replacing of a name. Only the volume's own mount has appends to wait for."""
         return nullcontext()
+
+    def may_be_shared(self, device: int) -> bool:
+        """Whether it may lie on a shared mount, where no lock reaches the other writers."""
+        return _is_a_volume(device)
 
     async def entry(self, name: bytes) -> Entry | None:
         try:
@@ -290,10 +295,22 @@ def _is_named(file: os.stat_result, folder: int, name: bytes) -> bool:
         return False
 
 
+def _replaced() -> OSError:
+    return OSError(errno.ESTALE, "another writer replaced it while it was written")
+
+
+@cache
+def _is_a_volume(device: int) -> bool:
+    try:
+        return mount_table.has_device(device)
+    except FileNotFoundError:
+        return False  # without /proc
+
+
 class _Draft:
     def __init__(self, folder: LocalFolder, file: int, name: bytes) -> None:
         self._folder, self._file, self._name = folder.descriptor, file, name
-        self._holding = folder.holding
+        self._holding, self._unguarded = folder.holding, folder.may_be_shared
 
     async def write(self, offset: int, data: Bytes) -> None:
         view = memoryview(data)
@@ -310,8 +327,10 @@ class _Draft:
         owned = (status.st_uid, status.st_gid) == (entry.uid, entry.gid)
         kept, here = _describe(self._file, entry, owned=owned), self._folder
         os.close(os.dup(self._file))  # a network filesystem reports a failed write only on close
-        if not _is_named(status, here, self._name):  # on a shared mount, no lock reaches others
-            raise OSError(errno.ESTALE, "another writer replaced it while it was written")
+        if self._unguarded(status.st_dev):
+            self._take_aside(status)
+        if not _is_named(status, here, self._name):
+            raise _replaced()
         if replace:
             async with self._holding(name):
                 os.rename(self._name, name, src_dir_fd=here, dst_dir_fd=here)
@@ -321,6 +340,20 @@ class _Draft:
                 os.link(self._name, name, src_dir_fd=here, dst_dir_fd=here, follow_symlinks=False)
             await self.discard()
         return kept
+
+    def _take_aside(self, status: os.stat_result) -> None:
+        """To a name that no other writer uses, or its draft could come between check and rename."""
+        here, spare = self._folder, spare_name()
+        if not _is_named(status, here, self._name):
+            raise _replaced()
+        try:
+            os.rename(self._name, spare, src_dir_fd=here, dst_dir_fd=here)
+        except FileNotFoundError:
+            raise _replaced() from None
+        if not _is_named(status, here, spare):
+            os.unlink(spare, dir_fd=here)  # its writer finds it gone, and says so
+            raise _replaced()
+        self._name = spare
 
     async def set_xattr(self, key: bytes, value: bytes | None) -> None:
         if value is None:

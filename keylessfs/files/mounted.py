@@ -21,6 +21,10 @@ class MountedFolder(LocalFolder):
         """Within the block, no other put or fsspec changes what has that name."""
         return self._locks.holding(name)
 
+    def may_be_shared(self, device: int) -> bool:
+        """Commands take turns with a shared mount, and never write through it."""
+        return False
+
     async def entry(self, name: bytes) -> Entry | None:
         found = await super().entry(name)
         return None if found and found.identity[1] == snapshot_folder.FOLDER else found

@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import sqlite3
+import stat
 import subprocess
 import sys
 import threading
@@ -15,7 +16,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, nullcontext, suppress
 
 import pytest
+import trio
 
+from keylessfs.files.copying import drafting
+from keylessfs.files.folder import Entry
+from keylessfs.files.local import LocalFolder
 from tests.real import LIMIT, Volume, store, wait_for
 
 
@@ -411,7 +416,8 @@ def test_sqlite_loses_no_update(places, journal):
 
 
 SQL = """
-import sqlite3, sys
+import sqlite3
+import stat, sys
 db = sqlite3.connect(sys.argv[1], isolation_level=None)
 for line in sys.stdin:
     print(db.execute(line).fetchall(), flush=True)
@@ -570,3 +576,44 @@ def test_a_stopped_machine_is_passed_and_carries_on(mounts, places):
             (rescued,) = sleeper.path.glob("lost+found/turn-*/*/draft")
             assert rescued.read_bytes() == b"never stored"
     assert sorted(os.listdir(places[0])) == ["afterwards", "draft", "meanwhile"]
+
+
+def test_a_get_never_gives_the_name_to_half_of_another_machines(places, monkeypatch):
+    def entry():
+        return Entry(stat.S_IFREG | 0o644, os.geteuid(), os.getegid(), 0, 0, size=5)
+
+    async def begin_theirs():
+        theirs = await stack.enter_context(closing(LocalFolder.at(places[1]))).draft(b"file")
+        stack.callback(theirs.close)
+        await theirs.write(0, b"ha")
+
+    def rename_late(*arguments, **keywords):
+        """As when the turn ends just before it."""
+        monkeypatch.undo()
+        with ThreadPoolExecutor() as pool:
+            pool.submit(trio.run, begin_theirs).result(LIMIT)
+        os.rename(*arguments, **keywords)
+
+    async def get():
+        folder = stack.enter_context(closing(LocalFolder.at(places[0])))
+        async with drafting(folder, b"file") as draft:
+            await draft.write(0, b"whole")
+            monkeypatch.setattr(os, "rename", rename_late)
+            await draft.finish(b"file", entry())
+
+    store(places[0] / "file", b"old")
+    expected = b"old"
+    with ExitStack() as stack, suppress(OSError):
+        trio.run(get)
+        expected = b"whole"
+    (places[0] / "anything").touch()
+    assert (places[0] / "file").read_bytes() == expected
+
+
+def test_a_get_into_a_shared_mount_leaves_only_its_file(volume, places):
+    store(places[0] / "source", b"whole")
+    store(places[0] / "copy", b"old")
+    (places[1] / "anything").touch()
+    volume.run("get", volume.config, f"{places[0].name}/source", places[1] / "copy")
+    assert sorted(os.listdir(places[1])) == ["anything", "copy", "source"]
+    assert (places[1] / "copy").read_bytes() == b"whole"
