@@ -25,6 +25,11 @@ async def run_fsck(ask: Ask, check: Check, *, salvage: bool = False) -> tuple[Re
     warnings: list[str] = []
     if not check.repair:
         return checked.report, warnings
+    first = checked.report
+    if salvage and first.unreadable_commits and first.repaired and not checked.hopeless_commits:
+        # An emptied backend can't even say that it lacks a commit, until it has been refilled.
+        checked = await ask(check, Checked)
+        checked.report.add_earlier(first)
     # The trees first: each commit lets go of an older one, which may prove what they held.
     if checked.needs_mending:
         try:

@@ -11,10 +11,10 @@ from keylessfs.store.records import COMMITS, DATA, Kind
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED, REPAIRED
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.volume.errors import NoSnapshot
-from tests.memory import put
+from tests.memory import Rig, put
 from tests.salvaging import files_of, is_listed, readable, under_their_own_names
 from tests.upkeep.fsck.deep_volume import grow
-from tests.upkeep.rigging import check, everything, lose, objects_of, run_fsck
+from tests.upkeep.rigging import assert_holds, check, everything, fill, lose, objects_of, run_fsck
 
 
 async def what_can_be_read(rig, trees):
@@ -133,3 +133,18 @@ async def test_a_salvage_that_is_killed_anywhere_can_be_run_again(autojump_clock
         _, warnings = await run_fsck(rig, salvage=True)
         assert not warnings
         await assert_salvaged(rig, deep.trees, before, None)
+
+
+async def test_one_run_gives_up_a_commit_that_only_emptied_backends_had(tmp_path, autojump_clock):
+    rig = await Rig(4).create(threshold=2)
+    rig.settings = dataclasses.replace(rig.settings, notes=tmp_path)
+    files, kept = await fill(rig, count=2), everything(rig)
+    async with rig.open(notes=None) as fs:
+        await put(fs, b"later", b"data")
+    rig.disks[0].objects, rig.disks[1].objects, rig.disks[3].objects = {}, {}, kept[3]
+    rig.disks[1].folders.clear()
+    rig.disks[2].objects |= kept[2]
+    report, warnings = await run_fsck(rig, salvage=True)
+    assert not (warnings or report.unreadable_commits) and report.outcome != DAMAGED
+    assert (await check(rig)).outcome == CLEAN
+    await assert_holds(rig, files, rig.backends[:2])
