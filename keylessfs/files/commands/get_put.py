@@ -20,6 +20,7 @@ from keylessfs.files.folder import Folder, Sink, new_entry
 from keylessfs.files.local import LocalFolder
 from keylessfs.files.options import Complain, Options, Summary
 from keylessfs.files.resuming import IsPresent
+from keylessfs.fs.records import NAME_MAX
 from keylessfs.progress import Progress
 from keylessfs.upkeep.inbox.records import TOP, Address
 from keylessfs.volume.volume import Wait
@@ -271,4 +272,6 @@ def _inbox_path(path: bytes, options: Options) -> list[bytes]:
         )
     if b".." in (names := paths.split(path)):
         raise UsageError("a path for the inbox can't hold `..`. Give it from the root.")
+    if any(len(name) > NAME_MAX for name in names):
+        raise UsageError(f"a name in the volume has at most {NAME_MAX} bytes. Give a shorter one.")
     return names

@@ -91,6 +91,7 @@ def test_a_machine_with_the_public_key_puts_and_reads_nothing(scratch, tmp_path)
     for command in (["ls"], ["get", "/", "out"], ["gc"], ["fsck"]):
         result = volume.run(command[0], public, *command[1:], expect=None)
         assert result.returncode and "public key" in result.stderr, result.stderr
+    assert "at most 255 bytes" in volume.run("put", public, tree, "n" * 256, expect=2).stderr
     volume.run("put", public, tree, "/")
     volume.run("gc", volume.config)
     with volume.mounted() as mount:
