@@ -113,6 +113,15 @@ async def after_resharing(volume: Volume) -> list[str]:
     """Leave no parcel of the old sharing behind. Gives notes for the user."""
     inbox = await _look(Filesystem(volume), len(volume.roster.conns))
     await inbox.empty(give_up=True)
+    if inbox.spared:
+        await volume.maintenance.heal()
+        if not await inbox.retire_spared():
+            for note in inbox.notes():
+                log.warning("%s", note)
+            raise Unavailable(
+                "a backend is behind, so puts that were taken in stay in the inbox under the old "
+                "sharing. Run `keylessfs fsck --repair`, and then this again."
+            )
     return inbox.notes()
 
 
@@ -133,6 +142,8 @@ class _Inbox:
         self._volume = volume = filesystem.volume
         self._listing = listing
         self.news: Counter[str] = Counter()
+        self.spared: list[ObjectId] = []
+        """Parcels of puts that are taken in, which a backend that is behind still needs."""
         self.sees_all = {x.member for x in listing.answered} >= set(volume.shape.places)
 
     def notes(self, *only: str) -> list[str]:
@@ -178,13 +189,13 @@ class _Inbox:
         later = {x for conn in volume.roster.conns for x in conn.anchors if x > present}
         live = set(map(stamp, {present, *later}))
         # Apart from the new ones, or a backend that is always a little late would keep them all.
-        await self._retire([x for put in taken - gone for x in puts[put]], at_once=give_up)
+        await self._retire([x for put in taken - gone for x in puts[put]], give_up=give_up)
         new: list[ObjectId] = []
         room = await volume.free_space() if puts.keys() - taken else 0
         for put in sorted(puts.keys() - taken):
             # Senders leave room for the second copy of one put, and not of all.
             if (len(new) + len(puts[put])) * PARCEL_SIZE > room:
-                await self._retire(new, at_once=give_up)
+                await self._retire(new, give_up=give_up)
                 new = []
             stale = give_up and puts[put][0].nonce[-STAMP_SIZE:] not in live
             try:
@@ -196,7 +207,7 @@ class _Inbox:
                 # It was never acknowledged, and may be the very thing that fills the backends.
                 self.news["no room"] += 1
                 new += puts[put]
-        await self._retire(new, at_once=give_up)
+        await self._retire(new, give_up=give_up)
         if self.sees_all:
             # Not in the run that deletes: a share that a sender left on its way may land late.
             volume.maintenance.forget_taken(gone)
@@ -255,14 +266,26 @@ class _Inbox:
                 await unpacking.take(step)
 
     async def retire_puts(self, taken: set[int]) -> None:
-        await self._retire([x for x in self._listing.objects if x.epoch in taken], at_once=False)
+        await self._retire([x for x in self._listing.objects if x.epoch in taken], give_up=False)
 
-    async def _retire(self, parcels: list[ObjectId], *, at_once: bool) -> None:
-        """A backend that is behind has a put only as parcels, so they stay until it catches up."""
-        if parcels:
-            await self._volume.maintenance.confirm()
-            if at_once or await self._volume.maintenance.nothing_is_owed():
-                await self._delete(parcels)
+    async def retire_spared(self) -> bool:
+        spared, self.spared = self.spared, []
+        await self._retire(spared, give_up=False)
+        return not self.spared
+
+    async def _retire(self, parcels: list[ObjectId], *, give_up: bool) -> None:
+        """A backend that is behind has a put only as parcels, so they stay until it catches up.
+
+        With `give_up`, that holds only for finished puts, since no other was acknowledged.
+        """
+        if not parcels:
+            return
+        await self._volume.maintenance.confirm()
+        needed: set[int] = set()
+        if not await self._volume.maintenance.nothing_is_owed():
+            needed = {x.epoch for x in parcels if not give_up or _is_finished([x])}
+        self.spared += [x for x in parcels if x.epoch in needed]
+        await self._delete([x for x in parcels if x.epoch not in needed])
 
     async def _delete(self, parcels: list[ObjectId]) -> None:
         names: dict[Connection, list[str]] = defaultdict(list)
