@@ -21,6 +21,7 @@ from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import reshape
 from keylessfs.volume.errors import Busy, GiveWay, NoTurn
 from tests import memory
+from tests.fs.dedup import copies
 from tests.simulation.ledger import files_in
 from tests.turns.machines import Machine, get, put
 
@@ -265,3 +266,19 @@ async def test_a_mount_that_first_learns_of_a_reshape_in_a_turn_goes_on_reading(
         await put(shared, b"after", b"new")
         await trio.sleep(10)
         assert [await get(shared, name) for name in (b"before", b"after")] == [b"old", b"new"]
+
+
+async def test_a_file_that_was_lost_between_turns_can_be_stored_again(autojump_clock, rig, laptop):
+    async with rig.open() as fs:
+        shares = await copies.shares_of(rig, fs, await copies.copy(fs, b"first", copies.NOISE))
+    async with laptop.mounted() as shared:
+        with await shared.changing() as fs:
+            assert await copies.cost(fs, b"copy", copies.NOISE) == 0
+        await trio.sleep(30)
+        for disk, name in shares:
+            await disk.delete([name])
+        with await shared.changing() as fs:
+            await copies.copy(fs, b"again", copies.NOISE)
+        await shared.fsync(shared.losses)
+    async with rig.open(write=False) as fs:
+        assert await memory.get(fs, b"again") == copies.NOISE

@@ -108,6 +108,24 @@ async def test_nothing_is_shared_from_a_lost_pack(autojump_clock, rig, laptop):
         assert await memory.get(fs, b"new") == NOISE
 
 
+async def test_a_put_fails_if_the_pack_that_it_was_to_share_is_lost_before_its_turn(
+    autojump_clock, rig, laptop
+):
+    async with rig.open() as fs:
+        await memory.put(fs, b"old", NOISE)
+        await fs.sync()
+        names = fs.volume.codec.names((await fs.volume.pack(1)).ref.id)
+    with pytest.raises(Revoked, match="Run this again"):
+        async with writing(laptop) as root:
+            await send(root, b"new")
+            for disk in rig.disks:
+                await disk.delete(names)
+    async with writing(laptop) as root:
+        await send(root, b"new")
+    async with rig.open(write=False) as fs:
+        assert await memory.get(fs, b"new") == NOISE
+
+
 async def test_holes_and_text_arrive_as_they_were(autojump_clock, rig, laptop):
     text = b"lorem ipsum " * 30_000
     async with writing(laptop) as root, sending(root, b"file", 900_000) as draft:
