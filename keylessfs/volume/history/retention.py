@@ -66,6 +66,10 @@ def overdue(lineage: Lineage, now: int) -> set[int]:
     return {epoch for epoch, seen in lineage.strays.items() if now - seen > WEEK}
 
 
+def _precedes(span: Span, checkpoint: ObjectId) -> bool:
+    return (span.epoch, span.base) < (checkpoint.epoch, checkpoint.number)
+
+
 class Retention:
     def __init__(self, view: View, history: History, lease: Lease, outsiders: Outsiders) -> None:
         self._view = view
@@ -179,10 +183,18 @@ class Retention:
         self.whole = self._newest = ()
         self._let_go_at = self._chain[-1].epoch, self._chain[-1].number
 
+    def let_go_before(self, first: ObjectId) -> None:
+        """Keep no commit older than this checkpoint for lagging members."""
+        self.whole = tuple(x for x in self.whole if not _precedes(x, first))
+        self._let_go_at = max(self._let_go_at, (first.epoch, first.number - 1))
+
+    def keeps_before(self, first: ObjectId) -> bool:
+        """Whether this writer, or the next, would keep such a commit."""
+        return any(_precedes(x, first) for x in (*self.whole, *self._last.whole))
+
     def reshaped(self, shape: Shape) -> None:
-        """The kept commit is of other members or another sharing than there will be."""
+        """The kept commit stays, since a member may miss the first commit of the new shape."""
         self._trusted, self._shape = {*self.layouts}, shape
-        self.let_go()
 
     def restart_ancestry(self, head: ObjectId) -> None:
         """Its record is lost, so all before this commit counts as history, but for known forks."""

@@ -121,6 +121,7 @@ async def complete(volume: State, progress: Progress) -> None:
                 key, await when_unblocked(catalog.get, key)
             )  # so that the node is written again
     first = await _forget_old_layouts(volume, await _anchored(volume, coding))
+    await resharing.outgrow(volume, first)
     if skipped := (await sweep(volume, progress, verify=True)).skipped:
         raise Unavailable(f"{', '.join(skipped)} may still hold old shares. Run this again.")
     await resharing.destroy_old(volume, first, recoded=bool(earlier))

@@ -9,11 +9,11 @@ from keylessfs.errors import Error
 from keylessfs.store import anchor as anchors
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import table
-from keylessfs.store.errors import Unavailable
+from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.records import ANCHORS, COMMITS, FOLDERS, INBOX, ObjectId
 from keylessfs.volume.errors import Fenced, ForkInTheWay, StillKept
 from keylessfs.volume.maintenance import departures, old_versions
-from keylessfs.volume.maintenance.healing import supply_commits
+from keylessfs.volume.maintenance.healing import pay, supply_commits
 from keylessfs.volume.maintenance.sweep import list_commits
 from keylessfs.volume.records import Coding, Shape
 from keylessfs.volume.state import State
@@ -119,7 +119,30 @@ async def renew(volume: State) -> None:
         await writer.commit()
         first = writer.chain[0]
     await writer.checkpoint()
+    await outgrow(volume, first)
     await destroy_old(volume, first)
+
+
+async def outgrow(volume: State, first: ObjectId) -> None:
+    """Keep no commit before `first`, once every member holds a later one with all it reaches."""
+    writer = volume.writing()
+    retention, members = writer.retention, volume.codec.layout.members
+    if not retention.keeps_before(first):
+        return
+    retention.may_be_whole()
+    for member in members:
+        await writer.debts.wait_for_uploads(member)
+    await everyone(volume, members, "deleting the old sharing")
+    for member in members:
+        heard_all = volume.roster.roll_call()
+        try:
+            await pay(volume, member)
+        except Unreadable:
+            if not heard_all():  # or else it is past repair, and no reason to keep the old sharing
+                raise
+    async with writer.lock:
+        retention.let_go_before(first)
+        await writer.commit(checkpoint=True)
 
 
 async def destroy_old(volume: State, first: ObjectId, *, recoded: bool = False) -> None:

@@ -1,0 +1,74 @@
+"""A backend that fails during a resharing puts at risk only what was written since."""
+
+from contextlib import suppress
+from itertools import count
+
+import pytest
+
+from keylessfs import schemes
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.errors import Error
+from keylessfs.store.codec import UserKeys
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.membership import replace, reshape
+from tests.damage import within
+from tests.memory import Rig, put
+from tests.upkeep.rigging import assert_holds, everything, fill
+
+
+def fail_from(backend, fault, puts):
+    """Switch the fault on after so many puts."""
+    real, made = backend.put, count()
+
+    async def counted(name, data):
+        if next(made) == puts:
+            setattr(backend, fault, True)
+        await real(name, data)
+
+    backend.put = counted
+
+
+async def run(command, volume):
+    if command == "refresh":
+        await reshape.refresh(volume)
+    elif command == "reshape":
+        await reshape.reshape(volume, schemes.create("perfect", 5, 3), UserKeys())
+    else:
+        new = Connection(MemoryBackend("new"))
+        await replace.replace(volume, volume.roster.holders[0], new, lambda: None)
+        await replace.retire(volume)
+
+
+@pytest.mark.parametrize("behind", [False, True])
+@pytest.mark.parametrize("fault", ["down", "full"])
+@pytest.mark.parametrize(
+    ("command", "scheme"),
+    [
+        ("refresh", "compact"),
+        ("refresh", "perfect"),
+        ("reshape", "compact"),
+        ("replace", "compact"),
+    ],
+)
+async def test_any_m_backends_still_give_what_all_had(
+    autojump_clock, command, scheme, fault, behind
+):
+    for puts in count():
+        rig = await Rig().create(scheme)
+        files, last = await fill(rig, count=2), rig.backends[-1]
+        if behind:
+            last.down = True
+            async with rig.open() as fs:
+                await put(fs, b"missed", b"data")
+            last.down = False
+        old = [set(within(objects, "commits")) for objects in everything(rig)]
+        fail_from(last, fault, puts)
+        with suppress(Error):
+            async with rig.open() as fs:
+                await run(command, fs.volume)
+        failed = getattr(last, fault)
+        setattr(last, fault, False)
+        await assert_holds(rig, files, rig.backends[2:])
+        if not failed:
+            break
+    assert not any(x & y.keys() for x, y in zip(old[1:], everything(rig)[1:], strict=True))
