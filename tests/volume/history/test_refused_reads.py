@@ -111,8 +111,8 @@ async def test_repair_misses_no_file_of_a_fork_that_arrives_meanwhile(monkeypatc
     rig, find = await Rig().create(), Changes.find
     deliver(other := await forked(rig), rig, ("commits", "leases"))
 
-    async def find_before_the_delivery(changes):
-        await find(changes)
+    async def find_before_the_delivery(changes, also):
+        await find(changes, also)
         deliver(other, rig)
 
     with monkeypatch.context() as patch:
@@ -125,10 +125,10 @@ async def test_repair_misses_no_file_of_a_fork_for_a_passing_fault(monkeypatch, 
     rig, find = await Rig().create(), Changes.find
     deliver(await forked(rig), rig)
 
-    async def find_during_a_fault(changes):
+    async def find_during_a_fault(changes, also):
         for backend in rig.backends[:3]:
             backend.down = True
-        await find(changes)
+        await find(changes, also)
         for backend in rig.backends:
             backend.down = False
         await trio.sleep(1)
