@@ -140,6 +140,11 @@ async def outgrow(volume: State, first: ObjectId) -> None:
         except Unreadable:
             if not heard_all():  # or else it is past repair, and no reason to keep the old sharing
                 raise
+        except BackendError as error:
+            raise Unavailable(
+                f"the old sharing is kept, since {volume.roster.label(member)} is behind and can't "
+                f"catch up: {error}. Mend that, and run this again."
+            ) from None
     async with writer.lock:
         retention.let_go_before(first)
         await writer.commit(checkpoint=True)
