@@ -46,7 +46,7 @@ class Membership:
         self.places: Mapping[int, str] = {}
         """Where the volume has put each member."""
         self.departed: Collection[str] = ()
-        """Those of the places that a `replace` has left, though no commit says so yet."""
+        """The places that a `replace` has left since the last sharing."""
         self._floors: Mapping[int, bytes] = {}
         self._layouts: Sequence[Layout] = ()
         self._sharings: dict[_Sharing, dict[int, Anchor]] = {}
@@ -168,12 +168,15 @@ class Membership:
             conn.member, conn.doubt = self._admitted.get(conn, member), RETIRED
         elif anchor.generation < floor and self.places[member] == conn.url:
             conn.doubt = f"{OUTDATED}: run `keylessfs fsck --repair`"
-        elif anchor.generation < floor:
+        elif anchor.generation < floor or self._has_left(conn):
             conn.doubt = f"{OUTDATED}: the volume now uses {self.places[member]}"
         elif not is_agreed(anchor) or self._contradicts_its_anchor(conn):
             conn.doubt = BAD_ANCHOR
         else:
             self._admitted.pop(conn, None)
+
+    def _has_left(self, conn: Connection) -> bool:
+        return conn.url in self.departed and conn.url not in self.places.values()
 
     def _contradicts_its_anchor(self, conn: Connection) -> bool:
         """Whether its shares and its place agree that it is another member."""

@@ -96,6 +96,11 @@ class Roster:
         self.membership.enrol(layouts, places, floors)
         self._wake_watches()
 
+    def leave_out(self, departed: Collection[str]) -> None:
+        if departed or self.membership.departed:
+            self.membership.departed = departed
+            self._assign()
+
     def suspect(self, conn: Connection, member: int) -> None:
         self.membership.suspect(conn, member)
         self._wake_watches()

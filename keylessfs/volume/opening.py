@@ -30,7 +30,7 @@ from keylessfs.volume.history.local_state import LocalState, bind
 from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
 from keylessfs.volume.holder import Holder
 from keylessfs.volume.lease import Lease, is_released, next_epoch, read_holder
-from keylessfs.volume.maintenance import healing
+from keylessfs.volume.maintenance import departures, healing
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.state import State
@@ -213,6 +213,11 @@ class _Opening:
             await volume.enter_snapshot(self.settings.snapshot)
         return volume
 
+    async def _head(self, listing: Listing) -> History:
+        history = await find_head(self.store, listing, self.note.layouts)
+        await departures.heed(self.store, history.commits[-1].shape)
+        return history
+
     async def _newest(self) -> History:
         """A writer elsewhere may be storing or pruning, so trouble counts only if it stays."""
         previous = None
@@ -220,7 +225,7 @@ class _Opening:
             listing = await list_folder(self.roster, COMMITS, self.roster.quorum(self.layout))
             settled, previous = listing.objects == previous or attempt == 1, listing.objects
             try:
-                history = await find_head(self.store, listing, self.note.layouts)
+                history = await self._head(listing)
             except Unreadable:
                 if settled:
                     raise
@@ -332,7 +337,7 @@ class _Opening:
             holder = await read_holder(self.store, Listing([], rivals)) if rivals else None
             raise Busy(holder, self.settings.host.now())
         try:
-            history = await find_head(self.store, listing, self.note.layouts)
+            history = await self._head(listing)
         except Unreadable:
             if roster.quorate([self.layout], leased):
                 raise

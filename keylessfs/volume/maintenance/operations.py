@@ -288,8 +288,8 @@ class Maintenance:
         return await replacement.replace(self._state, member, old, new, switch, progress)
 
     async def departed(self, successor: str | None = None) -> set[str]:
-        """Places that the volume still records, though `replace` has left them for another."""
-        return await departures.departed(self._state, successor)
+        """The places that `replace` has left since the last sharing, other than for this one."""
+        return await departures.departed(self._state.store, self._state.shape, successor)
 
     async def record_place(self, url: str) -> None:
         await replacement.record_place(self._state, url)

@@ -131,6 +131,29 @@ async def test_an_old_config_undoes_no_replace_whose_commit_it_cannot_read(autoj
     assert not within(rig.disks[0].objects, "anchors")
 
 
+async def test_an_old_config_does_not_write_to_a_place_that_left_with_its_anchor(
+    rig, autojump_clock
+):
+    files, new = await fill(rig, count=2), MemoryBackend("new")
+    rig.backends[0].down = True
+    await replace_first(rig, new)
+    rig.backends[0].down, before = False, within(rig.disks[0].objects, "data")
+    for seed in (1, 2, 3):
+        await fill(rig, seed, count=2)
+    assert within(rig.disks[0].objects, "data") == before
+    await assert_holds(rig, files, [new, *rig.backends[3:]])
+
+
+@pytest.mark.parametrize("write", [False, True])
+async def test_a_member_can_be_brought_back_to_the_place_that_it_left(rig, write, autojump_clock):
+    files, new, old = await fill(rig, count=2), MemoryBackend("new"), rig.backends[0]
+    await replace_first(rig, new)
+    await replace_first(rig, old, backends=[new, *rig.backends[1:]], write=write)
+    async with rig.open() as fs:
+        assert await replace.retire(fs.volume, old.location.url) == []
+    await assert_holds(rig, files, rig.backends[:3])
+
+
 async def test_repair_mends_an_anchor_that_is_anothers_beside_a_later_one_of_its_own(rig):
     await fill(rig)
     (name,) = within(rig.disks[1].objects, "anchors")
