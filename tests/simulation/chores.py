@@ -1,5 +1,7 @@
 """Maintenance, as the commands ask for it, on a volume in use."""
 
+from contextlib import nullcontext
+
 import trio
 
 from keylessfs.errors import Error
@@ -188,6 +190,7 @@ class Refresh:
         volume, since = work.fs.volume, trio.current_time()
         notes = (await requests.Refresh().perform(work.fs, silent)).notes
         if any("gc --purge --force" in note for note in notes):
+            work.world.fewest.let_go()
             await gc.collect(work.fs, purge=True, force=True)
         secret = (ANCHORS, COMMITS) if volume.codec.traits.cipher else (ANCHORS, COMMITS, DATA)
         if not work.machine.excused("all", since):
@@ -211,7 +214,8 @@ async def rearrange(work, kinds=(Replace, Reshape, Reshape, Refresh)):
     plan = world.unfinished
     name = type(plan).__name__.lower()
     world.record(work.machine.name, "begins", name, *plan.details)
-    with work.machine.attempt(name, "all"), world.fewest.suspended():
+    moving = world.fewest.suspended() if plan.names_places else nullcontext()
+    with work.machine.attempt(name, "all"), moving:
         try:
             await plan.run(work)
         except ForkInTheWay:

@@ -51,7 +51,7 @@ class Fewest:
 
     @contextmanager
     def suspended(self):
-        """replace, reshape and refresh exist to destroy the older sharing."""
+        """A place that joins in a replace or a reshape holds none of the older states."""
         self.let_go()
         self._rearranging += 1
         try:
