@@ -229,8 +229,10 @@ class Store:
             answers = calls.answers.items()
             shares = {holders[x]: codec.check(ref, holders[x], rows, first) for x, rows in answers}
             self.quarantine.recheck(ref)
-            # Too few answers say nothing against the pack, unless one of them was wrong.
-            if not all(all(share.good) for share in shares.values()):
+            # Too few answers say nothing against the pack, unless they were wrong, or it is gone.
+            gone = sum(isinstance(error, Missing) for error in calls.failures.values())
+            wrong = not all(all(share.good) for share in shares.values())
+            if wrong or gone > codec.shares - codec.threshold:
                 self.quarantine.found_bad(ref)
             return codec.salvage(ref, shares, start, end)
         missing = any(isinstance(error, Missing) for error in calls.failures.values())

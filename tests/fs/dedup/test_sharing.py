@@ -117,6 +117,21 @@ async def test_nor_is_one_that_an_earlier_command_found_bad(rig, finder, tmp_pat
         assert await get(fs, b"second") == NOISE
 
 
+async def test_a_running_writer_heeds_a_read_that_found_a_pack_gone(rig, tmp_path, autojump_clock):
+    rig.settings = dataclasses.replace(rig.settings, notes=tmp_path)
+    async with rig.open() as fs:
+        shares = await shares_of(rig, fs, await copy(fs, b"first", NOISE))
+        assert await cost(fs, b"copy", NOISE) == 0
+        for disk, name in shares[:3]:
+            lose(disk, name)
+        async with rig.open(write=False) as reader:
+            with pytest.raises(Unreadable):
+                await get(reader, b"first")
+        await copy(fs, b"again", NOISE)
+    async with rig.open() as fs:
+        assert await get(fs, b"again") == NOISE
+
+
 async def test_a_commit_holds_the_bytes_of_an_unfinished_chunk(rig, autojump_clock):
     async with rig.open() as fs:
         await copy(fs, b"first", NOISE)
