@@ -416,8 +416,7 @@ def test_sqlite_loses_no_update(places, journal):
 
 
 SQL = """
-import sqlite3
-import stat, sys
+import sqlite3, sys
 db = sqlite3.connect(sys.argv[1], isolation_level=None)
 for line in sys.stdin:
     print(db.execute(line).fetchall(), flush=True)
