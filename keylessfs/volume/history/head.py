@@ -62,7 +62,11 @@ def _fall_back(older: History, newest: History) -> None:
 def _is_surely_whole(history: History) -> bool:
     head = history.commits[-1]
     if not head.owed:
-        return True
+        # The commit that announces a layout is stored in the old one, and its trees in the new.
+        answered = {x.member for x in history.listing.answered if x.anchors}
+        return len(head.shape.layouts) == 1 or all(
+            len(answered.intersection(x.members)) >= x.threshold for x in head.shape.layouts
+        )
     present = {x.member for x in history.listing.objects.get(history.head, ()) if x.anchors}
     for layout in head.shape.layouts:
         here = present.intersection(layout.members)
