@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from keylessfs.backends import Bytes
 from keylessfs.store.errors import Damaged, Unreadable
+from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.history.ancestry import end_of
 from keylessfs.volume.records import Epoch
 from keylessfs.volume.state import State
@@ -27,6 +28,7 @@ async def open_for_rescue(lost: State, head: State) -> Epoch:
     last = writer.chain[-1]
     since = replace(end_of(last, writer.last), time=writer.saved_until - _CLOCK_TICK)
     changed = view.files.frozen()
+    _keep_layouts(lost, head)
 
     async def read_node(pointer: bytes) -> Bytes:
         node = EMPTY
@@ -46,3 +48,11 @@ async def open_for_rescue(lost: State, head: State) -> Epoch:
 
         view.locate = locate  # type: ignore[method-assign]
     return since
+
+
+def _keep_layouts(lost: State, head: State) -> None:
+    """Its last packs may be stored under a layout that a reshape has dropped since."""
+    if not set(lost.shape.layouts) <= set(head.shape.layouts):
+        store, codings = lost.store.apart(), (*head.shape.codings, *lost.shape.codings)
+        store.codecs = {x.layout.id: store.codec(x.layout, x.shared_key) for x in codings}
+        lost.blocks = lost.view.blocks = BlockCache(store, 0, lost.settings.sizes.block)
