@@ -104,7 +104,7 @@ class Retention:
             return head.whole
         holders = {conn.member for conn in members if conn not in history.lacking}
         if holders.issuperset(head.shape.places):
-            return (Span.of(history.ids),)
+            return (*self._before_reshape(head.whole), Span.of(history.ids))
         # The absent ones may well hold it, and one that lacks it may have lost it since.
         return (*head.whole, Span.of(history.ids))
 
@@ -134,7 +134,12 @@ class Retention:
         self._newest = (Span.of(chain),)
 
     def nothing_is_owed(self) -> None:
-        self.whole = self._newest or self.whole
+        if self._newest:
+            self.whole = tuple(dict.fromkeys([*self._before_reshape(self.whole), *self._newest]))
+
+    def _before_reshape(self, whole: tuple[Span, ...]) -> tuple[Span, ...]:
+        """Until a reshape ends, later commits may need old and new members together."""
+        return whole[:1] if len(self._shape.codings) > 1 else ()
 
     def may_be_whole(self) -> None:
         """Keep the newest commit too, unless it has been let go: every member may hold it whole."""
@@ -153,6 +158,7 @@ class Retention:
         """Of this writer's commits, keep none that a later one stands in for."""
         own = pairwise(x for x in self.whole if x.epoch == self._lease.epoch)
         if surplus := {older for older, newer in own if supersedes(newer, older)}:
+            surplus.difference_update(self._before_reshape(self.whole))
             self.whole = tuple(x for x in self.whole if x not in surplus)
 
     async def rule_out(self, conn: Connection, has_gap: Callable[[View], Awaitable[bool]]) -> None:

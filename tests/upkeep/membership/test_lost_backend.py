@@ -1,15 +1,17 @@
 """A backend that fails during a resharing puts at risk only what was written since."""
 
 from contextlib import suppress
-from itertools import count
+from itertools import combinations, count
 
 import pytest
 
 from keylessfs import schemes
 from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.errors import Error
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
+from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import replace, reshape
 from tests.damage import within
 from tests.memory import Rig, put
@@ -72,3 +74,38 @@ async def test_any_m_backends_still_give_what_all_had(
         if not failed:
             break
     assert not any(x & y.keys() for x, y in zip(old[1:], everything(rig)[1:], strict=True))
+
+
+async def any_m_give(rig, files, backends, threshold):
+    for some in combinations(backends, threshold):
+        try:
+            await assert_holds(rig, files, some)
+        except Error:
+            return False
+    return True
+
+
+@pytest.mark.parametrize("failing", [2, 3])
+@pytest.mark.parametrize(("added", "removed", "threshold"), [(1, 1, 2), (2, 0, 3)])
+async def test_so_do_the_old_or_the_new_ones_while_members_change(
+    autojump_clock, added, removed, threshold, failing
+):
+    scheme = schemes.create("compact", 3 + added - removed, threshold)
+    for puts in count():
+        rig = await Rig(3).create(threshold=2)
+        files = await fill(rig)
+        backends = [*rig.backends, *(Faulty(MemoryBackend(f"new{x}")) for x in range(added))]
+        fail_from(backends[failing], "down", puts)
+        with suppress(Error):
+            async with rig.open(backends) as fs:
+                conns = fs.volume.roster.conns
+                await reshape.reshape(fs.volume, scheme, UserKeys(), conns[3:], conns[:removed])
+        with suppress(Error):
+            async with rig.open(backends) as fs:
+                await put(fs, b"later", b"data")
+                await gc.collect(fs)
+        failed, backends[failing].down = backends[failing].down, False
+        old = await any_m_give(rig, files, rig.backends, 2)
+        assert old or await any_m_give(rig, files, backends[removed:], threshold), puts
+        if not failed:
+            break
