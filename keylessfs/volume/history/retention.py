@@ -289,7 +289,17 @@ class Retention:
         older = [each for each in listing.objects if each < before and each.epoch not in spared]
         older = [each for each in older if self.evidence is None or each > self.evidence]
         kept = (*self.whole, *self._last.whole)  # the next writer knows only of the latter
-        return {each for each in older if not any(span.holds(each) for span in kept)}
+        spent = [each for each in older if not any(span.holds(each) for span in kept)]
+        if len(self._last.shape.codings) > 1:
+            return {each for each in spent if not await self._may_announce(listing, each)}
+        return set(spent)
+
+    async def _may_announce(self, listing: Listing, commit_id: ObjectId) -> bool:
+        """Without such a commit, a reader could take the one before the reshape for the newest."""
+        reader = CommitReader(self._store, listing, self.layouts)
+        await reader.fetch([commit_id])
+        commit = reader.commits.get(commit_id)
+        return commit is None or reader.codecs[commit_id].layout != commit.shape.layouts[-1]
 
     async def _spent_leases(self, conn: Connection) -> list[str]:
         """One that was handed back shows that a fork was acknowledged, so it may have to stay."""

@@ -4,6 +4,7 @@ from contextlib import suppress
 from itertools import combinations, count
 
 import pytest
+import trio
 
 from keylessfs import schemes
 from keylessfs.backends.memory import MemoryBackend
@@ -109,3 +110,18 @@ async def test_so_do_the_old_or_the_new_ones_while_members_change(
         assert old or await any_m_give(rig, files, backends[removed:], threshold), puts
         if not failed:
             break
+
+
+async def test_the_state_from_before_a_reshape_never_passes_for_the_newest(autojump_clock):
+    rig, new = await Rig(3).create(threshold=2), MemoryBackend("new")
+    files, backup = await fill(rig, count=2), everything(rig)[0]
+    backends = [*rig.backends, new]
+    async with rig.open(backends) as fs:
+        scheme, conns = schemes.create("compact", 3, 2), fs.volume.roster.conns
+        await fs.volume.maintenance.begin_layout(scheme, UserKeys(), [0, 1], conns[3:])
+        await put(fs, b"later", b"data")
+        for _ in range(4):
+            await fs.volume.maintenance.checkpoint()
+            await trio.sleep(5)
+    rig.disks[0].objects = backup
+    await assert_holds(rig, files | {"/later": b"data"}, backends)
