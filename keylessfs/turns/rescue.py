@@ -11,17 +11,23 @@ from keylessfs.upkeep.fsck.fork_rescue import Copies
 log = logging.getLogger(__name__)
 
 
-async def rescue(lost: Filesystem, head: Filesystem) -> None:
-    """Ends with a commit. Run again, it goes on where it stopped."""
+async def rescue(lost: Filesystem, head: Filesystem) -> bool:
+    """Ends with a commit. Run again, it goes on where it stopped.
+
+    Gives False if a part could not be read that a backend which was away may hold.
+    """
     maintenance, epoch = head.volume.maintenance, lost.volume.epoch
     async with maintenance.exclusive():
-        copies = None
+        copies, heard_all = None, head.volume.roster.roll_call()
         if (unsaved := lost.volume.unsaved_since) is not None:
             when = datetime.fromtimestamp(unsaved // 10**9, UTC)
             name = f"turn-{when:%Y-%m-%dT%H%M%SZ}-{epoch & 0xFFFFFF:06x}".encode()
             copies = Copies(head, name, await lost.volume.open_for_rescue(head.volume), silent)
+            copies.keeps_earlier = True
             await copies.tree(lost, [name], [head])
         await head.sync()
+        if copies and copies.waiting and not heard_all():
+            return False
         for fork in await head.volume.forks():
             if fork.tip.epoch != epoch:
                 continue
@@ -40,3 +46,4 @@ async def rescue(lost: Filesystem, head: Filesystem) -> None:
         )
     elif copies:
         log.warning("the lost turn had no file that the volume lacks")
+    return True

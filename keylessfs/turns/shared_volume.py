@@ -13,6 +13,7 @@ from keylessfs.errors import Error
 from keylessfs.fs.filesystem import Filesystem, run_filesystem
 from keylessfs.fs.pins import Pins
 from keylessfs.fs.records import refusal
+from keylessfs.store.errors import Unavailable
 from keylessfs.store.objects import Store
 from keylessfs.tasks import tasks
 from keylessfs.turns.open_files import OpenFiles
@@ -34,6 +35,10 @@ KERNEL_CACHE = 0.1
 """For how long the kernel may keep what it is told in a turn. Between turns it keeps nothing."""
 _BETWEEN_COLLECTIONS = 600.0
 _FIRST_RETRY, _LAST_RETRY = 5.0, 300.0
+_IN_PART = (
+    "only part of a lost turn could be copied to /lost+found, and a backend that was away may hold "
+    "the rest. Reconnect every backend."
+)
 
 
 class SharedVolume(TurnTaker):
@@ -48,6 +53,7 @@ class SharedVolume(TurnTaker):
         self._reported = 0
         self._chore = chore
         self._lost: list[Filesystem] = []
+        self._copied_in_part: set[Filesystem] = set()
         self._loss = trio.Event()
         self._ended = self._collected = -math.inf
 
@@ -130,9 +136,17 @@ class SharedVolume(TurnTaker):
             log.error("the changes of a lost turn are still only in memory: %s", error)
 
     async def _rescue(self, head: Filesystem) -> None:
-        while self._lost:
-            await rescue(lost := self._lost[0], head)
-            self._lost = [each for each in self._lost if each is not lost]
+        for lost in list(self._lost):
+            all_answer = head.volume.roster.roll_call()
+            if lost not in self._lost or (lost in self._copied_in_part and not all_answer()):
+                continue
+            if await rescue(lost, head):
+                self._lost = [each for each in self._lost if each is not lost]
+                self._copied_in_part.discard(lost)
+            else:
+                self._copied_in_part.add(lost)
+        if self._copied_in_part.intersection(self._lost):
+            raise Unavailable(_IN_PART)
 
     def has_work(self, held: Held) -> bool:
         return held.volume.maintenance.is_busy

@@ -1,11 +1,14 @@
 """A mount that has lost its turn lets go of nothing that it had accepted."""
 
+import dataclasses
 import random
 
 import pytest
 import trio
 
 from keylessfs import schemes
+from keylessfs.backends import BackendError
+from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.records import COMMITS
@@ -15,6 +18,7 @@ from keylessfs.upkeep.membership import reshape
 from tests import memory
 from tests.memory import Rig
 from tests.simulation.ledger import files_in
+from tests.turns.machines import put
 
 
 async def rescued(rig):
@@ -74,3 +78,95 @@ async def test_changes_are_copied_whole_though_the_volume_was_reshaped_meanwhile
         laptop.reconnect()
         await trio.sleep(400)
     assert await rescued(rig) == {b"new": new, b"old": b"changed" + old[7:]}
+
+
+@pytest.mark.parametrize(("files", "size"), [(1, 300_000), (200, 0)])
+async def test_changes_are_copied_whole_once_a_backend_that_holds_them_is_back(
+    autojump_clock, rig, laptop, desktop, files, size
+):
+    laptop.settings = dataclasses.replace(laptop.settings, cache_size=0)
+    written = {b"%d" % x: random.Random(x).randbytes(size) for x in range(files)}
+    async with laptop.mounted() as one:
+        with await one.changing() as fs:
+            laptop.backends[2].down = True
+            for name, data in written.items():
+                await memory.put(fs, name, data)
+            # So the commit is all that does not arrive.
+            for backend in laptop.backends:
+                backend.put = refusing_commits(backend.put)
+            await trio.sleep(4)
+            laptop.cut_off()
+        async with Rig.open(desktop, turns=True) as theirs:
+            await memory.put(theirs, b"theirs", b"meanwhile")
+        for backend in laptop.backends:
+            del backend.put
+            backend.down = backend is laptop.backends[0]
+        await trio.sleep(100)
+        assert one.unsaved_since is not None
+        await put(one, b"later", b"it carries on")
+        laptop.reconnect()
+        await trio.sleep(400)
+    found = await rescued(rig)
+    assert {name: found.get(name) for name in written} == written
+
+
+def refusing_commits(put):
+    async def refuse(name, data):
+        if COMMITS in name:
+            raise BackendError("is down")
+        await put(name, data)
+
+    return refuse
+
+
+async def test_a_mount_carries_on_though_the_top_directory_of_its_lost_turn_has_gone(
+    autojump_clock, rig, laptop, desktop
+):
+    async with rig.open() as fs:
+        for name in range(200):
+            number = await memory.put(fs, b"%d" % name, b"")
+    laptop.settings = dataclasses.replace(laptop.settings, cache_size=0)
+    async with laptop.mounted() as one:
+        with await one.changing() as fs:
+            await fs.write(number, 0, b"accepted")
+            laptop.cut_off()
+        async with Rig.open(desktop, turns=True) as theirs:
+            for name in range(199):
+                await theirs.unlink(ROOT, b"%d" % name)
+            await gc.collect(theirs, purge=True)
+            await reshape.reshape(theirs.volume, schemes.create("perfect", 3), UserKeys())
+        laptop.reconnect()
+        await trio.sleep(400)
+        await put(one, b"later", b"it carries on")
+    assert list((await rescued(rig)).values()) == [b"accepted"]
+
+
+async def test_a_second_attempt_keeps_what_only_the_first_could_copy(
+    autojump_clock, rig, laptop, desktop
+):
+    old, new = random.Random(1).randbytes(300_000), random.Random(2).randbytes(300_000)
+    async with rig.open() as fs:
+        number = await memory.put(fs, b"file", old)
+    laptop.settings = dataclasses.replace(laptop.settings, cache_size=0, deduplication=False)
+    async with laptop.mounted() as one:
+        with await one.changing() as fs:
+            laptop.backends[2].down = True
+            await fs.write(number, len(old), new)
+            await trio.sleep(0.05)
+            laptop.cut_off()
+        async with Rig.open(desktop, turns=True) as theirs:
+            await memory.put(theirs, b"theirs", b"meanwhile")
+        for backend in laptop.backends[1:]:
+            backend.put = refusing_commits(backend.put)  # or a late one would keep the old packs
+            backend.down = False
+        while not one.losses:
+            await trio.sleep(0.01)
+        for backend in laptop.backends[1:]:
+            del backend.put
+        await trio.sleep(100)
+        async with Rig.open(desktop, turns=True, deduplication=False) as theirs:
+            await theirs.unlink(ROOT, b"file")
+            await gc.collect(theirs, purge=True, force=True)
+        laptop.reconnect()
+        await trio.sleep(400)
+    assert any(copy.startswith(old) for copy in (await rescued(rig)).values())

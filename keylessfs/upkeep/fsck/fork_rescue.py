@@ -118,6 +118,8 @@ class Copies:
         self._progress = progress
         self._name = name
         self.place = b""
+        self.keeps_earlier = False
+        """Whether an earlier run's incomplete copy stays, as it may have bytes that have gone."""
         self.copied = self.incomplete = 0
         self._heard_all = head.volume.roster.roll_call()
         self.waiting = False
@@ -173,7 +175,7 @@ class Copies:
         try:
             root = await source.stat(ROOT)
             attributes = await _xattrs(source, ROOT) if root.xattrs else {}
-        except (Unreadable, Damaged):
+        except (OSError, Unreadable, Damaged):  # a lost turn reads a node that has gone as empty
             self._missed(new=False)  # `Changes.is_whole` tells if the fork wrote them
             return
         if attributes and not any([await self._is_in(x, source, ROOT, root, b"") for x in others]):
@@ -251,7 +253,11 @@ class Copies:
             made, Change(inode.mode, inode.uid, inode.gid, None, inode.atime, inode.mtime)
         )
         self.incomplete += not whole
-        name = name if whole else lost_found.with_suffix(name, _INCOMPLETE % number)
+        if not whole:
+            marked = lost_found.with_suffix(name, _INCOMPLETE % number)
+            if self.keeps_earlier and await head.lookup(folder, marked):
+                marked = lost_found.with_suffix(name, b".%d" % made + _INCOMPLETE % number)
+            name = marked
         await head.rename(workplace, draft, folder, name)
         head.volume.settings.observer.new_name(folder, name)
         return made if whole else None

@@ -8,7 +8,7 @@ from keylessfs.backends import Bytes
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.history.ancestry import end_of
-from keylessfs.volume.records import Epoch
+from keylessfs.volume.records import NODE_POINTER, Epoch
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
 from keylessfs.volume.tree.node import EMPTY
@@ -22,7 +22,7 @@ _CLOCK_TICK = 50 * 10**6  # by which the times of files may lag
 async def open_for_rescue(lost: State, head: State) -> Epoch:
     """Make it readable though gc has been at work since. Gives its last acknowledged commit.
 
-    A node that has gone counts as empty, so that the changes that lie over it can still be read.
+    An older node that has gone counts as empty, so that the changes over it can still be read.
     """
     writer, view = lost.writing(), lost.view
     last = writer.chain[-1]
@@ -31,9 +31,12 @@ async def open_for_rescue(lost: State, head: State) -> Epoch:
     _keep_layouts(lost, head)
 
     async def read_node(pointer: bytes) -> Bytes:
-        node = EMPTY
-        with suppress(Unreadable, Damaged):
+        try:
             node = await changed.nodes.load(pointer)
+        except (Unreadable, Damaged):
+            if NODE_POINTER.unpack(pointer)[0] >= since.next_pack:
+                raise  # it holds changes, so the rescue must know that it lacks them
+            node = EMPTY
         return node.stored(compress=False)
 
     lost.files = Tree(changed.root, NodeCache(read_node, _NODE_CACHE))
