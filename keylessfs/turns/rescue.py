@@ -23,7 +23,6 @@ async def rescue(lost: Filesystem, head: Filesystem) -> bool:
             when = datetime.fromtimestamp(unsaved // 10**9, UTC)
             name = f"turn-{when:%Y-%m-%dT%H%M%SZ}-{epoch & 0xFFFFFF:06x}".encode()
             copies = Copies(head, name, await lost.volume.open_for_rescue(head.volume), silent)
-            copies.keeps_earlier = True
             await copies.tree(lost, [name], [head])
         await head.sync()
         if copies and copies.waiting and not heard_all():

@@ -170,3 +170,35 @@ async def test_a_second_attempt_keeps_what_only_the_first_could_copy(
         laptop.reconnect()
         await trio.sleep(400)
     assert any(copy.startswith(old) for copy in (await rescued(rig)).values())
+
+
+async def test_the_whole_file_is_added_though_its_incomplete_copy_was_given_its_name(
+    autojump_clock, rig, laptop, desktop
+):
+    data = random.Random(1).randbytes(300_000)
+    laptop.settings = dataclasses.replace(laptop.settings, cache_size=0)
+    async with laptop.mounted() as one:
+        with await one.changing() as fs:
+            laptop.backends[2].down = True
+            await memory.put(fs, b"file", data)
+            await trio.sleep(0.05)
+            laptop.cut_off()
+        async with Rig.open(desktop, turns=True) as theirs:
+            await memory.put(theirs, b"theirs", b"meanwhile")
+        for backend in laptop.backends[1:]:
+            backend.put = refusing_commits(backend.put)
+            backend.down = False
+        while not one.losses:
+            await trio.sleep(0.01)
+        for backend in laptop.backends[1:]:
+            del backend.put
+        await trio.sleep(100)
+        with await one.changing() as fs:
+            (path,) = [x for x in await files_in(fs) if x.endswith(b".incomplete")]
+            parent, _, name = path.rpartition(b"/")
+            folder, _ = await fs.resolve(parent)
+            await fs.rename(folder, name, folder, b"file")
+        laptop.reconnect()
+        await trio.sleep(400)
+    found = await rescued(rig)
+    assert {name: x == data for name, x in found.items()} == {b"file": False, b"file.1": True}

@@ -4,6 +4,7 @@ A fork's pack and inode numbers collide with the volume's, so it can't be kept a
 A file gets its name there only once it is whole, so a run that is killed can be repeated.
 """
 
+import itertools
 import os
 import stat
 from collections.abc import AsyncIterator
@@ -118,8 +119,6 @@ class Copies:
         self._progress = progress
         self._name = name
         self.place = b""
-        self.keeps_earlier = False
-        """Whether an earlier run's incomplete copy stays, as it may have bytes that have gone."""
         self.copied = self.incomplete = 0
         self._heard_all = head.volume.roster.roll_call()
         self.waiting = False
@@ -237,8 +236,10 @@ class Copies:
         """Gives the whole copy, to which the file's other names can be linked."""
         head = self._head
         self.copied += 1
-        if found := await head.lookup(folder, name):
-            return found[0]  # from an earlier run
+        own = name
+        name, earlier = await self._place(source, number, folder, own)
+        if earlier is not None:
+            return earlier
         if copy is not None:
             await head.link(copy, folder, name)
             head.volume.settings.observer.new_name(folder, name)
@@ -254,13 +255,26 @@ class Copies:
         )
         self.incomplete += not whole
         if not whole:
-            marked = lost_found.with_suffix(name, _INCOMPLETE % number)
-            if self.keeps_earlier and await head.lookup(folder, marked):
-                marked = lost_found.with_suffix(name, b".%d" % made + _INCOMPLETE % number)
-            name = marked
+            name, _ = await self._place(head, made, folder, own, _INCOMPLETE % number)
         await head.rename(workplace, draft, folder, name)
         head.volume.settings.observer.new_name(folder, name)
         return made if whole else None
+
+    async def _place(
+        self, source: Filesystem, number: int, folder: int, name: bytes, mark: bytes = b""
+    ) -> tuple[bytes, int | None]:
+        """A name that is free, or that an equal copy has, and that copy.
+
+        What an earlier run left may have bytes that have gone since, or the user's changes.
+        """
+        for count in itertools.count():
+            taken = lost_found.with_suffix(name, (b".%d" % count if count else b"") + mark)
+            if (found := await self._head.lookup(folder, taken)) is None:
+                return taken, None
+            with suppress(OSError, Unreadable, Damaged):  # when in doubt, both are kept
+                if await _same(source, number, self._head, found[0]):
+                    return taken, found[0]
+        raise AssertionError("the count has no end")
 
     async def _fill(self, source: Filesystem, number: int, inode: Inode, made: int) -> bool:
         """`source` passes over lost nodes, so only the inode's own counts tell if all is there."""

@@ -578,3 +578,44 @@ async def test_salvage_copies_what_a_forks_journal_has_above_nodes_that_were_col
     assert result.resolved and sorted(found.values()) == [b"acknowledged", b"written anew"]
     assert found["new"] == b"acknowledged"
     assert partial == bytes(len(files["/folder1/20"])) + b"appended"
+
+
+async def copy_in_part(rig):
+    """Repair a fork whose packs have not arrived. Gives that side, and the copy's path."""
+    other, before = replica(rig), everything(rig)
+    async with other.open() as away:
+        await put(away, b"file", LARGE)
+    await overtake(rig)
+    deliver(other, rig)
+    for disk, old in zip(rig.disks, before, strict=True):
+        for name, share in list(disk.objects.items()):
+            if name not in old and len(share) > 30_000:
+                del disk.objects[name]
+    (result,), _ = await repair(rig)
+    assert not result.resolved
+    async with rig.open(accept_fork=True) as fs:
+        (path,) = [x for x in await tree(fs) if x.endswith(".incomplete")]
+    return other, path.encode()
+
+
+async def test_the_whole_file_is_added_though_its_incomplete_copy_was_given_its_name(
+    rig, autojump_clock
+):
+    other, path = await copy_in_part(rig)
+    async with rig.open(accept_fork=True) as fs:
+        parent, _, name = path.rpartition(b"/")
+        folder, _ = await fs.resolve(parent)
+        await fs.rename(folder, name, folder, b"file")
+    deliver(other, rig)
+    (result,), found = await repair(rig)
+    assert result.resolved
+    assert {name: x == LARGE for name, x in found.items()} == {"file": False, "file.1": True}
+
+
+async def test_repair_keeps_what_was_written_to_an_incomplete_copy(rig, autojump_clock):
+    _, path = await copy_in_part(rig)
+    async with rig.open(accept_fork=True) as fs:
+        await fs.write((await fs.resolve(path))[0], 0, b"mended by hand")
+    await repair(rig)
+    _, found = await repair(rig)
+    assert sorted(x.startswith(b"mended by hand") for x in found.values()) == [False, True]
