@@ -70,6 +70,12 @@ def _precedes(span: Span, checkpoint: ObjectId) -> bool:
     return (span.epoch, span.base) < (checkpoint.epoch, checkpoint.number)
 
 
+def _latest_start_of_reshape(shape: Shape) -> tuple[int, int]:
+    """A layout's anchors name the epoch that announced it, though not the commit."""
+    epochs = [int.from_bytes(coding.generation[:8]) for coding in shape.codings[1:]]
+    return min(epochs, default=0), _EVERY_NUMBER
+
+
 class Retention:
     def __init__(self, view: View, history: History, lease: Lease, outsiders: Outsiders) -> None:
         self._view = view
@@ -80,6 +86,7 @@ class Retention:
         self._previous = history.ids[0]
         self._trusted = history.trusted
         self._shape = self._last.shape
+        self._reshape_began = _latest_start_of_reshape(self._shape)
         self._pruning = trio.Lock()
         self._surveyed: object = None
         lineage = lineage_of(history.head, self._last)
@@ -138,8 +145,13 @@ class Retention:
             self.whole = tuple(dict.fromkeys([*self._before_reshape(self.whole), *self._newest]))
 
     def _before_reshape(self, whole: tuple[Span, ...]) -> tuple[Span, ...]:
-        """Until a reshape ends, later commits may need old and new members together."""
-        return whole[:1] if len(self._shape.codings) > 1 else ()
+        """Until a reshape ends, later commits may need old and new members together.
+
+        So none of them stands in for an earlier one, of which any may be the last that all held.
+        """
+        if len(self._shape.codings) == 1:
+            return ()
+        return tuple(x for x in whole if (x.epoch, x.head) <= self._reshape_began)
 
     def may_be_whole(self) -> None:
         """Keep the newest commit too, unless it has been let go: every member may hold it whole."""
@@ -200,6 +212,9 @@ class Retention:
 
     def reshaped(self, shape: Shape) -> None:
         """The kept commit stays, since a member may miss the first commit of the new shape."""
+        if len(self._shape.codings) == 1 < len(shape.codings):
+            self._reshape_began = self._chain[-1].epoch, self._chain[-1].number
+            self.may_be_whole()
         self._trusted, self._shape = {*self.layouts}, shape
 
     def restart_ancestry(self, head: ObjectId) -> None:

@@ -125,3 +125,46 @@ async def test_the_state_from_before_a_reshape_never_passes_for_the_newest(autoj
             await trio.sleep(5)
     rig.disks[0].objects = backup
     await assert_holds(rig, files | {"/later": b"data"}, backends)
+
+
+@pytest.mark.parametrize("trouble", ["slow", "away"])
+async def test_the_state_that_all_held_as_a_reshape_began_is_kept(rig, autojump_clock, trouble):
+    """The writer can't know that they did, so it keeps an older state too."""
+    files, first = await fill(rig), rig.backends[0]
+    backends, real = [*rig.backends, MemoryBackend("new")], first.put
+
+    async def slowly(name, data):
+        await trio.sleep(3)
+        await real(name, data)
+
+    async def write_recent(fs):
+        files["/recent"] = b"data" * 25000
+        await put(fs, b"recent", files["/recent"])
+        await fs.volume.sync()
+
+    if trouble == "away":
+        async with rig.open() as fs:
+            await write_recent(fs)
+            at_death = everything(rig)
+        for disk, objects in zip(rig.disks, at_death, strict=True):
+            disk.objects = objects
+        first.down = True
+    async with rig.open(backends, steal=True) as fs:
+        maintenance = fs.volume.maintenance
+        if trouble == "slow":
+            await maintenance.checkpoint()
+            first.put = slowly
+            await write_recent(fs)
+            await trio.sleep(8)
+            first.put = real
+        scheme, conns = schemes.create("compact", 5, 3), fs.volume.roster.conns
+        await maintenance.begin_layout(scheme, UserKeys(), [1, 2, 3, 4], conns[5:])
+        await maintenance.checkpoint()
+    first.down = False
+    for name in (b"later", b"last"):
+        async with rig.open(backends) as fs:
+            await fs.volume.maintenance.heal()
+            await put(fs, name, b"data")
+            await gc.collect(fs)
+    for some in combinations(rig.backends, 3):
+        await assert_holds(rig, files, some)
