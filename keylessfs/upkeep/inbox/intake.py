@@ -189,7 +189,7 @@ class _Inbox:
         later = {x for conn in volume.roster.conns for x in conn.anchors if x > present}
         live = set(map(stamp, {present, *later}))
         # Apart from the new ones, or a backend that is always a little late would keep them all.
-        await self._retire([x for put in taken - gone for x in puts[put]], give_up=give_up)
+        await self.retire_puts(taken, give_up=give_up)
         new: list[ObjectId] = []
         room = await volume.free_space() if puts.keys() - taken else 0
         for put in sorted(puts.keys() - taken):
@@ -265,8 +265,11 @@ class _Inbox:
             for step in decode(compression.unwrap(content, PARCEL_SIZE), list[Step]):
                 await unpacking.take(step)
 
-    async def retire_puts(self, taken: set[int]) -> None:
-        await self._retire([x for x in self._listing.objects if x.epoch in taken], give_up=False)
+    async def retire_puts(self, taken: set[int], *, give_up: bool = False) -> None:
+        """Not during a reshape: a backend that catches up then gets no earlier commit."""
+        if len(self._volume.shape.codings) == 1:
+            parcels = [x for x in self._listing.objects if x.epoch in taken]
+            await self._retire(parcels, give_up=give_up)
 
     async def retire_spared(self) -> bool:
         spared, self.spared = self.spared, []

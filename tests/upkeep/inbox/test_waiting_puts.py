@@ -10,10 +10,11 @@ from keylessfs.store.parcels import list_folder
 from keylessfs.store.records import INBOX
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.inbox import intake
 from keylessfs.upkeep.membership import reshape
 from tests.files.commands.test_inbox import DATA, Box, file, names, to
 from tests.memory import get
-from tests.upkeep.rigging import assert_holds, check, everything, run_fsck
+from tests.upkeep.rigging import assert_holds, check, everything, fill, run_fsck
 
 
 async def test_fsck_finds_and_rebuilds_a_lost_share_of_a_put_in_the_inbox(autojump_clock):
@@ -85,6 +86,33 @@ async def test_nor_by_a_resharing_during_which_a_backend_fills_up(
         assert await names(fs) == [b"sent"]
     assert not box.waiting()
     await assert_holds(box, {"/sent": DATA}, survivors)
+
+
+@pytest.mark.parametrize("staying", [11, 12])
+async def test_nor_by_a_reshape_that_began_with_a_backend_behind(autojump_clock, staying):
+    box = await Box(count=12).create()
+    await fill(box)
+    await box.send(to(b"sent"), *file())
+    scheme = schemes.create("compact", staying, staying)
+    box.backends[-1].down = True
+    async with box.open() as fs, fs.volume.maintenance.exclusive():
+        await intake.before_resharing(fs.volume)
+        box.backends[-1].down = staying < 12
+        await fs.volume.maintenance.begin_layout(scheme, UserKeys(), range(staying), [])
+    box.backends[-1].down = False
+    async with box.open() as fs:
+        await fs.volume.maintenance.heal()
+        await intake.take_in(fs)
+        await gc.collect(fs)
+    survivors = box.backends[-box.scheme.threshold :]
+    async with box.open(survivors, write=False) as fs:
+        listing = await list_folder(fs.volume.roster, INBOX, len(survivors))
+        waits = [len(holders) for holders in listing.objects.values()] == [len(survivors)]
+        assert waits or await get(fs, b"sent") == DATA
+    async with box.open() as fs:
+        await reshape.reshape(fs.volume, scheme, UserKeys(), [], fs.volume.roster.conns[staying:])
+        assert await get(fs, b"sent") == DATA
+    assert not box.waiting()
 
 
 async def test_a_purge_leaves_no_copy_of_a_deleted_file_in_the_inbox(autojump_clock):
