@@ -73,21 +73,27 @@ async def _open(machine, stack, *, may_be_rolled_back):
     return await stack.enter_async_context(opening(accept_fork=True))
 
 
+def _require_no_commit_left(world, error, only_data_lost):
+    excused = not only_data_lost and _NO_COMMIT.search(str(error))
+    require(excused, f"the volume can't be opened for salvage: {error}")
+    world.did("no commit is left", error)
+
+
 async def _salvage(world, machine, only_data_lost):
     async with AsyncExitStack() as stack:
         try:
             fs = await _open(machine, stack, may_be_rolled_back=not only_data_lost)
         except (Unreadable, Unavailable) as error:
-            excused = not only_data_lost and _NO_COMMIT.search(str(error))
-            require(excused, f"the volume can't be opened for salvage: {error}")
-            world.did("no commit is left", error)
-            return
+            return _require_no_commit_left(world, error, only_data_lost)
         before = await _readable(fs)
     report, warnings = await commands.run_fsck(machine, salvage=True)
     # A reshape was killed, so the config lists one too many, and fsck says to remove it.
     if left := {row.name for row in report.backends if row.state in (RETIRED, NO_MEMBER)}:
         machine.config = world.config = [x for x in world.config if x.name not in left]
-        report, warnings = await commands.run_fsck(machine, salvage=True)
+        try:
+            report, warnings = await commands.run_fsck(machine, salvage=True)
+        except Unavailable as error:  # only the anchor of the one that has left had opened it
+            return _require_no_commit_left(world, error, only_data_lost)
     world.record("salvage:", report, warnings)
     checked = await commands.ask(machine, requests.Check())
     if checked.absent:
