@@ -36,14 +36,20 @@ async def evacuate(volume: Volume) -> None:
 
 
 async def drop_stale(volume: Volume, is_live: Callable[[Hint], object]) -> None:
-    """Delete the segments that have no live hint, which takes no room."""
+    """Delete the segments that have no live hint, which takes no room.
+
+    All go in one step, since commits all through the search would use up the room that gc needs.
+    """
+    stale = []
     for number in await segments.listed(volume):
         for hint in segments.unpack(await segments.read(volume, number)):
             if await volume.run(is_live, hint):
                 break
         else:
-            segments.delete(volume, number)
+            stale.append(number)
         await trio.lowlevel.checkpoint()
+    for number in stale:
+        segments.delete(volume, number)
 
 
 async def compact(volume: Volume, among: range, is_live: Callable[[Hint], object]) -> bool:

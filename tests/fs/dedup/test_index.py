@@ -3,9 +3,10 @@
 import dataclasses
 
 import pytest
+import trio
 
 from keylessfs.fs.attributes import Change
-from keylessfs.fs.dedup import segments
+from keylessfs.fs.dedup import pruning, segments
 from keylessfs.fs.records import ROOT
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck import check as fsck
@@ -143,3 +144,18 @@ async def test_nor_does_a_snapshot_keep_such_hints_or_miss_them(rig, autojump_cl
         assert not await segments.listed(fs.volume)
         assert await get(fs, b"kept") == NOISE[:100_000]
         assert (await fsck.check(fs.volume)).outcome == CLEAN
+
+
+async def test_a_slow_search_for_stale_hints_takes_no_room(rig, autojump_clock, monkeypatch):
+    async def slowly(*arguments, read=segments.read):
+        await trio.sleep(10)
+        return await read(*arguments)
+
+    async with rig.open() as fs:
+        await copy(fs, b"first", NOISE)
+        await fs.volume.maintenance.checkpoint()
+        before = fs.volume.chain[-1]
+        assert len(await segments.listed(fs.volume)) > 1
+        monkeypatch.setattr(segments, "read", slowly)
+        await pruning.drop_stale(fs.volume, lambda hint: False)
+        assert fs.volume.chain[-1] == before and not await segments.listed(fs.volume)
