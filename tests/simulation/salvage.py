@@ -84,7 +84,8 @@ async def _salvage(world, machine, only_data_lost):
         try:
             fs = await _open(machine, stack, may_be_rolled_back=not only_data_lost)
         except (Unreadable, Unavailable) as error:
-            return _require_no_commit_left(world, error, only_data_lost)
+            _require_no_commit_left(world, error, only_data_lost)
+            return
         before = await _readable(fs)
     report, warnings = await commands.run_fsck(machine, salvage=True)
     # A reshape was killed, so the config lists one too many, and fsck says to remove it.
@@ -93,7 +94,8 @@ async def _salvage(world, machine, only_data_lost):
         try:
             report, warnings = await commands.run_fsck(machine, salvage=True)
         except Unavailable as error:  # only the anchor of the one that has left had opened it
-            return _require_no_commit_left(world, error, only_data_lost)
+            _require_no_commit_left(world, error, only_data_lost)
+            return
     world.record("salvage:", report, warnings)
     checked = await commands.ask(machine, requests.Check())
     if checked.absent:

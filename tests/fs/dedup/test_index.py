@@ -148,7 +148,7 @@ async def test_nor_does_a_snapshot_keep_such_hints_or_miss_them(rig, autojump_cl
 
 async def test_a_slow_search_for_stale_hints_takes_no_room(rig, autojump_clock, monkeypatch):
     async def slowly(*arguments, read=segments.read):
-        await trio.sleep(10)
+        await trio.sleep(100)
         return await read(*arguments)
 
     async with rig.open() as fs:
