@@ -53,6 +53,10 @@ async def ask(machine, request):
     return await _perform(machine, request, _reading, accept_fork=request.accepts_fork)
 
 
+async def write(machine, request):
+    return await _perform(machine, request, writing)
+
+
 async def repair(machine):
     """All of `fsck --repair`. Gives the report."""
     report, warnings = await run_fsck(machine, salvage=False)

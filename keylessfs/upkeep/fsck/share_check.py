@@ -27,7 +27,7 @@ NO_MEMBER = (
     "or run an interrupted reshape again"
 )
 SUPERSEDED = (
-    "a refresh on the other side of a fork has replaced the anchors. Let the backends finish "
+    "a refresh that this history lacks has replaced the anchors. Let the backends finish "
     "syncing, repair, and then run `keylessfs refresh`. If a backend is lost, run "
     "`keylessfs reshape` with --remove and --add instead"
 )
