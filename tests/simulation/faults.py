@@ -123,10 +123,12 @@ def _replay(world, disk):
     for name, data in disk.written.items():
         if world.chance(0.7):
             disk.objects[name] = data
+    disk.prepare(name.partition("/")[0] for name in disk.objects)
 
 
 def _roll_back(world, disk):
     disk.objects = dict(disk.backup or {})
+    disk.prepare(name.partition("/")[0] for name in disk.objects)
 
 
 def _wipe(world, disk):
