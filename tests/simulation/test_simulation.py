@@ -254,7 +254,10 @@ def no_heed_of_claims(monkeypatch):
 
 
 def no_rescue_of_a_lost_turn(monkeypatch):
-    monkeypatch.setattr(shared_volume, "rescue", nothing)
+    async def pretend(*_):
+        return True
+
+    monkeypatch.setattr(shared_volume, "rescue", pretend)
 
 
 @pytest.mark.parametrize(
