@@ -42,11 +42,12 @@ async def mount(machine, stack):
     floor = world.model.floor
     fs, word = await _open(machine, stack), {}
     reshaping = isinstance(world.unfinished, chores.Reshape)
-    if reshaping and "under [volume]" in (fs.volume.why_read_only or ""):
-        # This host has not heard of the reshape, and asks the user to confirm its layout.
-        word = {"declared": world.unfinished.coding.declared}
-        await stack.aclose()
-        fs = await _open(machine, stack, **word)
+    for coding in (world.unfinished.coding, world.coding) if reshaping else ():
+        if "under [volume]" in (fs.volume.why_read_only or ""):
+            # This host has not heard of this reshape or the last, and asks the user to confirm it.
+            word = {"declared": coding.declared}
+            await stack.aclose()
+            fs = await _open(machine, stack, **word)
     if fs.volume._state.writer is None:
         doubts = fs.volume._state.history.doubts
         world.did("read-only", fs.volume.why_read_only)
