@@ -48,6 +48,11 @@ async def mount(machine, stack):
             word = {"declared": coding.declared}
             await stack.aclose()
             fs = await _open(machine, stack, **word)
+    if reshaping and "this machine last used" in (fs.volume.why_read_only or ""):
+        # A config can't confirm both, so the user takes the manual's step for that.
+        await stack.aclose()
+        (machine.settings().notes / f"{world.secret.volume_id.hex()}-layouts").unlink()
+        fs = await _open(machine, stack, **word)
     if fs.volume._state.writer is None:
         doubts = fs.volume._state.history.doubts
         world.did("read-only", fs.volume.why_read_only)
