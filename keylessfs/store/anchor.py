@@ -101,6 +101,10 @@ def generation(epoch: int, number: int) -> bytes:
     return epoch.to_bytes(8) + number.to_bytes(8)
 
 
+def epoch_of(generation: bytes) -> int:
+    return int.from_bytes(generation[:8])
+
+
 def name_of(generation: bytes) -> str:
     return f"{ANCHORS}/{generation.hex()}"
 

@@ -119,6 +119,18 @@ def refusing_commits(put):
     return refuse
 
 
+async def wake_without_the_first(laptop, mount):
+    """Reconnect all backends but the first, and wait for the rescue of the lost turn."""
+    for backend in laptop.backends[1:]:
+        backend.put = refusing_commits(backend.put)  # or a late one would keep the old packs
+        backend.down = False
+    while not mount.losses:
+        await trio.sleep(0.01)
+    for backend in laptop.backends[1:]:
+        del backend.put
+    await trio.sleep(100)
+
+
 async def test_a_mount_carries_on_though_the_top_directory_of_its_lost_turn_has_gone(
     autojump_clock, rig, laptop, desktop
 ):
@@ -156,14 +168,7 @@ async def test_a_second_attempt_keeps_what_only_the_first_could_copy(
             laptop.cut_off()
         async with Rig.open(desktop, turns=True) as theirs:
             await memory.put(theirs, b"theirs", b"meanwhile")
-        for backend in laptop.backends[1:]:
-            backend.put = refusing_commits(backend.put)  # or a late one would keep the old packs
-            backend.down = False
-        while not one.losses:
-            await trio.sleep(0.01)
-        for backend in laptop.backends[1:]:
-            del backend.put
-        await trio.sleep(100)
+        await wake_without_the_first(laptop, one)
         async with Rig.open(desktop, turns=True, deduplication=False) as theirs:
             await theirs.unlink(ROOT, b"file")
             await gc.collect(theirs, purge=True, force=True)
@@ -185,14 +190,7 @@ async def test_the_whole_file_is_added_though_its_incomplete_copy_was_given_its_
             laptop.cut_off()
         async with Rig.open(desktop, turns=True) as theirs:
             await memory.put(theirs, b"theirs", b"meanwhile")
-        for backend in laptop.backends[1:]:
-            backend.put = refusing_commits(backend.put)
-            backend.down = False
-        while not one.losses:
-            await trio.sleep(0.01)
-        for backend in laptop.backends[1:]:
-            del backend.put
-        await trio.sleep(100)
+        await wake_without_the_first(laptop, one)
         with await one.changing() as fs:
             (path,) = [x for x in await files_in(fs) if x.endswith(b".incomplete")]
             parent, _, name = path.rpartition(b"/")

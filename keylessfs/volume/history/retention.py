@@ -13,6 +13,7 @@ import trio
 from msgspec.structs import replace
 
 from keylessfs.store import scrub
+from keylessfs.store.anchor import epoch_of
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unavailable, Unreadable
 from keylessfs.store.parcels import Listing, list_folder
@@ -72,7 +73,7 @@ def _precedes(span: Span, checkpoint: ObjectId) -> bool:
 
 def _latest_start_of_reshape(shape: Shape) -> tuple[int, int]:
     """A layout's anchors name the epoch that announced it, though not the commit."""
-    epochs = [int.from_bytes(coding.generation[:8]) for coding in shape.codings[1:]]
+    epochs = [epoch_of(coding.generation) for coding in shape.codings[1:]]
     return min(epochs, default=0), _EVERY_NUMBER
 
 

@@ -51,8 +51,7 @@ async def _of_unseen_reshapes(volume: State, conns: Iterable[Connection]) -> set
     oldest = volume.shape.layouts[0].id  # an unfinished reshape here may have taken the same id
     unseen: set[bytes] = set()
     for generation in {x.generation for x in found if x.layout.id > oldest}:
-        epoch = int.from_bytes(generation[:8])
-        if not await volume.ancestry.includes(epoch, 1):
+        if not await volume.ancestry.includes(anchors.epoch_of(generation), 1):
             unseen.add(generation)
     return unseen
 

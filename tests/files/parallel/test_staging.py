@@ -95,11 +95,16 @@ async def test_a_chunk_that_gc_has_taken_meanwhile_fails_the_put_once(autojump_c
     assert await checked_files(rig) == {b"new": NOISE}
 
 
-async def test_nothing_is_shared_from_a_lost_pack(autojump_clock, rig, laptop):
+async def store_a_pack(rig):
+    """Of `NOISE`. Gives the names of its shares."""
     async with rig.open() as fs:
         await memory.put(fs, b"old", NOISE)
         await fs.sync()
-        names = fs.volume.codec.names((await fs.volume.pack(1)).ref.id)
+        return fs.volume.codec.names((await fs.volume.pack(1)).ref.id)
+
+
+async def test_nothing_is_shared_from_a_lost_pack(autojump_clock, rig, laptop):
+    names = await store_a_pack(rig)
     for disk in rig.disks:
         await disk.delete(names)
     async with writing(laptop) as root:
@@ -111,10 +116,7 @@ async def test_nothing_is_shared_from_a_lost_pack(autojump_clock, rig, laptop):
 async def test_a_put_fails_if_the_pack_that_it_was_to_share_is_lost_before_its_turn(
     autojump_clock, rig, laptop
 ):
-    async with rig.open() as fs:
-        await memory.put(fs, b"old", NOISE)
-        await fs.sync()
-        names = fs.volume.codec.names((await fs.volume.pack(1)).ref.id)
+    names = await store_a_pack(rig)
     with pytest.raises(Revoked, match="Run this again"):
         async with writing(laptop) as root:
             await send(root, b"new")
