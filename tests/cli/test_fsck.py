@@ -47,9 +47,10 @@ def test_an_emptied_backend_is_refilled_but_a_missing_directory_is_never_created
 
 
 def test_a_lost_file_is_named_gives_eio_and_can_be_deleted(volume):
+    volume.set(commit_interval=3600)  # a timed commit would cut the file into smaller packs
     tree, name = volume.fill(), os.fsdecode(b"caf\xe9\n")
     with volume.mounted() as root:
-        store(root / name, random.Random(0).randbytes(3_000_000))
+        store(root / name, random.Random(1).randbytes(3_000_000))
     for files in map(Files, volume.backends[:3]):
         spoil(files, "garbage", [max(within(files, "data"), key=lambda x: len(files[x]))])
     assert volume.json("fsck", volume.config, expect=4)["lost"] == [f"/{name}"]

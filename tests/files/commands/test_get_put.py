@@ -146,6 +146,7 @@ def test_a_killed_put_leaves_the_old_file_and_the_next_tidies_up(volume, files, 
 
 
 def test_get_rescues_all_but_what_a_lost_pack_held(volume, files, tmp_path):
+    volume.set(commit_interval=3600)  # a timed commit would cut the file into smaller packs
     source, noise = tmp_path / "source", random.Random(3).randbytes
     source.mkdir()
     (source / "big").write_bytes(big := noise(9 << 20))
