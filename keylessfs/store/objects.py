@@ -50,6 +50,8 @@ class Store:
         self.user = user
         self.codecs: dict[int, Codec] = {}
         """By layout id, as the newest commit has them."""
+        self.following = trio.Lock()
+        """Held by a reader from its listing of the commits until it has taken over their shape."""
         self.damage = Damage()
         self.quarantine = Quarantine()
         self._made: dict[tuple[Layout, bytes], Codec] = {}

@@ -200,7 +200,8 @@ class _Opening:
                 why = str(error)
             self.roster.writing = False
             await self.roster.keep_reading(readable)
-        volume = await self._open(await self._newest())
+        async with self.store.following:
+            volume = await self._open(await self._newest())
         history = volume.history
         if self.settings.write and not (why or history.doubts):
             # The commit that stood in the way has been settled by backends that were slow.
@@ -336,6 +337,9 @@ class _Opening:
         if outranked or (rivals and not is_released(max(rivals)) and not self.settings.steal):
             holder = await read_holder(self.store, Listing([], rivals)) if rivals else None
             raise Busy(holder, self.settings.host.now())
+        # A reader that listed before the lease must not give the store an older shape afterwards.
+        async with self.store.following:
+            pass
         try:
             history = await self._head(listing)
         except Unreadable:

@@ -82,7 +82,6 @@ class State:
         self.moves = 0
         """Counts the times that objects may have gone from under a read."""
         self.polled = trio.current_time()
-        self._polling = trio.Lock()
         self._snapshot_gone = False
         self._follows = True
         self._refused: ObjectId | None = None
@@ -256,7 +255,7 @@ class State:
     async def follow(self) -> None:
         """Move a reader to the newest commit, if it is time to look. A writer keeps its view."""
         if self.writer is None and self.fresh_for <= 0 and self._follows:
-            async with self._polling:
+            async with self.store.following:
                 if self.fresh_for <= 0:
                     with impatiently():  # the view that it has may still serve
                         await self._poll()

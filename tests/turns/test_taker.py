@@ -19,6 +19,7 @@ from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import reshape
+from keylessfs.volume import state
 from keylessfs.volume.errors import Busy, GiveWay, NoTurn
 from tests import memory
 from tests.fs.dedup import copies
@@ -266,6 +267,31 @@ async def test_a_mount_that_first_learns_of_a_reshape_in_a_turn_goes_on_reading(
         await put(shared, b"after", b"new")
         await trio.sleep(10)
         assert [await get(shared, name) for name in (b"before", b"after")] == [b"old", b"new"]
+
+
+async def test_a_slow_look_for_commits_does_not_bring_an_old_layout_into_a_turn(
+    autojump_clock, monkeypatch, laptop, desktop
+):
+    find_head = state.find_head
+
+    async def slowly(*arguments):
+        history = await find_head(*arguments)
+        await trio.sleep(20)
+        return history
+
+    async with laptop.mounted() as shared, trio.open_nursery() as nursery:
+        with await shared.reading() as reader:
+            pass
+        async with memory.Rig.open(desktop) as fs:
+            await memory.put(fs, b"before", copies.NOISE)
+        monkeypatch.setattr(state, "find_head", slowly)
+        nursery.start_soon(reader.volume.follow_now)
+        await trio.sleep(1)
+        async with memory.Rig.open(desktop) as fs:
+            await reshape.reshape(fs.volume, schemes.create("perfect", 3), fs.volume.store.user)
+        with await shared.changing() as fs:
+            await trio.sleep(30)
+            assert await memory.get(fs, b"before") == copies.NOISE
 
 
 async def test_a_file_that_was_lost_between_turns_can_be_stored_again(autojump_clock, rig, laptop):
