@@ -11,7 +11,7 @@ import stat
 import sys
 from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Self
 
 import trio
@@ -55,9 +55,13 @@ class LocalFolder:
         """Around the replacing of a name. Only the volume's own mount has appends to wait for."""
         return nullcontext()
 
-    def may_be_shared(self, device: int) -> bool:
+    @cached_property
+    def may_be_shared(self) -> bool:
         """Whether it may lie on a shared mount, where no lock reaches the other writers."""
-        return _is_a_volume(device)
+        try:
+            return mount_table.has_device(os.fstat(self.descriptor).st_dev)
+        except FileNotFoundError:
+            return False  # without /proc
 
     async def entry(self, name: bytes) -> Entry | None:
         try:
@@ -299,14 +303,6 @@ def _replaced() -> OSError:
     return OSError(errno.ESTALE, "another writer replaced it while it was written")
 
 
-@cache
-def _is_a_volume(device: int) -> bool:
-    try:
-        return mount_table.has_device(device)
-    except FileNotFoundError:
-        return False  # without /proc
-
-
 class _Draft:
     def __init__(self, folder: LocalFolder, file: int, name: bytes) -> None:
         self._folder, self._file, self._name = folder.descriptor, file, name
@@ -327,7 +323,7 @@ class _Draft:
         owned = (status.st_uid, status.st_gid) == (entry.uid, entry.gid)
         kept, here = _describe(self._file, entry, owned=owned), self._folder
         os.close(os.dup(self._file))  # a network filesystem reports a failed write only on close
-        if self._unguarded(status.st_dev):
+        if self._unguarded:
             self._take_aside(status)
         if not _is_named(status, here, self._name):
             raise _replaced()

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from functools import cached_property
 from typing import Self
 
 from keylessfs.files.folder import Entry, spare_name
@@ -21,7 +22,8 @@ class MountedFolder(LocalFolder):
         """Within the block, no other put or fsspec changes what has that name."""
         return self._locks.holding(name)
 
-    def may_be_shared(self, device: int) -> bool:
+    @cached_property
+    def may_be_shared(self) -> bool:
         """Commands take turns with a shared mount, and never write through it."""
         return False
 
