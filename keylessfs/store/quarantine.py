@@ -47,6 +47,9 @@ class Quarantine:
     def recheck(self, ref: ObjectRef) -> None:
         self._checked.pop(ref.id.nonce, None)
 
+    def recheck_all(self) -> None:
+        self._checked.clear()
+
     def checked(self, ref: ObjectRef, *, present: bool) -> None:
         self.recheck(ref)
         self._checked[ref.id.nonce] = trio.current_time() + _BELIEVED_FOR, present

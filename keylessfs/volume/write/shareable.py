@@ -11,16 +11,13 @@ from keylessfs.volume.records import pack_key, parse_pack
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.blocked import Blocked
 
-_MOST_SEEN = 1 << 16
-
 
 class Shareable:
     def __init__(self, state: State) -> None:
         self._state = state
         self._store = state.store
         self._checking: dict[ObjectRef, trio.Event] = {}
-        self._seen: set[bytes] = set()
-        """The packs that this opening has checked. The store's record outlives a turn."""
+        self._store.quarantine.recheck_all()  # the store outlives a turn
 
     def allows(self, pack: int) -> bool:
         """May raise `Blocked`."""
@@ -32,7 +29,7 @@ class Shareable:
             return False
         ref = parse_pack(entry).ref
         allowed = self._store.quarantine.allows(ref)
-        if allowed is None or (allowed and ref.id.nonce not in self._seen):
+        if allowed is None:
             raise Blocked(partial(self._check, ref))
         return allowed
 
@@ -54,9 +51,6 @@ class Shareable:
         self._checking[ref] = trio.Event()
         try:
             self._store.quarantine.checked(ref, present=await self._is_present(ref))
-            if len(self._seen) >= _MOST_SEEN:
-                self._seen.clear()
-            self._seen.add(ref.id.nonce)
         finally:
             self._checking.pop(ref).set()
 
