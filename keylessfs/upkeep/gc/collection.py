@@ -244,10 +244,15 @@ class _Collection:
         if self.purge:
             self.result.notes += await self.volume.maintenance.purge_versions()
         if self.purge and self.outdated:
+            remedy = (
+                "Finish the reshape with `keylessfs reshape`, and run this again."
+                if len(self.volume.shape.codings) > 1
+                else "Run this again once every backend has caught up and no fork is left, or add "
+                "--force."
+            )
             self.result.notes.append(
                 f"older commits are kept on {', '.join(self.outdated)}, and may hold deleted names "
-                "and data. Run this again once every backend has caught up and no fork is left, "
-                "or add --force."
+                f"and data. {remedy}"
             )
 
 

@@ -8,13 +8,16 @@ from dataclasses import replace
 import pytest
 import zstandard
 
+from keylessfs import schemes
 from keylessfs.fs.attributes import Change
 from keylessfs.fs.records import ROOT
+from keylessfs.store.codec import UserKeys
 from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import COMMITS, DATA
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.membership import reshape
 from keylessfs.volume import catalog
 from tests.fs.dedup.copies import extents, hints
 from tests.memory import SMALL, Rig, put
@@ -170,3 +173,16 @@ async def test_it_names_a_backend_that_is_away(rig, autojump_clock):
         notes = " ".join((await gc.collect(fs, purge=True)).notes)
     assert "b2 could not be swept, and may still hold deleted data" in notes
     assert "packs with deleted bytes were left" in notes and "older commits are kept" in notes
+
+
+async def test_it_says_that_an_unfinished_reshape_keeps_deleted_data(rig, autojump_clock):
+    async with rig.open() as fs:
+        volume = fs.volume
+        await put(fs, b"old", SECRET)
+        await volume.maintenance.checkpoint()
+        scheme = schemes.create("compact", 5, 4)
+        await volume.maintenance.begin_layout(scheme, UserKeys(), volume.codec.layout.members, [])
+        await fs.unlink(ROOT, b"old")
+        assert "Finish the reshape" in " ".join((await gc.collect(fs, purge=True)).notes)
+        await reshape.reshape(volume, scheme, UserKeys())
+        assert (await gc.collect(fs, purge=True)).notes == []
