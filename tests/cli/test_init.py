@@ -34,6 +34,7 @@ THREE = ["--backend", "a", "--backend", "b", "--backend", "c"]
         ([*THREE, "--scheme", "svd"], 2, "--allow-weak"),
         ([*THREE, "--option", "key_file=key"], 2, "key"),
         ([*THREE, "--scheme", "sec", "--option", "key_file=a/key"], 2, "lies in backend a"),
+        ([*THREE, "--scheme", "sec", "--option", "key_file=volume.toml"], 2, "different files"),
     ],
 )
 def test_a_refusal_is_short_and_leaves_nothing_behind(scratch, arguments, code, words):

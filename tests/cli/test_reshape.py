@@ -117,3 +117,16 @@ def test_the_place_of_the_key_file_does_not_become_a_backend(scratch):
         refusal = volume.run(command, volume.config, *arguments, keys, expect=2)
         assert "lies in backend" in refusal.stderr
     assert [path.name for path in keys.iterdir()] == ["key"]
+
+
+def test_a_reshape_that_outdates_the_public_key_says_how_to_get_a_new_one(scratch):
+    keys = ["--option", "key_file=key", "--option", "public_key_file=old.pub"]
+    volume = scratch.init("--scheme", "safe", "--allow-weak", "--option", "noise=t", *keys)
+    told = volume.run("reshape", volume.config, "--option", "errors=36", "--option", "noise=t")
+    assert "old.pub no longer fits" in told.stderr
+    told = volume.run("reshape", volume.config, "--option", "public_key_file=new.pub")
+    assert "no longer fits" not in told.stderr
+    lines = volume.config.read_text().splitlines(keepends=True)
+    sender = volume.folder / "sender.toml"
+    sender.write_text("".join(line for line in lines if not line.startswith("key_file")))
+    volume.run("put", sender, "-", "letter", input="arrives")

@@ -249,6 +249,11 @@ async def _reshape(
     if config.key_file and not keys.key:
         values |= {"key_file": None, "public_key_file": None}
         notes.append(f"the volume no longer uses {config.key_file}: its backends alone open it")
+    elif config.public_key_file and not initialization.has_public_key(config, scheme):
+        notes.append(
+            f"{config.public_key_file} no longer fits the volume, so machines that have only that "
+            "can't put files. For a new one, reshape to `safe` with --option public_key_file=NEW."
+        )
     # Left in the config, it would let the next weak setting pass unasked.
     configs.update_volume(config.path, values | {"allow_weak": scheme.traits.weak or None})
     for location in removed:

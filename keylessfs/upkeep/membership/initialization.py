@@ -57,6 +57,9 @@ def new_keys(key: bytes | None, salt: bytes) -> UserKeys:
 def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
     if key is None or config.key_file is None:
         return []
+    files = [x.resolve() for x in (config.path, config.key_file, config.public_key_file) if x]
+    if len(set(files)) < len(files):
+        raise UsageError("the config, `key_file` and `public_key_file` must be different files")
     public = config.public_key_file and scheme.public_key()
     if not config.key_file.exists():
         key_files.write_new(config.key_file, key.hex().encode() + b"\n")
@@ -75,6 +78,15 @@ def save_keys(config: Config, scheme: Scheme, key: bytes | None) -> list[str]:
                 "Name a new file, or delete this one if an interrupted init left it."
             )
     return [f"without {config.key_file}, nothing can open this volume. Keep copies of it."]
+
+
+def has_public_key(config: Config, scheme: Scheme) -> bool:
+    """Whether the config's file holds it. One that is kept only elsewhere is taken to."""
+    try:
+        path, public = config.public_key_file, scheme.public_key()
+    except UsageError:
+        return False  # this setting has none
+    return not (path and path.is_file()) or key_files.read(path, "public key file") == public
 
 
 @asynccontextmanager

@@ -19,6 +19,10 @@ from keylessfs.volume.records import Coding
 from keylessfs.volume.settings import Declared
 
 _PROOF = 16
+_TWO_SETTINGS = (
+    " If you are then asked for the present setting again, finish the reshape on the machine that "
+    'began it, or see "Reshape" in the manual.'
+)
 
 
 def consent(store: Store, layout: Layout, salt: bytes) -> bytes:
@@ -84,6 +88,8 @@ def require_no_downgrade(
             raise Downgrade(
                 f"the backends show the volume as {_words(layout)}, {cause}. If that is right, set "
                 f"{', '.join(f'{key} = {value}' for key, value in keys.items())} under [volume]."
+                + _TWO_SETTINGS
+                * any(_is_declared(other, declared) for other in layouts)
             )
 
 
