@@ -121,6 +121,7 @@ class Replace:
         suspects = [place for place in world.config if place.disk.name in world.budget.behind]
         self.old, self.new = world.random.choice(suspects or world.config), world.new_place()
         self.details = self.old.name, self.new.name
+        world.fewest.spoiled.add(self.new.disk.name)  # it gets none of the older states
 
     async def run(self, work):
         world, machine, volume = work.world, work.machine, work.fs.volume
@@ -156,6 +157,8 @@ class Reshape:
         keyed = scheme == "sec" and world.coding.has_key_file
         self.coding = Coding(scheme, *self.shape, has_key_file=keyed)
         self.details = self.coding, [place.name for place in self.leaving]
+        after = [place for place in self.before if place not in self.leaving] + self.joining
+        self.sides = [(world.coding, self.before), (self.coding, after)]
 
     async def run(self, work):
         world, machine, volume = work.world, work.machine, work.fs.volume
@@ -214,7 +217,9 @@ async def rearrange(work, kinds=(Replace, Reshape, Reshape, Refresh)):
     plan = world.unfinished
     name = type(plan).__name__.lower()
     world.record(work.machine.name, "begins", name, *plan.details)
-    moving = world.fewest.suspended() if plan.names_places else nullcontext()
+    for _ in range(3 if plan.names_places else 0):
+        work.machine.after(work.pick.randint(1, 150 * len(world.config)), world.fewest.check_soon)
+    moving = world.fewest.rearranging() if plan.names_places else nullcontext()
     with work.machine.attempt(name, "all"), moving:
         try:
             await plan.run(work)

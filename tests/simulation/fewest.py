@@ -1,5 +1,6 @@
 """Any m unharmed disks open the volume, as of when all n were last up to date or later."""
 
+import dataclasses
 from collections import Counter
 from contextlib import contextmanager
 from itertools import combinations
@@ -36,7 +37,7 @@ class Fewest:
         self.floor = (0, 0)
         """The last moment at which all n were up to date, or None if it has been let go."""
         self.spoiled = set()
-        """The disks that have been harmed since."""
+        """The disks that have been harmed since, or have taken another's place."""
         self._rearranging = 0
 
     def raise_to(self, moment):
@@ -50,9 +51,8 @@ class Fewest:
         self.floor = None
 
     @contextmanager
-    def suspended(self):
-        """A place that joins in a replace or a reshape holds none of the older states."""
-        self.let_go()
+    def rearranging(self):
+        """No later moment counts meanwhile, since it is not settled who the n are."""
         self._rearranging += 1
         try:
             yield
@@ -64,27 +64,46 @@ class Fewest:
         world = self.world
         if self.floor is None:
             return
-        ((_, threshold),) = world.budget.shapes
-        sound = [place for place in world.config if place.disk.name not in self.spoiled]
+        # In a reshape, any m of the old disks must do until any m of the new ones do.
+        sides = getattr(world.unfinished, "sides", [(world.coding, world.config)])
+        drawn = [self._readers(coding, places) for coding, places in sides]
+        for readers in zip(*drawn, strict=False):
+            world.record("freezes", *(place.disk.name for _, some in readers for place in some))
+            frozen = [(coding, [_frozen(place) for place in some]) for coding, some in readers]
+            world.checks.start_soon(self._read_either, frozen, self.floor)
+
+    def _readers(self, coding, places):
+        world, threshold = self.world, coding.threshold
+        sound = [place for place in places if place.disk.name not in self.spoiled]
         subsets = list(combinations(sound, threshold))
         world.random.shuffle(subsets)
         # A subset is likeliest to fail if its disks have little in common.
         subsets.sort(key=lambda some: -len({x.disk.name for x in some} & world.budget.behind))
-        for subset in subsets[: _SUBSETS if world.budget.behind else 1]:
-            copies = [_frozen(place) for place in world.random.sample(subset, threshold)]
-            world.record("freezes", *(place.disk.name for place in subset))
-            world.checks.start_soon(self._read, copies, self.floor)
+        count = _SUBSETS if world.budget.behind else 1
+        return [(coding, world.random.sample(some, threshold)) for some in subsets[:count]]
 
-    async def _read(self, copies, floor):
+    async def _read_either(self, readers, floor):
+        failures = []
+        for coding, copies in readers:
+            try:
+                await self._read(coding, copies, floor)
+            except Violation as violation:
+                failures.append(str(violation))
+            else:
+                self.world.did("read from m" if len(readers) == 1 else "read from m in a reshape")
+                return
+        raise Violation(", and ".join(failures))
+
+    async def _read(self, coding, copies, floor):
         world = self.world
         who = f"a reader of only {sorted(copy.location.name for copy in copies)}"
+        settings = dataclasses.replace(world.settings_of_a_stranger(), keys=coding.keys)
         try:
-            async with open_filesystem(copies, world.settings_of_a_stranger()) as fs:
+            async with open_filesystem(copies, settings) as fs:
                 state = await scan(fs)
         except Error as error:
             raise Violation(f"{who} fails, though all had moment {floor}: {error}") from error
         world.model.match(state, floor, who)
-        world.did("read from m")
 
 
 def _frozen(place):

@@ -22,6 +22,7 @@ from keylessfs.turns.open_files import OpenFiles
 from keylessfs.upkeep.gc import marking
 from keylessfs.volume.history import commits
 from keylessfs.volume.history.ancestry import Ancestry
+from keylessfs.volume.history.retention import Retention
 from keylessfs.volume.lease import Lease
 from keylessfs.volume.maintenance import operations
 from keylessfs.volume.write.packer import Packer
@@ -45,6 +46,7 @@ def test_promises_hold(first):
         done += outcome.world.tally
     assert {"crash", "steal", "gc", "refresh", "snapshot read", "repair"} <= set(done)
     assert {"reshape", "up to date", "read from m", "fork reported", "pack lost"} <= set(done)
+    assert done["read from m in a reshape"]
 
 
 def test_some_runs_lose_files_and_are_salvaged():
@@ -156,6 +158,10 @@ def no_commit_kept_for_a_lagging_backend(monkeypatch):
     monkeypatch.setattr(Writer, "_check_whole", lambda writer: writer.retention.nothing_is_owed())
 
 
+def no_commit_kept_from_before_a_reshape(monkeypatch):
+    monkeypatch.setattr(Retention, "_before_reshape", lambda *_: ())
+
+
 def puts_without_a_witness(monkeypatch):
     monkeypatch.setattr(Connection, "put_share", lambda conn, _, name, data: conn.put(name, data))
 
@@ -223,6 +229,7 @@ SABOTAGE = {
     sharing_from_a_lost_pack: deduplicates,
     no_lease_check: dwells_on("rivals"),
     no_commit_kept_for_a_lagging_backend: dwells_on("lagging"),
+    no_commit_kept_from_before_a_reshape: dwells_on("rearranging"),
     puts_without_a_witness: dwells_on("swapping"),
     no_lease_for_a_refilled_backend: lambda world: (
         world.theme == "fencing" and world.coding.shape == (3, 2)
