@@ -1,9 +1,12 @@
 """The files that the fsspec filesystem opens."""
 
 import errno
+import logging
 import os
 import stat
+import sys
 import threading
+import traceback
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager, nullcontext, suppress
 from typing import Any, BinaryIO, TypeVar
@@ -20,6 +23,7 @@ from keylessfs.files.spec.sessions import Key, Session
 from keylessfs.fs.records import refusal
 
 T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 
 def call(key: Key, path: str, work: Callable[[Session], Awaitable[T]]) -> T:
@@ -174,11 +178,23 @@ class WriteFile(AbstractBufferedFile):  # type: ignore[misc]
     def __del__(self) -> None:
         if self.closed or self._pid != os.getpid() or self._upload is None:
             return
-        if sessions.on_loop_thread():
+        if _is_dropped_by_exit():
+            self.closed = True
+            log.warning("a file was still open for writing when Python exited, and is not stored")
+        elif sessions.on_loop_thread():
             # The collector may strike in any thread, and this one can't wait for itself.
             threading.Thread(target=self.close, daemon=False).start()
         else:
             self.close()
+
+
+def _is_dropped_by_exit() -> bool:
+    """For a finalizer. After `sys.exit`, the program's frames go before any exit handler runs."""
+    if sys.is_finalizing():
+        return True
+    own_frames = 2
+    has_caller = len(traceback.extract_stack(limit=own_frames + 1)) > own_frames
+    return threading.current_thread() is threading.main_thread() and not has_caller
 
 
 @contextmanager

@@ -97,6 +97,20 @@ def test_what_was_closed_survives_sudden_death_and_exit_frees_the_lease(volume, 
     assert writer_of(volume) is None and fs.cat(fs.find("/")) == {"/a": b"2"}
 
 
+@pytest.mark.parametrize(
+    ("program", "outcome"),
+    [
+        ("f = fs.open('a', 'wb'); f.write(b'part')", b"old"),
+        ("def job(): f = fs.open('a', 'wb'); f.write(b'part'); raise SystemExit\njob()", b"old"),
+        ("fs.open('a', 'wb').write(b'whole')", b"whole"),
+    ],
+)
+def test_an_unclosed_file_is_stored_only_if_the_program_runs_on(volume, fs, program, outcome):
+    fs.pipe("a", b"old")
+    python(volume, program)
+    assert fs.cat("a") == outcome
+
+
 def test_the_lease_goes_soon_after_writing_and_reading_stores_nothing(volume, fs):
     fs.pipe("keyless://d/f", LARGE)
     wait_for(lambda: writer_of(volume) is None)
