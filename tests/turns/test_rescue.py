@@ -18,7 +18,7 @@ from keylessfs.upkeep.membership import reshape
 from tests import memory
 from tests.memory import Rig
 from tests.simulation.ledger import files_in
-from tests.turns.machines import put
+from tests.turns.machines import claim, get, put, write
 
 
 async def rescued(rig):
@@ -200,3 +200,31 @@ async def test_the_whole_file_is_added_though_its_incomplete_copy_was_given_its_
         await trio.sleep(400)
     found = await rescued(rig)
     assert {name: x == data for name, x in found.items()} == {b"file": False, b"file.1": True}
+
+
+async def test_a_second_rescue_leaves_a_copy_that_another_machine_has_open(
+    autojump_clock, rig, laptop, desktop
+):
+    async with rig.open() as fs:
+        number = await memory.put(fs, b"file", random.Random(1).randbytes(300_000))
+    laptop.settings = dataclasses.replace(laptop.settings, cache_size=0)
+    async with laptop.mounted() as one:
+        with await one.changing() as fs:
+            await fs.write(number, 0, b"accepted")
+            laptop.cut_off()
+        async with Rig.open(desktop, turns=True) as theirs:
+            await theirs.unlink(ROOT, b"file")
+            await gc.collect(theirs, purge=True)
+        await wake_without_the_first(laptop, one)
+        async with desktop.mounted() as other:
+            with await other.changing() as fs:
+                (path,) = [x for x in await files_in(fs) if x.endswith(b".incomplete")]
+                copy, _ = await fs.resolve(path)
+                await fs.open(copy)
+            claimed = await claim(other, copy)
+            await trio.sleep(10)
+            laptop.reconnect()
+            await trio.sleep(400)
+            await write(other, claimed, b"mended by hand")
+            await other.fsync(other.losses)
+            assert (await get(other, path)).startswith(b"mended by hand")

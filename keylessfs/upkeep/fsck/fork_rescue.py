@@ -255,7 +255,10 @@ class Copies:
         )
         self.incomplete += not whole
         if not whole:
-            name, _ = await self._place(head, made, folder, own, _INCOMPLETE % number)
+            name, earlier = await self._place(head, made, folder, own, _INCOMPLETE % number)
+            if earlier is not None:  # it stays, since a program may have it open
+                await head.unlink(workplace, draft)
+                return None
         await head.rename(workplace, draft, folder, name)
         head.volume.settings.observer.new_name(folder, name)
         return made if whole else None
