@@ -203,7 +203,11 @@ class Control:
                 await (self.shared.store_all() if self.shared else filesystem.sync())
             except Error as error:
                 if (since := (self.shared or filesystem.volume).unsaved_since) is not None:
-                    failure = Error(f"{error}\n{unsaved_changes.held(since, self._directory)}")
+                    if self.shared and self.shared.awaits_rescue:
+                        where = unsaved_changes.of_lost_turn(since)
+                    else:
+                        where = unsaved_changes.held(since, self._directory)
+                    failure = Error(f"{error}\n{where}")
             finally:
                 self._syncing.remove(wire)
         await _reply(wire, failure)

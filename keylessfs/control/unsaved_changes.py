@@ -13,5 +13,12 @@ def held(since: int, mountpoint: str) -> str:
     return f"Changes since {_words(since)} are only in memory: `{command}` lists them."
 
 
+def of_lost_turn(since: int) -> str:
+    return (
+        f"Changes since {_words(since)} are only in memory, and wait to be copied to /lost+found. "
+        "The mount does not show them, and does not read its config again."
+    )
+
+
 def lost(since: int) -> str:
     return f"Changes since {_words(since)} were not stored, and are lost."

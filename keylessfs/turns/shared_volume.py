@@ -62,6 +62,10 @@ class SharedVolume(TurnTaker):
         states = [*self._lost, *([self.held.filesystem] if self.held else [])]
         return min(filter(None, (each.volume.unsaved_since for each in states)), default=None)
 
+    @property
+    def awaits_rescue(self) -> bool:
+        return bool(self._lost)
+
     async def fsync(self, losses: int) -> None:
         """For a handle that was opened after that many losses.
 

@@ -64,7 +64,7 @@ class GiveWay(Error):
 class Fenced(Error):
     def __init__(self, *, turn: bool = False) -> None:
         super().__init__(
-            "another writer has taken the turn over, and what was not stored must be done again."
+            "another writer has taken the turn over before the last changes were stored."
             if turn
             else "another writer has taken the volume over. Mount it again to go on."
         )
