@@ -1,6 +1,7 @@
 import shutil
 import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -130,3 +131,29 @@ def test_a_reshape_that_outdates_the_public_key_says_how_to_get_a_new_one(scratc
     sender = volume.folder / "sender.toml"
     sender.write_text("".join(line for line in lines if not line.startswith("key_file")))
     volume.run("put", sender, "-", "letter", input="arrives")
+
+
+_KILLED_AT_THE_FIRST_PACK = """
+import os, runpy
+from keylessfs.volume.maintenance import relayout
+relayout.move = lambda *_: os._exit(9)
+runpy.run_module("keylessfs", run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize("finish", ["reshape", "refresh"])
+def test_whatever_finishes_a_reshape_sees_to_the_backends_that_leave(scratch, finish):
+    volume = scratch.init(backends=3)
+    volume.run("put", volume.config, "-", "file", input="data")
+    wishes = ["--remove", "b0", "--remove", "b1", "--add", "x", "--add", "y"]
+    command = [sys.executable, "-c", _KILLED_AT_THE_FIRST_PACK, "reshape", volume.config, *wishes]
+    how = {"cwd": volume.folder, "env": volume.environment, "timeout": 60}
+    assert subprocess.run(command, **how, check=False).returncode == 9
+    back = volume.run("reshape", volume.config, "--add", "b0", "--remove", "x", expect=2)
+    assert "is being removed" in back.stderr
+    told = volume.run(finish, volume.config).stderr
+    if finish == "refresh":
+        assert "--remove b0" in told and "--remove b1" in told
+        volume.run("reshape", volume.config, *wishes[:4])
+    assert not any(map(Files, volume.backends[:2]))
+    assert [x["name"] for x in volume.json("status", volume.config)["backends"]] == ["b2", "x", "y"]

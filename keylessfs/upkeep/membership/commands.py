@@ -226,6 +226,15 @@ async def _reshape(
         added.append(location)
     if both := set(added) & set(removed):
         raise UsageError(f"{both.pop().url} is both added and removed")
+    for location in config.backends:
+        conn = _link(volume, location)
+        if conn and conn not in leaving and reshape.is_on_its_way_out(volume, conn):
+            if location in added:
+                raise UsageError(
+                    f"{location.name} is being removed by a reshape that is unfinished. Finish "
+                    "that with `keylessfs reshape`, and add it again afterwards."
+                )
+            removed, leaving = [*removed, location], [*leaving, conn]
     preflight.check_apart([*(x for x in config.backends if x not in added), *added], added)
     staying = reshape.staying_members(volume, leaving)
     _require_only(volume, leaving, staying)

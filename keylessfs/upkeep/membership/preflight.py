@@ -99,7 +99,8 @@ async def prove(
 
     async with tasks() as nursery:
         calls = Fanout(nursery, examine)
-        await calls.gather([*conns, *(conn for conn in others if conn.usable)], lambda: False)
+        rest = (conn for conn in others if conn.usable and conn not in conns)
+        await calls.gather([*conns, *rest], lambda: False)
     if rows := [(conn, str(calls.failures[conn])) for conn in conns if conn in calls.failures]:
         raise Error(f"not every backend can be used{table(rows)}\nMend that, and try again.")
     await _require_separate_storage([conn.backend for conn in conns])

@@ -13,6 +13,11 @@ from keylessfs.store.membership import OUTDATED
 from keylessfs.upkeep.inbox import intake
 from keylessfs.volume.volume import Volume
 
+_HAS_LEFT = (
+    "{0} has left the volume, since this finished a reshape, but still holds its old shares. "
+    "Run `keylessfs reshape` with --remove {0}."
+)
+
 
 async def reshape(
     volume: Volume,
@@ -50,6 +55,12 @@ def staying_members(volume: Volume, leaving: Sequence[Connection]) -> list[int]:
         recorded = (member for member, url in shape.places.items() if url == conn.url)
         gone |= {member for member in recorded if not _has_traded(volume, member, conn)}
     return [member for member in shape.codings[-1].layout.members if member not in gone]
+
+
+def is_on_its_way_out(volume: Volume, conn: Connection) -> bool:
+    """Whether an unfinished reshape is removing it."""
+    member = conn.member if conn.doubt is None else volume.roster.membership.home(conn)
+    return member in volume.shape.places and member not in volume.codec.layout.members
 
 
 def _has_traded(volume: Volume, member: int, conn: Connection) -> bool:
@@ -91,7 +102,9 @@ async def refresh(volume: Volume, progress: Progress = silent) -> list[str]:
             await maintenance.begin_layout(
                 volume.codec.scheme, keys, now.members, even_if_alike=True
             )
+        leaving = [conn.name for conn in volume.roster.conns if is_on_its_way_out(volume, conn)]
         notes = await _finish(volume, progress) if len(volume.shape.codings) > 1 else []
+        notes += [_HAS_LEFT.format(name) for name in leaving]
         await maintenance.renew_sharing()
         return notes + await intake.after_resharing(volume)
 
