@@ -23,6 +23,7 @@ from keylessfs.tasks import tasks
 from keylessfs.volume.block_cache import BlockCache
 from keylessfs.volume.capacity import Capacity
 from keylessfs.volume.errors import Busy, Downgrade, Forked, RolledBack
+from keylessfs.volume.history import announcement
 from keylessfs.volume.history.commits import History
 from keylessfs.volume.history.downgrade_guard import require_no_downgrade
 from keylessfs.volume.history.head import find_head, soundest_side
@@ -346,6 +347,10 @@ class _Opening:
             if roster.quorate([self.layout], leased):
                 raise
             raise roster.shortfall(self.layout, leased, {}) from None  # they may yet serve reads
+        # fsck also accepts a rollback, and a fork with it, but without the user's word.
+        giving_up = self.settings.accept_rollback and not self.settings.accept_fork
+        if giving_up and announcement.is_stranded(history, roster):
+            announcement.withdraw(history, roster)
         # The lease and the listing count only together, so both must have come from one disk.
         holders = history.codec.members(history.head)
         shown = {x: holders[at % len(holders)] for x, at in listing.objects[history.head].items()}
@@ -407,6 +412,8 @@ def _require_known_features(history: History) -> None:
 
 
 def _explain(history: History, roster: Roster) -> str | None:
+    if announcement.is_stranded(history, roster):
+        return announcement.GIVING_UP_A_RESHAPE
     if not history.doubts:
         return None
     doubt = history.doubts[0]

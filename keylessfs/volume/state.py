@@ -31,7 +31,7 @@ from keylessfs.volume.history.head import find_head, soundest_side
 from keylessfs.volume.history.local_state import LocalState
 from keylessfs.volume.history.rollback_guard import descends_from_note, outsiders_of, take_note
 from keylessfs.volume.lease import Lease
-from keylessfs.volume.records import Shape, Span
+from keylessfs.volume.records import Commit, Shape, Span
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.tree.blocked import Blocked, when_unblocked
 from keylessfs.volume.turns.turn import Turn
@@ -150,6 +150,11 @@ class State:
         if self.writer:
             return self.writer.retention.ancestry
         return Ancestry(self.view.catalog, self.history.head, self.history.commits[-1])
+
+    @property
+    def last(self) -> Commit:
+        """The newest commit."""
+        return self.writer.last if self.writer else self.history.commits[-1]
 
     @property
     def whole(self) -> tuple[Span, ...]:

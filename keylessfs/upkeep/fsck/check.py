@@ -42,6 +42,7 @@ async def examine(volume: Volume, depth: Depth, progress: Progress, *, repair: b
             await volume.sync()
         frozen, moves = volume.freeze(), volume.moves
         await audit.objects(frozen.catalog)
+        await audit.kept_states()
         async with volume.maintenance.holding_commits():
             await audit.commits()
             await audit.anchors()

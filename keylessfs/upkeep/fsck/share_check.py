@@ -152,6 +152,21 @@ class ShareCheck:
         if self._repair or self._depth.part == 1:
             await self._inbox()
 
+    async def kept_states(self) -> None:
+        """They matter only if some backend will still lack the newest state after this repair."""
+        volume, holders = self._volume, self._roster.holders
+        mended = {x: conn for x, conn in holders.items() if self._may_write(conn)}
+        if len(volume.shape.codings) == 1 and mended.keys() >= volume.shape.places.keys():
+            return
+        for member, conn in mended.items():
+            try:
+                await volume.maintenance.supply_kept(member, conn)
+            except BackendError as error:
+                self.report.notes.append(
+                    f"{conn.name} may lack the older state that is kept for a backend that is "
+                    f"behind: {error}"
+                )
+
     def _sample(self, wanted: int, total: int) -> Iterator[bool]:
         """Whether to read each object in turn. Every set of `wanted` is equally likely."""
         for left in range(total, 0, -1):
@@ -196,7 +211,8 @@ class ShareCheck:
     def _is_superseded(self, coding: Coding) -> bool:
         """Whether a later sharing opens the volume, and too little is left to rebuild this one."""
         sharing, needed = self._roster.membership.sharing, coding.layout.threshold
-        later = {x for conn in self._roster.conns for x in conn.anchors if x > coding.generation}
+        newest = self._volume.shape.codings[-1].generation
+        later = {x for conn in self._roster.conns for x in conn.anchors if x > newest}
         gone = len(sharing(coding.generation)) < needed
         return gone and any(len(sharing(generation)) >= needed for generation in later)
 

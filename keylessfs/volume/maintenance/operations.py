@@ -25,6 +25,7 @@ from keylessfs.volume.maintenance import (
     healing,
     inventory,
     mending,
+    other_states,
     relayout,
     relocation,
     remains,
@@ -304,6 +305,11 @@ class Maintenance:
     async def restore_lease(self, conn: Connection, layout: Layout) -> None:
         """Must come before a refilled backend is given its anchor."""
         await copy_lease(self._state.store, conn, layout, self._state.chain[-1])
+
+    async def supply_kept(self, member: int, conn: Connection) -> None:
+        """Give a backend its shares of the older states that are kept for one that lags."""
+        async with self.holding_objects():
+            await other_states.supply_kept(self._state, member, conn)
 
     async def nothing_is_owed(self) -> bool:
         """Whether every member has all that was stored, once the puts under way have ended."""

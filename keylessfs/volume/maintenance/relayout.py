@@ -43,7 +43,8 @@ async def begin(
     if even_if_alike or not coding.layout.is_like(volume.codec.layout):
         conns = await resharing.everyone(volume, tuple(staying), "reshape")
         # One that an interrupted run has admitted can feign absence until it is taken for new.
-        if twice := [conn.name for conn in newcomers if conn in conns.values()]:
+        members = volume.roster.usable(volume.shape.places)
+        if twice := [conn.name for conn in newcomers if conn in members]:
             raise Unavailable(
                 f"{', '.join(twice)} turned out to be a member already, and one place must never "
                 "hold two backends' shares. Run this again."
@@ -128,11 +129,13 @@ async def complete(volume: State, progress: Progress) -> None:
 
 
 async def _anchored(volume: State, coding: Coding) -> Coding:
-    """Once the old layouts are forgotten, only its own anchors vouch for this one."""
+    """Once the old layouts are forgotten, only its own anchors vouch for this one.
+
+    They are dealt anew, since a place that has been replaced meanwhile still has one of the last.
+    """
     conns = await resharing.everyone(volume, coding.layout.members, "reshape")
-    if not all(conn.proves(member, coding.generation) for member, conn in conns.items()):
-        coding = replace(coding, generation=resharing.next_generation(volume))
-        await resharing.deal(volume, coding, conns)
+    coding = replace(coding, generation=resharing.next_generation(volume))
+    await resharing.deal(volume, coding, conns)
     return coding
 
 

@@ -26,15 +26,15 @@ class Side(NamedTuple):
     shared_packs: int
 
 
+def _counting(volume: State) -> list[int]:
+    """A member that a reshape is removing no longer counts once it is out of the config too."""
+    staying, listed = volume.codec.layout.members, {conn.url for conn in volume.roster.conns}
+    return [x for x, url in volume.shape.places.items() if x in staying or url in listed]
+
+
 def absent_members(volume: State) -> list[str]:
-    """One that a reshape is removing no longer counts once it is out of the config too."""
-    roster, staying = volume.roster, volume.codec.layout.members
-    listed = {conn.url for conn in roster.conns}
-    away = [
-        roster.label(member)
-        for member, url in volume.shape.places.items()
-        if not roster.usable([member]) and (member in staying or url in listed)
-    ]
+    roster = volume.roster
+    away = [roster.label(x) for x in _counting(volume) if not roster.usable([x])]
     # Shares that this user may not read are as good as away.
     return away + [conn.name for conn in roster.conns if conn.denial and conn.name not in away]
 
@@ -68,7 +68,7 @@ class Remains:
         volume, members = self._volume, found.codec.members(found.ref.id)
         silent = {members[i] for i, x in found.verdicts.items() if x is scrub.Verdict.AWAY}
         absent = absent_members(volume) or [
-            volume.roster.label(x) for x in volume.codec.layout.members if x in silent
+            volume.roster.label(x) for x in _counting(volume) if x in silent
         ]
         if absent:
             raise MayBeElsewhere(absent)

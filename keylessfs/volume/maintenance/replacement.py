@@ -16,9 +16,9 @@ from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import ANCHORS, INBOX, Kind, ObjectId, ObjectRef
-from keylessfs.volume import catalog as catalogs
+from keylessfs.volume.history.announcement import GIVING_UP_A_RESHAPE, is_stranded
 from keylessfs.volume.lease import copy_lease
-from keylessfs.volume.maintenance import departures, healing, inventory, old_versions
+from keylessfs.volume.maintenance import departures, healing, inventory, old_versions, other_states
 from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
 from keylessfs.volume.tree.btree import Tree
@@ -88,19 +88,6 @@ async def _copy_share(name: str, member: int, old: Connection, new: Connection) 
         await new.put_share(member, name, await old.get(name, 0, await old.size(name)))
 
 
-async def _supply_forks(volume: State, member: int, new: Connection) -> None:
-    """What can't be rebuilt is left out: part of a fork may still be on its way."""
-    for fork in await volume.forks():
-        store, history = fork.view.store, fork.history
-        async for ref in catalogs.objects(fork.view.catalog, lost=[]):
-            with suppress(Unreadable):
-                await healing.supply(store, ref, member, new)
-        for commit_id in history.ids:
-            parcel = await get_parcel(store, commit_id, history.listing, layouts=history.trusted)
-            with suppress(Unreadable):
-                await healing.supply_parcel(store, parcel, member, new)
-
-
 async def _supply_inbox(
     volume: State, member: int, old: Connection, new: Connection, done: set[ObjectId]
 ) -> None:
@@ -166,7 +153,9 @@ async def replace(
 
         await copy_all(catalog, 0)
         with suppress(*((Unreadable,) if lost else ())):  # the ancestry may be among them
-            await _supply_forks(volume, member, new)
+            await other_states.supply_forks(volume, member, new)
+        if _others_may_lag(volume, member):
+            await other_states.supply_kept(volume, member, new)
         parcels: set[ObjectId] = set()
         await _supply_inbox(volume, member, old, new, parcels)
         async with AsyncExitStack() as still:
@@ -202,6 +191,13 @@ async def replace(
             with suppress(*((Unreadable,) if lost else ())):  # those stay owed until a salvage
                 await healing.pay(volume, member)
     return len(lost)
+
+
+def _others_may_lag(volume: State, member: int) -> bool:
+    owed = volume.writer.debts.all() if volume.writer else volume.last.owed
+    others = volume.shape.places.keys() - {member}
+    lagging = (x in owed or not volume.roster.usable([x]) for x in others)
+    return len(volume.shape.codings) > 1 or any(lagging)
 
 
 def _places_without(volume: State, url: str) -> dict[int, str]:
@@ -261,14 +257,15 @@ async def _copy_late_parcels(
 
 
 async def _anchor(volume: State, member: int, conn: Connection) -> None:
-    for coding in volume.shape.codings:
-        if member in coding.layout.members:
-            anchor = anchors.rebuild(volume.roster.membership.sharing(coding.generation), member)
-            if anchor is None:
-                raise Error(
-                    "too few anchors answer. Run `keylessfs fsck --repair`, then this again."
-                )
+    """The oldest goes last, since its absence is the witness for each put until then."""
+    codings = [x for x in volume.shape.codings if member in x.layout.members]
+    for coding in reversed(codings):
+        if anchor := anchors.rebuild(volume.roster.membership.sharing(coding.generation), member):
             await volume.roster.put_anchor(conn, anchor)
+        elif coding is codings[-1]:  # a reshape can end though the old layout's members have died
+            if is_stranded(volume.history, volume.roster):
+                raise Error(GIVING_UP_A_RESHAPE)
+            raise Error("too few anchors answer. Run `keylessfs fsck --repair`, then this again.")
 
 
 async def record_place(volume: State, url: str) -> None:

@@ -1,0 +1,30 @@
+"""Take back the announcement of a layout whose backends have died before the reshape ended."""
+
+from msgspec.structs import replace
+
+from keylessfs.store.roster import Roster
+from keylessfs.volume.history.commits import History
+
+GIVING_UP_A_RESHAPE = (
+    "A reshape is unfinished, and too few of its backends answer to go on with it. Reconnect them. "
+    "Only if they are lost for good, mount with --accept-rollback, which gives up the reshape and "
+    "all that was written since it began."
+)
+
+
+def is_stranded(history: History, roster: Roster) -> bool:
+    """Whether the head announces a layout in which nothing can be read, nor a member rebuilt."""
+    *earlier, announced = history.layouts
+    return bool(earlier) and len(roster.usable(announced.members)) < announced.threshold
+
+
+def withdraw(history: History, roster: Roster) -> None:
+    """Make the head as if it had announced nothing. The next commit records that."""
+    head = history.commits[-1]
+    codings = head.shape.codings[:-1]
+    members = {member for coding in codings for member in coding.layout.members}
+    places = {member: url for member, url in head.shape.places.items() if member in members}
+    shape = replace(head.shape, codings=codings, places=places)
+    owed = {member: debt for member, debt in head.owed.items() if member in members}
+    history.commits[-1], history.passed_over = replace(head, shape=shape, owed=owed), True
+    roster.enrol(shape.layouts, shape.places, shape.floors)
