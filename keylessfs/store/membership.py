@@ -20,6 +20,10 @@ FOREIGN = "belongs to another volume"
 RETIRED = "no longer part of the volume: remove it from the config"
 COPY = "is a copy of"
 OUTDATED = "was replaced, or restored from before a refresh"
+DEPARTED = (
+    "has been replaced, so this config is out of date. In its place, list the URL that "
+    "`keylessfs replace` was given, or run that command again if it was interrupted"
+)
 _MISPLACED = "lies at the place of another backend"
 
 _Sharing = tuple[bytes, Layout, tuple[bytes, ...]]

@@ -124,6 +124,8 @@ class Lease:
         self.lost = False
         self.last_commit = 0
         """The number of the last commit that was acknowledged under it."""
+        self.listed: dict[Connection, Sequence[str]] = {}
+        """What each backend showed at the last `look`, with the notices beside the leases."""
         self._store = store
         self._roster = store.roster
         self._holder = msgspec.structs.replace(process.describe(), turn=turn)
@@ -171,7 +173,9 @@ class Lease:
         member = conn.member
 
         async def listed() -> Sequence[str] | None:
-            names = self._seen[conn] = await conn.list(LEASES, self._store.secret.parse)
+            everything = await conn.list(LEASES, bool)
+            names = self._seen[conn] = list(filter(self._store.secret.parse, everything))
+            self.listed[conn] = everything
             shown = any(self._is_ours(name, member) for name in names)
             return names if shown or self.outranked(names) else None
 

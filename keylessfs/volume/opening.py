@@ -14,7 +14,7 @@ from keylessfs.store.connection import Connection, describe_denials
 from keylessfs.store.discovery import discover
 from keylessfs.store.errors import Damaged, TooNew, Unavailable, Unreadable
 from keylessfs.store.line import Line
-from keylessfs.store.membership import named_by_most, named_layouts
+from keylessfs.store.membership import DEPARTED, named_by_most, named_layouts
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing, list_folder
 from keylessfs.store.records import COMMITS, LEASES, Layout, ObjectId
@@ -35,6 +35,7 @@ from keylessfs.volume.maintenance import departures, healing
 from keylessfs.volume.records import PACKS, WRITE_FEATURES, Debt
 from keylessfs.volume.settings import Settings
 from keylessfs.volume.state import State
+from keylessfs.volume.turns.notices import Names
 from keylessfs.volume.turns.queue import Queue
 from keylessfs.volume.turns.turn import Turn
 from keylessfs.volume.volume import Volume
@@ -215,9 +216,9 @@ class _Opening:
             await volume.enter_snapshot(self.settings.snapshot)
         return volume
 
-    async def _head(self, listing: Listing) -> History:
+    async def _head(self, listing: Listing, notices: Names | None = None) -> History:
         history = await find_head(self.store, listing, self.note.layouts)
-        await departures.heed(self.store, history.commits[-1].shape)
+        await departures.heed(self.store, history, notices)
         return history
 
     async def _newest(self) -> History:
@@ -342,7 +343,7 @@ class _Opening:
         async with self.store.following:
             pass
         try:
-            history = await self._head(listing)
+            history = await self._head(listing, lease.listed)
         except Unreadable:
             if roster.quorate([self.layout], leased):
                 raise
@@ -419,6 +420,8 @@ def _explain(history: History, roster: Roster) -> str | None:
     doubt = history.doubts[0]
     if denials := describe_denials(roster.conns):
         fix = denials
+    elif left := [conn.name for conn in roster.conns if conn.url in roster.membership.departed]:
+        fix = f"{left[0]} {DEPARTED}."
     elif all(each.hopeless for each in history.doubts):
         fix = "`keylessfs fsck --repair` gives it up and makes the volume writable."
     else:

@@ -2,15 +2,20 @@
 
 import dataclasses
 import errno
+import itertools
 import random
 from collections import Counter
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 
 import pytest
 import trio
 
 from keylessfs import schemes
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
+from keylessfs.errors import Error
 from keylessfs.fs.records import ROOT
+from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unavailable
 from keylessfs.tasks import tasks
 from keylessfs.upkeep import status
@@ -18,13 +23,14 @@ from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
-from keylessfs.upkeep.membership import reshape
+from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume import state
 from keylessfs.volume.errors import Busy, GiveWay, NoTurn
 from tests import memory
 from tests.fs.dedup import copies
 from tests.simulation.ledger import files_in
 from tests.turns.machines import Machine, get, put
+from tests.upkeep.rigging import assert_holds
 
 
 async def test_a_change_is_made_on_the_newest_state_and_shows_elsewhere(
@@ -308,3 +314,62 @@ async def test_a_file_that_was_lost_between_turns_can_be_stored_again(autojump_c
         await shared.fsync(shared.losses)
     async with rig.open(write=False) as fs:
         assert await memory.get(fs, b"again") == copies.NOISE
+
+
+def stalling(backends, at):
+    """Hold the requests from that one on. Gives the events that begin and end the hold."""
+    reached, gate, requests = trio.Event(), trio.Event(), itertools.count()
+    for backend in backends:
+
+        async def suffer(real=backend._suffer):
+            if next(requests) >= at:
+                reached.set()
+                await gate.wait()
+            await real()
+
+        backend._suffer = suffer
+    return reached, gate
+
+
+async def replace_beside_a_write(count, request):
+    """Gives whether `replace` had so many requests to make."""
+    rig = await memory.Rig(count).create(threshold=count - 1)
+    sleeper, other, new = Machine(rig, "sleeper"), Machine(rig, "other"), MemoryBackend("new")
+    reached, gate = stalling([*sleeper.backends, successor := Faulty(new)], request)
+    files = {}
+
+    def switch():
+        rig.backends[0] = new
+
+    async def run_replace():
+        with suppress(Error):  # it may lose its turn
+            async with memory.Rig.open(sleeper, turns=True) as fs:
+                await replace.replace(
+                    fs.volume, fs.volume.roster.conns[0], Connection(successor), switch
+                )
+
+    async def write():
+        await reached.wait()
+        other.backends[-1].down = True
+        with suppress(Error):  # then it was not acknowledged
+            async with memory.Rig.open(other, turns=True) as fs:
+                await memory.put(fs, b"precious", copies.NOISE)
+                await fs.sync()
+                files["/precious"] = copies.NOISE
+        gate.set()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(write)
+        await run_replace()
+        if not reached.is_set():
+            nursery.cancel_scope.cancel()
+    await assert_holds(rig, files)
+    return reached.is_set()
+
+
+@pytest.mark.parametrize("count", [3, 4])
+async def test_a_replace_that_sleeps_anywhere_loses_no_other_machines_write(autojump_clock, count):
+    request = 0
+    while await replace_beside_a_write(count, request):
+        request += 1
+    assert request > 30

@@ -10,7 +10,7 @@ from keylessfs.store import anchor as anchors
 from keylessfs.store import scrub
 from keylessfs.store.connection import Connection, describe_denials
 from keylessfs.store.errors import Unreadable
-from keylessfs.store.membership import BAD_ANCHOR, COPY, NO_ANCHOR
+from keylessfs.store.membership import BAD_ANCHOR, COPY, DEPARTED, NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import ANCHORS, COMMITS, INBOX, Kind, ObjectRef
 from keylessfs.store.scrub import Scrub, Verdict
@@ -252,7 +252,7 @@ def _state(volume: Volume, conn: Connection) -> str:
     if conn.fault or conn.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(conn):
         return conn.state
     if conn.url in membership.departed:
-        return unproven.DEPARTED
+        return DEPARTED
     if other := membership.traded_with(conn):
         return f"may have traded places with {other.name}: put each disk back at its own place"
     if len(volume.roster.usable()) == len(volume.shape.places):

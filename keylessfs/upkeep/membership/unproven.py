@@ -8,15 +8,10 @@ from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
-from keylessfs.store.membership import NO_ANCHOR
+from keylessfs.store.membership import DEPARTED, NO_ANCHOR
 from keylessfs.store.records import COMMITS, DATA, Kind, ObjectId, ObjectRef
 from keylessfs.volume import catalog as catalogs
 from keylessfs.volume.volume import Volume
-
-DEPARTED = (
-    "has been replaced, so this config is out of date. In its place, list the URL that "
-    "`keylessfs replace` was given"
-)
 
 
 def is_repairable(volume: Volume, conn: Connection) -> bool:

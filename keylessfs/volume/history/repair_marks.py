@@ -24,7 +24,7 @@ class RepairMarks:
 
     async def post(self, head: ObjectId, layout: Layout) -> None:
         mark = self._store.new_id(Kind.LEASE, head.epoch, head.number)
-        await self._notices.mark(mark, layout, self._store.roster.usable())
+        await self._notices.mark(mark, layout)
 
     async def remove_found(self) -> None:
         """Once a later commit says what is to be kept."""

@@ -15,7 +15,7 @@ from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
-from keylessfs.store.records import ANCHORS, INBOX, Kind, ObjectId, ObjectRef
+from keylessfs.store.records import ANCHORS, INBOX, LEASES, Kind, ObjectId, ObjectRef
 from keylessfs.volume.history.announcement import GIVING_UP_A_RESHAPE, is_stranded
 from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import departures, healing, inventory, old_versions, other_states
@@ -167,15 +167,15 @@ async def replace(
                     await copy_all(volume.view.catalog.frozen(), horizon)
                 await healing.supply_commits(volume, member, new)
                 await _supply_inbox(volume, member, old, new, parcels)
-                if writer:
-                    # After the switch, `new` would testify that a rival's lease is absent.
-                    with suppress(Unavailable):  # no rival shows, and a threshold must do here
-                        await writer.lease.check(writer.layouts)
+                await _require_no_rival(volume)
                 await copy_lease(volume.store, new, volume.codec.layout, volume.chain[-1])
                 await _anchor(volume, member, new)
-                await departures.announce(volume, member, old, new)
+                # A later writer sees the marks, and no longer counts on the old place.
+                async with departures.announcing(volume, member, old, new):
+                    await _require_no_rival(volume)
                 switch()
                 roster.release(old)
+                roster.leaving -= {old.url, new.url}
                 still.callback(old.backend.close)
                 roster.add(new)
             if writer:
@@ -191,6 +191,19 @@ async def replace(
             with suppress(*((Unreadable,) if lost else ())):  # those stay owed until a salvage
                 await healing.pay(volume, member)
     return len(lost)
+
+
+async def _require_no_rival(volume: State) -> None:
+    """After the switch, the new place would testify that a rival's lease and commits are absent."""
+    if (writer := volume.writer) is None:
+        return
+    try:
+        await writer.lease.check(writer.layouts)
+    except Unavailable:  # a threshold must do here
+        leases = await list_folder(volume.roster, LEASES, len(volume.roster.conns))
+        later = any(lease.epoch > writer.lease.epoch for lease in leases.objects)
+        if later or len(leases.answered) < volume.codec.threshold:
+            raise
 
 
 def _others_may_lag(volume: State, member: int) -> bool:

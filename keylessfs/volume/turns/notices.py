@@ -71,16 +71,28 @@ class Notices:
         await self._roster.ask(conns, put, lambda done: self._roster.quorate([layout], done))
         return Listing(list(conns), {notice: conns})
 
-    async def mark(self, notice: ObjectId, layout: Layout, conns: Sequence[Connection]) -> None:
-        """Store one whose name says it all, for a command that must also work with no quorum."""
-        members = {conn: conn.member or 0 for conn in conns}
+    async def mark(self, notice: ObjectId, layout: Layout) -> Listing:
+        """Store one whose name says it all, for a command that must also work with no quorum.
+
+        Gives where it was sent. Those count as answering that took it, or that serve only reads.
+        """
+        roster, stored = self._roster, set[Connection]()
+        members = {conn: conn.member or 0 for conn in roster.usable()}
+        sent = {notice: {conn: member % 256 for conn, member in members.items()}}
 
         async def put(conn: Connection) -> None:
             name = self._name(notice, members[conn] % 256)
             await conn.put_share(members[conn], name, self._sealed(notice, Holder("", 0)))
+            stored.add(conn)
 
-        await self._roster.ask(conns, put, lambda done: self._roster.quorate([layout], done))
-        await self._roster.keep_reading(conns)
+        # Twice, since one that answers reads again may only have stalled.
+        for _ in range(2):
+            rest = [conn for conn in members if conn.usable and conn not in stored]
+            await roster.ask(rest, put, lambda _: roster.quorate([layout], stored))
+            await roster.keep_reading(rest)
+            if roster.quorate([layout], stored):
+                return Listing(list(stored), sent)
+        return Listing([x for x in members if x in stored or (x in rest and x.usable)], sent)
 
     async def remove(self, notices: Listing) -> None:
         names: dict[Connection, list[str]] = {}

@@ -11,8 +11,8 @@ from keylessfs.upkeep.fsck.report import DAMAGED, REPAIRED
 from keylessfs.upkeep.membership import replace, unproven
 from keylessfs.volume.maintenance import resharing
 from tests.damage import within
-from tests.memory import Rig
-from tests.upkeep.rigging import assert_holds, everything, fill
+from tests.memory import Rig, put
+from tests.upkeep.rigging import assert_holds, everything, fill, run_fsck
 
 
 async def repair(rig, backends):
@@ -129,6 +129,21 @@ async def test_an_old_config_undoes_no_replace_whose_commit_it_cannot_read(autoj
     rig.backends[2].down = False
     await repair(rig, rig.backends)
     assert not within(rig.disks[0].objects, "anchors")
+
+
+async def test_repair_from_an_old_config_gives_up_no_commit_that_needs_the_new_place(
+    autojump_clock,
+):
+    rig, new = await Rig(4).create(threshold=3), MemoryBackend("new")
+    files = await fill(rig, count=2)
+    rig.backends[2].down = True
+    async with rig.open() as fs:
+        await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), lambda: None)
+        await put(fs, b"later", b"acknowledged")
+    rig.backends[2].down = False
+    report, _ = await run_fsck(rig)
+    assert report.unreadable_commits
+    await assert_holds(rig, files | {"/later": b"acknowledged"}, [new, *rig.backends[1:]])
 
 
 async def test_an_old_config_does_not_write_to_a_place_that_left_with_its_anchor(
