@@ -108,10 +108,14 @@ class _Story:
             except Fenced:
                 require(self.may_lose_turns(), "a put lost its turn without cause")
             except (OSError, Error) as error:
-                # Two wrote the common file, over several turns, and then one may fail and say so.
-                if "another writer replaced it" not in str(error):
+                if "which the volume has given up since" in str(error):
+                    # It has read the late commit of a writer that had lost its turn.
+                    require(self.may_lose_turns(), f"a put failed with no turn lost: {error}")
+                elif "another writer replaced it" in str(error):
+                    # Two wrote the common file, over several turns.
+                    require(len(self.puts) > 1, f"a put failed with no rival: {error}")
+                else:
                     raise
-                require(len(self.puts) > 1, f"a put failed with no rival: {error}")
         machine.dead = True
 
     async def _send(self, root, names, data):
