@@ -41,6 +41,7 @@ async def announcing(
     """
     staying = {new.url, *(conn.url for conn in volume.roster.conns if conn is not old)}
     notices, marks, layout = Notices(volume.store, DEPARTURES), Listing(), volume.codec.layout
+    await volume.roster.ask([old], volume.roster.probe)  # its path may mean another disk by now
     try:
         for each, url in volume.shape.places.items():
             # If disks have traded places, the one that leaves is recorded for another member.
