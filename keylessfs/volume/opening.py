@@ -350,7 +350,7 @@ class _Opening:
             raise roster.shortfall(self.layout, leased, {}) from None  # they may yet serve reads
         # fsck also accepts a rollback, and a fork with it, but without the user's word.
         giving_up = self.settings.accept_rollback and not self.settings.accept_fork
-        if giving_up and announcement.is_stranded(history, roster):
+        if giving_up and announcement.may_withdraw(history, roster):
             announcement.withdraw(history, roster)
         # The lease and the listing count only together, so both must have come from one disk.
         holders = history.codec.members(history.head)
@@ -414,7 +414,7 @@ def _require_known_features(history: History) -> None:
 
 def _explain(history: History, roster: Roster) -> str | None:
     if announcement.is_stranded(history, roster):
-        return announcement.GIVING_UP_A_RESHAPE
+        return announcement.way_on(history, roster)
     if not history.doubts:
         return None
     doubt = history.doubts[0]

@@ -1,15 +1,13 @@
 """Take back the announcement of a layout whose backends have died before the reshape ended."""
 
+import logging
+
 from msgspec.structs import replace
 
 from keylessfs.store.roster import Roster
 from keylessfs.volume.history.commits import History
 
-GIVING_UP_A_RESHAPE = (
-    "A reshape is unfinished, and too few of its backends answer to go on with it. Reconnect them. "
-    "Only if they are lost for good, mount with --accept-rollback, which gives up the reshape and "
-    "all that was written since it began."
-)
+log = logging.getLogger(__name__)
 
 
 def is_stranded(history: History, roster: Roster) -> bool:
@@ -18,8 +16,24 @@ def is_stranded(history: History, roster: Roster) -> bool:
     return bool(earlier) and len(roster.usable(announced.members)) < announced.threshold
 
 
+def way_on(history: History, roster: Roster) -> str:
+    cause = "A reshape is unfinished, and too few of its backends answer to go on with it."
+    if unlisted := roster.unlisted(history.layouts[-1]):
+        return f"{cause}{unlisted}\nAdd those, or copy the config of the machine that began it."
+    return (
+        f"{cause} Reconnect them. Only if they are lost for good, mount with --accept-rollback, "
+        "which gives up the reshape and all that was written since it began."
+    )
+
+
+def may_withdraw(history: History, roster: Roster) -> bool:
+    """A backend that the config lacks has not been asked, and may be perfectly well."""
+    return is_stranded(history, roster) and not roster.unlisted(history.layouts[-1])
+
+
 def withdraw(history: History, roster: Roster) -> None:
     """Make the head as if it had announced nothing. The next commit records that."""
+    log.warning("the reshape is given up, with all that was written since it began")
     head = history.commits[-1]
     codings = head.shape.codings[:-1]
     members = {member for coding in codings for member in coding.layout.members}

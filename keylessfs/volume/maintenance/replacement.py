@@ -16,7 +16,7 @@ from keylessfs.store.errors import Unavailable, Unreadable
 from keylessfs.store.membership import NO_ANCHOR
 from keylessfs.store.parcels import get_parcel, list_folder
 from keylessfs.store.records import ANCHORS, INBOX, LEASES, Kind, ObjectId, ObjectRef
-from keylessfs.volume.history.announcement import GIVING_UP_A_RESHAPE, is_stranded
+from keylessfs.volume.history import announcement
 from keylessfs.volume.lease import copy_lease
 from keylessfs.volume.maintenance import departures, healing, inventory, old_versions, other_states
 from keylessfs.volume.records import Shape
@@ -276,8 +276,8 @@ async def _anchor(volume: State, member: int, conn: Connection) -> None:
         if anchor := anchors.rebuild(volume.roster.membership.sharing(coding.generation), member):
             await volume.roster.put_anchor(conn, anchor)
         elif coding is codings[-1]:  # a reshape can end though the old layout's members have died
-            if is_stranded(volume.history, volume.roster):
-                raise Error(GIVING_UP_A_RESHAPE)
+            if announcement.is_stranded(volume.history, volume.roster):
+                raise Error(announcement.way_on(volume.history, volume.roster))
             raise Error("too few anchors answer. Run `keylessfs fsck --repair`, then this again.")
 
 

@@ -15,6 +15,7 @@ from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume.maintenance import relayout
+from tests.damage import within
 from tests.memory import Rig, put
 from tests.upkeep.rigging import assert_holds, check, everything, fill, run_fsck
 
@@ -104,13 +105,31 @@ async def test_a_reshape_whose_new_backends_die_can_be_given_up(
     async with rig.open(accept_rollback=True) as fs:
         assert fs.volume.writable
     rig.backends = old
-    await run_fsck(rig)
+    await run_fsck(rig, salvage=True)
+    async with rig.open() as fs:
+        await gc.collect(fs, purge=True, force=True)
+        await reshape.refresh(fs.volume)
     assert (await check(rig)).outcome == CLEAN
+    assert all(len(within(each.backend.objects, "anchors")) == 1 for each in old)
     files |= await fill(rig, 3)
     others = [MemoryBackend(f"other{number}") for number in range(3)]
     async with rig.open() as fs:
         await reshape_to(fs.volume, old, others, 2)
     await assert_holds(rig, files, others[:2])
+
+
+async def test_a_config_that_lacks_the_new_backends_gives_up_no_reshape(
+    autojump_clock, monkeypatch, tmp_path
+):
+    rig = await known_volume(tmp_path, 3)
+    for seed in range(3):
+        await fill(rig, seed, count=3)
+    old = list(rig.backends)
+    await half_reshaped(rig, monkeypatch, 3, 3, 2)
+    files = await fill(rig, 3)
+    async with rig.open(old, accept_rollback=True, steal=True) as fs:
+        assert "new0 is not in the config" in fs.volume.why_read_only
+    await assert_holds(rig, files)
 
 
 async def test_a_reshape_can_end_though_the_old_layout_has_lost_its_threshold(
