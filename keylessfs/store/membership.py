@@ -17,7 +17,10 @@ from keylessfs.store.records import Layout
 NO_ANCHOR = "holds no anchor: empty, or not mounted"
 BAD_ANCHOR = "its anchor is damaged"
 FOREIGN = "belongs to another volume"
-RETIRED = "no longer part of the volume: remove it from the config"
+RETIRED = (
+    "no longer part of the volume: run an interrupted reshape again, or else remove it from the "
+    "config"
+)
 COPY = "is a copy of"
 OUTDATED = "was replaced, or restored from before a refresh"
 DEPARTED = (

@@ -120,6 +120,13 @@ def test_the_place_of_the_key_file_does_not_become_a_backend(scratch):
     assert [path.name for path in keys.iterdir()] == ["key"]
 
 
+def sender_for(volume):
+    lines = volume.config.read_text().splitlines(keepends=True)
+    sender = volume.folder / "sender.toml"
+    sender.write_text("".join(line for line in lines if not line.startswith("key_file")))
+    return sender
+
+
 def test_a_reshape_that_outdates_the_public_key_says_how_to_get_a_new_one(scratch):
     keys = ["--option", "key_file=key", "--option", "public_key_file=old.pub"]
     volume = scratch.init("--scheme", "safe", "--allow-weak", "--option", "noise=t", *keys)
@@ -127,33 +134,63 @@ def test_a_reshape_that_outdates_the_public_key_says_how_to_get_a_new_one(scratc
     assert "old.pub no longer fits" in told.stderr
     told = volume.run("reshape", volume.config, "--option", "public_key_file=new.pub")
     assert "no longer fits" not in told.stderr
-    lines = volume.config.read_text().splitlines(keepends=True)
-    sender = volume.folder / "sender.toml"
-    sender.write_text("".join(line for line in lines if not line.startswith("key_file")))
-    volume.run("put", sender, "-", "letter", input="arrives")
+    volume.run("put", sender_for(volume), "-", "letter", input="arrives")
 
 
-_KILLED_AT_THE_FIRST_PACK = """
-import os, runpy
-from keylessfs.volume.maintenance import relayout
-relayout.move = lambda *_: os._exit(9)
-runpy.run_module("keylessfs", run_name="__main__")
-"""
-
-
-@pytest.mark.parametrize("finish", ["reshape", "refresh"])
-def test_whatever_finishes_a_reshape_sees_to_the_backends_that_leave(scratch, finish):
-    volume = scratch.init(backends=3)
-    volume.run("put", volume.config, "-", "file", input="data")
-    wishes = ["--remove", "b0", "--remove", "b1", "--add", "x", "--add", "y"]
-    command = [sys.executable, "-c", _KILLED_AT_THE_FIRST_PACK, "reshape", volume.config, *wishes]
+def killed_reshape(volume, step, *wishes):
+    program = (
+        "import os, runpy\n"
+        "from keylessfs.volume.maintenance import relayout, resharing\n"
+        f"{step} = lambda *_: os._exit(9)\n"
+        "runpy.run_module('keylessfs', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", program, "reshape", volume.config, *wishes]
     how = {"cwd": volume.folder, "env": volume.environment, "timeout": 60}
     assert subprocess.run(command, **how, check=False).returncode == 9
-    back = volume.run("reshape", volume.config, "--add", "b0", "--remove", "x", expect=2)
-    assert "is being removed" in back.stderr
-    told = volume.run(finish, volume.config).stderr
-    if finish == "refresh":
-        assert "--remove b0" in told and "--remove b1" in told
-        volume.run("reshape", volume.config, *wishes[:4])
+
+
+@pytest.mark.parametrize("step", ["relayout.move", "resharing.outgrow"])
+@pytest.mark.parametrize("refreshed", [False, True])
+def test_a_reshape_without_flags_takes_the_last_steps_of_a_killed_one(scratch, step, refreshed):
+    volume = scratch.init(backends=3)
+    volume.run("put", volume.config, "-", "file", input="data")
+    wishes = ["--remove", "b0", "--remove", "b1", "--add", "x", "--add", "y", "--threshold", "3"]
+    killed_reshape(volume, step, *wishes)
+    back = volume.run("reshape", volume.config, "--add", "b0", "--remove", "x", expect=None)
+    assert back.returncode
+    if refreshed:
+        assert "without flags" in volume.run("refresh", volume.config).stderr
+    volume.run("reshape", volume.config)
     assert not any(map(Files, volume.backends[:2]))
     assert [x["name"] for x in volume.json("status", volume.config)["backends"]] == ["b2", "x", "y"]
+    assert "threshold = 3" in volume.config.read_text()
+    assert "say what is to change" in volume.run("reshape", volume.config, expect=2).stderr
+
+
+@pytest.mark.parametrize("step", ["relayout.move", "resharing.outgrow"])
+@pytest.mark.parametrize("wishes", [[], ["--remove", "b0"]])
+@pytest.mark.parametrize("traded", [False, True])
+def test_a_disk_that_shows_at_the_place_of_one_that_leaves_stays(volume, step, wishes, traded):
+    volume.run("put", volume.config, "-", "file", input="data")
+    killed_reshape(volume, step, "--remove", "b0")
+    leaving, staying = volume.backends[:2]
+    unplug(leaving)
+    staying.rename(leaving)
+    if traded:
+        leaving.with_suffix(".away").rename(staying)
+    volume.run("reshape", volume.config, *wishes, expect=None)
+    assert volume.json("status", volume.config, expect=None)["shares"] == 4
+    three = volume.config_of([leaving, *volume.backends[2:4]])
+    assert volume.run("get", three, "file", "-").stdout == "data"
+
+
+@pytest.mark.parametrize("step", ["relayout.complete", "resharing.outgrow"])
+def test_a_refresh_that_ends_a_reshape_turns_senders_away_from_the_old_backends(scratch, step):
+    keys = ["--option", "key_file=key", "--option", "public_key_file=public"]
+    volume = scratch.init(
+        "--scheme", "safe", "--allow-weak", "--option", "noise=t", *keys, backends=2
+    )
+    sender = sender_for(volume)
+    killed_reshape(volume, step, "--remove", "b0", "--remove", "b1", "--add", "x", "--add", "y")
+    volume.run("refresh", volume.config)
+    volume.run("put", sender, "-", "letter", input="would never arrive", expect=1)

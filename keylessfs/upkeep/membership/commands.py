@@ -205,7 +205,12 @@ async def _reshape(
     volume: Volume, config: Config, requested: ReshapeOptions, base: Path, progress: Progress
 ) -> list[str]:
     roster = volume.roster
-    if not requested and len(volume.shape.codings) == 1:
+    layout = volume.codec.layout
+    is_stated = config.threshold in (None, layout.threshold) and config.scheme in (
+        None,
+        layout.scheme,
+    )
+    if not requested and is_stated and not reshape.has_loose_ends(volume):
         raise UsageError(
             "say what is to change: --add, --remove, --threshold, --scheme or --option"
         )
@@ -229,12 +234,13 @@ async def _reshape(
     for location in config.backends:
         conn = _link(volume, location)
         if conn and conn not in leaving and reshape.is_on_its_way_out(volume, conn):
-            if location in added:
+            if location not in added:
+                removed, leaving = [*removed, location], [*leaving, conn]
+            elif conn.url in volume.shape.places.values():
                 raise UsageError(
                     f"{location.name} is being removed by a reshape that is unfinished. Finish "
                     "that with `keylessfs reshape`, and add it again afterwards."
                 )
-            removed, leaving = [*removed, location], [*leaving, conn]
     preflight.check_apart([*(x for x in config.backends if x not in added), *added], added)
     staying = reshape.staying_members(volume, leaving)
     _require_only(volume, leaving, staying)

@@ -13,9 +13,9 @@ from keylessfs.store.membership import OUTDATED
 from keylessfs.upkeep.inbox import intake
 from keylessfs.volume.volume import Volume
 
-_HAS_LEFT = (
-    "{0} has left the volume, since this finished a reshape, but still holds its old shares. "
-    "Run `keylessfs reshape` with --remove {0}."
+_LAST_STEPS = (
+    "a reshape was unfinished. Run `keylessfs reshape` without flags, which updates the config and "
+    "empties the backends that have left. They may still hold old shares."
 )
 
 
@@ -51,16 +51,38 @@ async def reshape(
 def staying_members(volume: Volume, leaving: Sequence[Connection]) -> list[int]:
     shape = volume.shape
     gone = {conn.member for conn in leaving if not _has_left(volume, conn)}
+    members = shape.codings[-1].layout.members
     for conn in leaving:
-        recorded = (member for member, url in shape.places.items() if url == conn.url)
+        recorded = [member for member, url in shape.places.items() if url == conn.url]
+        was_leaving = {*recorded}.isdisjoint(members) and (recorded or conn.url in shape.former)
+        if was_leaving and conn.member in gone.intersection(members):
+            raise Error(
+                f"{conn.name} was to leave, but its place now shows a backend that stays. Put each "
+                "disk back at its own place, and run this again."
+            )
         gone |= {member for member in recorded if not _has_traded(volume, member, conn)}
-    return [member for member in shape.codings[-1].layout.members if member not in gone]
+    return [member for member in members if member not in gone]
 
 
 def is_on_its_way_out(volume: Volume, conn: Connection) -> bool:
-    """Whether an unfinished reshape is removing it."""
-    member = conn.member if conn.doubt is None else volume.roster.membership.home(conn)
-    return member in volume.shape.places and member not in volume.codec.layout.members
+    """Whether a reshape that did not get to its end was removing it."""
+    shape, layout = volume.shape, volume.codec.layout
+    if conn.member in layout.members or any(x.layout.id > layout.id for x in conn.anchors.values()):
+        return False  # it shows a member that stays, or joins in a reshape that is yet to arrive
+    leaving = {url for member, url in shape.places.items() if member not in layout.members}
+    if conn.doubt is None:
+        return conn.member in shape.places
+    return conn.url in leaving or (
+        conn.url in shape.former and conn.url not in shape.places.values()
+    )
+
+
+def has_loose_ends(volume: Volume) -> bool:
+    """Whether a reshape has begun, and has not yet deleted all that the old layout left."""
+    present, conns = volume.codec.layout.id, volume.roster.conns
+    older = any(x.layout.id < present for conn in conns for x in conn.anchors.values())
+    leaving = any(is_on_its_way_out(volume, conn) for conn in conns)
+    return len(volume.shape.codings) > 1 or older or leaving
 
 
 def _has_traded(volume: Volume, member: int, conn: Connection) -> bool:
@@ -102,9 +124,12 @@ async def refresh(volume: Volume, progress: Progress = silent) -> list[str]:
             await maintenance.begin_layout(
                 volume.codec.scheme, keys, now.members, even_if_alike=True
             )
-        leaving = [conn.name for conn in volume.roster.conns if is_on_its_way_out(volume, conn)]
+        leaving = [conn for conn in volume.roster.conns if is_on_its_way_out(volume, conn)]
         notes = await _finish(volume, progress) if len(volume.shape.codings) > 1 else []
-        notes += [_HAS_LEFT.format(name) for name in leaving]
+        if leaving and intake.may_hold_puts(volume):
+            await _turn_senders_away(volume, leaving)
+        if leaving or (earlier and not earlier[-1].is_like(now)):
+            notes.append(_LAST_STEPS)
         await maintenance.renew_sharing()
         return notes + await intake.after_resharing(volume)
 
