@@ -48,6 +48,8 @@ async def examine(volume: Volume, depth: Depth, progress: Progress, *, repair: b
             await audit.anchors()
             if repair:
                 volume.maintenance.conclude_repair()
+        if audit.has_lost_commits:
+            await _store_anew(volume, report, repair=repair)
         of_backends = len(report.problems)
         await _check_tree(audit, frozen, frozen.files, "", frozen.usage.inodes, progress)
         gaps: list[tuple[bytes, bytes]] = []
@@ -75,6 +77,19 @@ async def examine(volume: Volume, depth: Depth, progress: Progress, *, repair: b
         for x in volume.doubts
     ]
     return Findings(report, [x for x, margin in audit.weak.items() if margin < 0], faulty)
+
+
+async def _store_anew(volume: Volume, report: Report, *, repair: bool) -> None:
+    problem = "too few backends hold the newest commits, which only this mount still has"
+    if not repair:
+        report.problems.append(f"{problem}. Repair before you unmount")
+        return
+    try:
+        await volume.maintenance.checkpoint()
+    except Error as error:
+        report.problems.append(f"{problem}, and they can't be stored anew: {error}")
+    else:
+        report.mended.append("the newest commits were lost, and the mount has stored them anew")
 
 
 async def _check_tree(

@@ -49,7 +49,7 @@ class ShareCheck:
         self._progress = progress
         self._repair = repair
         self._depth = depth
-        self.has_lost_objects = False
+        self.has_lost_objects = self.has_lost_commits = False
         self._rows: dict[int, BackendReport] = {}
         self.report = Report(min(x.shares - x.threshold for x in self._store.codecs.values()))
         self.weak: dict[int, int] = {}
@@ -114,7 +114,11 @@ class ShareCheck:
                 if found is None:
                     if denials := describe_denials(self._roster.conns):
                         raise Unreadable(f"the newest commit can't be checked.\n{denials}")
-                    raise Unreadable("the volume's newest commits went during the check")
+                    if not volume.writable:
+                        raise Unreadable("the volume's newest commits went during the check")
+                    # The writer still has all that it said, and may need the anchors to store it.
+                    self.has_lost_commits = True
+                    continue
                 margin = await self._settle(found)
                 self.report.margin = min(self.report.margin, margin)
             elif found and found.margin >= 0:

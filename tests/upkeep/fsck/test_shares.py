@@ -10,7 +10,7 @@ from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED, REPAIRED
 from tests.damage import KINDS, spoil, within
 from tests.memory import Rig, get, put
-from tests.upkeep.rigging import assert_holds, check, everything, fill, run_fsck
+from tests.upkeep.rigging import assert_holds, check, everything, fill, lose, run_fsck
 
 
 def blamed(report):
@@ -174,3 +174,13 @@ async def test_a_sample_reads_its_part_of_the_objects_and_another_each_time(rig)
     assert len(found) > 1
     del rig.disks[1].objects[within(rig.disks[1].objects, "data")[0]]
     assert (await run_fsck(rig, repair=False, sample=0.01))[0].missing == 1
+
+
+async def test_a_mount_whose_newest_commit_is_lost_stores_it_anew(rig, autojump_clock):
+    files = await fill(rig)
+    async with rig.open() as fs:
+        lose(rig, fs.volume.store.secret, fs.volume.chain[-1], shares=3)
+        assert (await fsck.check(fs.volume)).outcome == DAMAGED
+        assert (await fsck.check(fs.volume, repair=True)).outcome == REPAIRED
+    assert (await check(rig)).outcome == CLEAN
+    await assert_holds(rig, files)
