@@ -7,7 +7,7 @@ place that the volume records for the member.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 
 from keylessfs.backends import Witness
 from keylessfs.store.anchor import Anchor, name_of
@@ -52,8 +52,10 @@ class Membership:
         """The backend to read each member's shares from. Only a usable one is proven."""
         self.places: Mapping[int, str] = {}
         """Where the volume has put each member."""
-        self.departed: Collection[str] = ()
+        self.departed: Set[str] = frozenset()
         """The places that a `replace` has left since the last sharing."""
+        self.leaving: Set[str] = frozenset()
+        """Those of them that no member has gone back to, so that a record of one is outdated."""
         self._floors: Mapping[int, bytes] = {}
         self._layouts: Sequence[Layout] = ()
         self._sharings: dict[_Sharing, dict[int, Anchor]] = {}
@@ -173,6 +175,8 @@ class Membership:
         conn.witness = _witness(conn, floor if conn.proves(member, floor) else anchor.generation)
         if self.places and member not in self.places:
             conn.member, conn.doubt = self._admitted.get(conn, member), RETIRED
+        elif conn.url in self.leaving and conn.url in self.places.values():
+            conn.doubt = DEPARTED
         elif anchor.generation < floor and self.places[member] == conn.url:
             conn.doubt = f"{OUTDATED}: run `keylessfs fsck --repair`"
         elif anchor.generation < floor or self._has_left(conn):

@@ -14,7 +14,7 @@ from keylessfs.store.discovery import find_anchors, record, table
 from keylessfs.store.errors import NoRoom, TooNew, Unavailable
 from keylessfs.store.fanout import Fanout
 from keylessfs.store.line import Line
-from keylessfs.store.membership import DEPARTED, Membership
+from keylessfs.store.membership import Membership
 from keylessfs.store.patience import Patience
 from keylessfs.store.records import FOLDERS, Layout
 from keylessfs.store.secret import Secret
@@ -46,9 +46,6 @@ class Roster:
         self.writing = False
         self.patient = False
         """Whether a write waits for every backend that is well, and not just for a quorum."""
-        self.leaving: set[str] = set()
-        """The places that a `replace` has left, though no commit says so yet. They are still read
-        and written, but what only they make a quorum for would be lost to the new config."""
         self.returned = trio.Event()
         """Set, and replaced, whenever a backend becomes usable."""
         self._quorum = quorum
@@ -99,10 +96,13 @@ class Roster:
         self.membership.enrol(layouts, places, floors)
         self._wake_watches()
 
-    def leave_out(self, departed: Collection[str]) -> None:
-        if departed or self.membership.departed:
-            self.membership.departed = departed
+    def leave_out(self, departed: Set[str], leaving: Set[str]) -> bool:
+        """As `Membership` has them. Gives whether that is news."""
+        known = self.membership
+        if news := (departed, leaving) != (known.departed, known.leaving):
+            known.departed, known.leaving = departed, leaving
             self._assign()
+        return news
 
     def suspect(self, conn: Connection, member: int) -> None:
         self.membership.suspect(conn, member)
@@ -162,8 +162,6 @@ class Roster:
         return self.is_quorum(layouts, {conn.member for conn in conns})
 
     def is_quorum(self, layouts: Iterable[Layout], members: Set[int | None]) -> bool:
-        if self.leaving:
-            members = members - {x for x, conn in self.holders.items() if conn.url in self.leaving}
         return all(len(members & set(x.members)) >= self.quorum(x) for x in layouts)
 
     async def ask(
@@ -271,10 +269,8 @@ class Roster:
         good: Iterable[Connection],
         failures: Mapping[Connection, BackendError],
     ) -> Unavailable:
-        good = [conn for conn in good if conn.url not in self.leaving]
         able = [conn for conn in good if conn.member in layout.members]
-        states = {x: DEPARTED if x.url in self.leaving else x.state for x in self.conns}
-        rows = table([(x, str(failures.get(x, states[x]))) for x in self.conns if x not in good])
+        rows = table([(x, str(failures.get(x, x.state))) for x in self.conns if x not in good])
         full = [
             conn.name
             for conn in self.usable(layout.members)

@@ -218,7 +218,12 @@ class _Opening:
 
     async def _head(self, listing: Listing, notices: Names | None = None) -> History:
         history = await find_head(self.store, listing, self.note.layouts)
-        await departures.heed(self.store, history, notices)
+        shape = history.commits[-1].shape
+        is_outdated = any(conn.url in shape.former for conn in self.roster.conns)
+        if notices is not None or is_outdated or history.passed_over:
+            news = await departures.heed(self.store, shape, notices)
+            if news and history.passed_over:  # a place that has left can't say what is absent
+                return await find_head(self.store, listing, self.note.layouts)
         return history
 
     async def _newest(self) -> History:

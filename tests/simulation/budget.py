@@ -69,7 +69,11 @@ class Budget:
         self.harmed, self.behind = set(), {x.name for x in self.world.members if x.distance}
 
     def unwell(self, since):
-        return self.harmed | {x.name for x in self.world.disks if x.well_at > since - _MEMORY}
+        world, plan = self.world, self.world.unfinished
+        out = {x.name for x in world.disks if x.well_at > since - _MEMORY}
+        if hasattr(plan, "has_unseated") and plan.has_unseated(world):
+            out.add(plan.old.disk.name)
+        return self.harmed | out
 
     def excuses(self, need, since):
         """Whether work that began then may fail, if it needs to read, to write or every disk."""

@@ -123,6 +123,11 @@ class Replace:
         self.details = self.old.name, self.new.name
         world.fewest.spoiled.add(self.new.disk.name)  # it gets none of the older states
 
+    def has_unseated(self, world):
+        """Once the new place is complete, the old one counts as absent until the config follows."""
+        is_complete = any(name.startswith(ANCHORS) for name in self.new.disk.objects)
+        return is_complete and self.old in world.config
+
     async def run(self, work):
         world, machine, volume = work.world, work.machine, work.fs.volume
 
@@ -136,7 +141,11 @@ class Replace:
 
         if self.old in world.config:
             new = Connection(Port(machine, self.new))
-            lost = await replace.replace(volume, link_to(volume, self.old), new, switch)
+            try:
+                lost = await replace.replace(volume, link_to(volume, self.old), new, switch)
+            finally:
+                if self.has_unseated(world):
+                    world.budget.lag(self.old.disk)
             require(not lost or world.budget.exceeded, f"replace gave up {lost} objects")
         await requests.Retire(self.new.url).perform(work.fs, silent)
 

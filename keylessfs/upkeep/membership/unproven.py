@@ -65,7 +65,7 @@ async def inspect_unproven(volume: Volume) -> None:
     """See whose shares the backends without a true anchor hold, so that those can be read."""
     roster = volume.roster
     if len(roster.usable()) < len(roster.conns):
-        roster.leave_out(await volume.maintenance.departed())
+        await volume.maintenance.heed_departures()
     for conn in [x for x in roster.conns if x.doubt and not x.foreign and x.fault is None]:
         member = await _by_its_shares(volume, conn)
         if member is None and conn.anchors and await _holds_no_share(volume, conn):

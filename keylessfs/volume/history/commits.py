@@ -160,7 +160,9 @@ class CommitReader:
         if len(lack.intersection(layout.members)) > spare:
             return None
         bad = {x.member for x, verdict in verdicts.items() if verdict is Verdict.CORRUPT}
-        everyone = {conn.member for conn in self.listing.answered}.issuperset(present)
+        # The successor of one that has left may hold what seems to be lost.
+        departed = self.store.roster.membership.departed
+        everyone = present <= {x.member for x in self.listing.answered if x.url not in departed}
         asked = everyone and all(verdicts.get(x, Verdict.AWAY) is not Verdict.AWAY for x in holders)
         return Doubt(commit_id, asked or len((lack | bad).intersection(layout.members)) > spare)
 

@@ -4,18 +4,17 @@ That may be long in coming: the command can be killed, or a backend be away. Mea
 from an old config would refill or use the old place, and two backends would be one member.
 """
 
-import dataclasses
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from itertools import product
 
 from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
+from keylessfs.store.membership import DEPARTED
 from keylessfs.store.objects import Store
 from keylessfs.store.parcels import Listing
 from keylessfs.store.records import LEASES, Kind
 from keylessfs.store.secret import derive
-from keylessfs.volume.history.commits import History
 from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
 from keylessfs.volume.turns.notices import DEPARTURES, Names, Notices
@@ -27,7 +26,9 @@ def _digest(shape: Shape, member: int, url: str) -> int:
 
 
 async def _listed(store: Store) -> Listing:
-    calls = await store.roster.ask(store.roster.usable(), lambda conn: conn.list(LEASES, bool))
+    roster = store.roster
+    conns = [x for x in roster.conns if x.usable or (x.doubt == DEPARTED and not x.fault)]
+    calls = await roster.ask(conns, lambda conn: conn.list(LEASES, bool))
     return Notices(store, DEPARTURES).among(calls.answers)
 
 
@@ -42,19 +43,24 @@ async def announcing(
     staying = {new.url, *(conn.url for conn in volume.roster.conns if conn is not old)}
     notices, marks, layout = Notices(volume.store, DEPARTURES), Listing(), volume.codec.layout
     await volume.roster.ask([old], volume.roster.probe)  # its path may mean another disk by now
+    # If disks have traded places, the one that leaves is recorded for another member.
+    left = [(x, url) for x, url in volume.shape.places.items() if x == member or url == old.url]
+    if new.url in volume.roster.membership.leaving:
+        left.append((member, old.url))  # it goes back before any commit has recorded the move
     try:
-        for each, url in volume.shape.places.items():
-            # If disks have traded places, the one that leaves is recorded for another member.
-            if (each == member or url == old.url) and url not in staying:
-                digests = _digest(volume.shape, each, url), _digest(volume.shape, each, new.url)
-                sent = await notices.mark(volume.store.new_id(Kind.LEASE, *digests), layout)
-                marks.objects |= sent.objects
-                if len(sent.answered) < layout.threshold:
-                    raise volume.roster.shortfall(layout, sent.answered, {})
+        for each, url in [x for x in left if x[1] not in staying]:
+            digests = _digest(volume.shape, each, url), _digest(volume.shape, each, new.url)
+            sent = await notices.mark(volume.store.new_id(Kind.LEASE, *digests), layout)
+            marks.objects |= sent.objects
+            # If an earlier run has marked it, the old place answers and is no longer usable.
+            if len(sent.answered) + (old.doubt == DEPARTED) < layout.threshold:
+                raise volume.roster.shortfall(layout, sent.answered, {})
         yield
     except Error:
         await notices.remove(marks)
         raise
+    known = volume.roster.membership
+    volume.roster.leave_out(known.departed, known.leaving - {new.url})
 
 
 async def departed(store: Store, shape: Shape, successor: str | None = None) -> set[str]:
@@ -79,26 +85,18 @@ def _departed(moves: set[tuple[int, int]], shape: Shape, successor: str | None =
     return found
 
 
-async def heed(store: Store, history: History, listed: Names | None = None) -> None:
+async def heed(store: Store, shape: Shape, listed: Names | None = None) -> bool:
     """A place that has left may still have its anchor, and must count in no quorum.
 
     A writer has `listed` the folder since storing its lease. So either it sees the mark, or the
-    `replace` that stores one sees its lease.
+    `replace` that stores one sees its lease. Gives whether there was news.
     """
-    roster, shape = store.roster, history.commits[-1].shape
-    if listed is not None:
-        moves = _moves(Notices(store, DEPARTURES).among(listed))
-    elif history.doubts or any(conn.url in shape.former for conn in roster.conns):
-        moves = _moves(await _listed(store))
-    else:
-        moves = set()
-    roster.leave_out(departed := _departed(moves, shape) if moves else set())
+    marks = await _listed(store) if listed is None else Notices(store, DEPARTURES).among(listed)
+    if not (moves := _moves(marks)):
+        return store.roster.leave_out(set(), set())
     # A member that has gone back to a place leaves marks both ways.
     one_way = {(old, new) for old, new in moves if (new, old) not in moves}
-    roster.leaving = _departed(one_way, shape) if one_way else set()
-    if any(conn.url in departed for conn in roster.conns):
-        # Its successor, which this config lacks, may hold what seems to be lost.
-        history.doubts = [dataclasses.replace(x, hopeless=False) for x in history.doubts]
+    return store.roster.leave_out(_departed(moves, shape), _departed(one_way, shape))
 
 
 async def remove(volume: State, filled: str | None = None) -> None:
@@ -107,4 +105,6 @@ async def remove(volume: State, filled: str | None = None) -> None:
     void = {_digest(shape, member, url) for member, url in shape.places.items() if url == filled}
     spent = {x: held for x, held in listed.objects.items() if filled is None or x.epoch in void}
     await Notices(volume.store, DEPARTURES).remove(Listing(listed.answered, spent))
-    volume.roster.leaving = set() if filled is None else volume.roster.leaving - {filled}
+    known = volume.roster.membership
+    back = {filled} if filled else known.departed
+    volume.roster.leave_out(known.departed - back, known.leaving - back)

@@ -292,6 +292,9 @@ class Maintenance:
         """The places that `replace` has left since the last sharing, other than for this one."""
         return await departures.departed(self._state.store, self._state.shape, successor)
 
+    async def heed_departures(self) -> None:
+        await departures.heed(self._state.store, self._state.shape)
+
     async def record_place(self, url: str) -> None:
         await replacement.record_place(self._state, url)
 

@@ -175,7 +175,6 @@ async def replace(
                     await _require_no_rival(volume)
                 switch()
                 roster.release(old)
-                roster.leaving -= {old.url, new.url}
                 still.callback(old.backend.close)
                 roster.add(new)
             if writer:

@@ -131,6 +131,7 @@ class ParallelUpload:
         writer = state.writing()
         await self._require_intact(state)
         await self._look_for_first_pack()
+        self._discount_departed(state)
         writer.use_feature(UPLOADS)
         writer.packer.seal()
         first, count = writer.packer.number, self._packer.number
@@ -159,6 +160,15 @@ class ParallelUpload:
         if codec.shares - len(lacking) < store.roster.quorum(codec.layout):
             raise Revoked("too many backends have lost it")
         self._stored.update(dict.fromkeys(lacking, 0))
+
+    def _discount_departed(self, state: State) -> None:
+        """What went to a place that `replace` has left meanwhile is not on its successor."""
+        roster = self._store.roster
+        gone = [x for x, url in state.shape.places.items() if url in roster.membership.leaving]
+        self._stored.update(dict.fromkeys(self._stored.keys() & gone, 0))
+        holders = {x for x, stored in self._stored.items() if stored >= self._packer.number}
+        if gone and not roster.is_quorum([state.codec.layout], holders):
+            raise Revoked("one of the volume's backends has been replaced meanwhile")
 
     async def _require_intact(self, state: State) -> None:
         writer, shape = state.writing(), state.shape

@@ -1,0 +1,88 @@
+"""A replace is killed as it switches the config, and machines go on with either config."""
+
+import random
+from contextlib import suppress
+
+import pytest
+import trio
+
+from keylessfs.backends.memory import MemoryBackend
+from keylessfs.backends.wrappers.faults import Faulty
+from keylessfs.errors import Error
+from keylessfs.store.connection import Connection
+from keylessfs.upkeep.membership import replace, reshape
+from keylessfs.volume.errors import Revoked
+from tests.files.parallel.puts import opened, sending
+from tests.memory import Rig, put
+from tests.turns.machines import Machine
+from tests.upkeep.rigging import assert_holds, fill
+
+DATA = random.Random(0).randbytes(300_000)
+
+
+async def killed_replace(rig):
+    """Gives the backends of the new config."""
+    new = Faulty(MemoryBackend("new"))
+
+    def die():
+        raise KeyboardInterrupt
+
+    async with rig.open() as fs:
+        with suppress(KeyboardInterrupt):
+            await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), die)
+    return [new, *rig.backends[1:]]
+
+
+async def test_the_old_place_does_not_testify_that_a_commit_is_absent(autojump_clock):
+    rig = await Rig(3).create(threshold=2)
+    present = await killed_replace(rig)
+    rig.backends[1].down = True
+    async with rig.open(present) as fs:
+        await put(fs, b"precious", DATA)
+    rig.backends[1].down = False
+    for write in False, True:
+        async with rig.open(write=write) as fs:
+            assert "has been replaced" in fs.volume.why_read_only
+    await assert_holds(rig, {"/precious": DATA}, present)
+
+
+async def test_writes_from_the_old_config_leave_the_new_place_its_last_state(autojump_clock):
+    rig = await Rig(3).create(threshold=2)
+    files = await fill(rig)
+    present = await killed_replace(rig)
+    for seed in 1, 2, 3:
+        await fill(rig, seed, count=2)
+    await assert_holds(rig, files, present[:2])
+
+
+async def test_an_upload_that_needs_the_old_place_is_refused(autojump_clock):
+    rig = await Rig(3).create(threshold=2)
+    sender = Machine(rig, "sender")
+    with pytest.raises(Revoked):
+        async with opened(sender) as writable:
+            sender.backends[-1].down = True
+            async with sending(writable.root, b"file") as draft:
+                await draft.write(0, DATA)
+            await writable.root._batch._staging.finish()
+            await killed_replace(rig)
+            sender.reconnect()
+            await trio.sleep(20)
+
+
+@pytest.mark.parametrize("threshold", [2, 3])
+@pytest.mark.parametrize("way_on", ["run again", "go back"])
+async def test_the_old_config_undoes_nothing_and_has_a_way_on(autojump_clock, threshold, way_on):
+    rig = await Rig(3).create(threshold=threshold)
+    files = await fill(rig)
+    present = await killed_replace(rig)
+    with pytest.raises(Error, match="has been replaced"):
+        async with rig.open() as fs:
+            await reshape.refresh(fs.volume)
+    before, after = (rig.backends, present) if way_on == "run again" else (present, rig.backends)
+    async with rig.open(before) as fs:
+        await replace.replace(
+            fs.volume, fs.volume.roster.conns[0], Connection(after[0]), lambda: None
+        )
+    async with rig.open(after) as fs:
+        assert await replace.retire(fs.volume, after[0].location.url) == []
+    await assert_holds(rig, files, after[:threshold])
