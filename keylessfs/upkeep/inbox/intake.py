@@ -285,9 +285,7 @@ class _Inbox:
             return
         await self._volume.maintenance.confirm()
         needed: set[int] = set()
-        # If a reshape is given up, so is all that was taken in during it.
-        reshaping = len(self._volume.shape.codings) > 1
-        if reshaping or not await self._volume.maintenance.nothing_is_owed():
+        if not await self._volume.maintenance.nothing_is_owed():
             needed = {x.epoch for x in parcels if not give_up or _is_finished([x])}
         self.spared += [x for x in parcels if x.epoch in needed]
         await self._delete([x for x in parcels if x.epoch not in needed])

@@ -130,16 +130,3 @@ async def test_a_purge_leaves_no_copy_of_a_deleted_file_in_the_inbox(autojump_cl
         await box.send(to(b"new"), *file())
         assert not (await gc.collect(fs, purge=True)).notes
         assert box.waiting()
-
-
-async def test_a_put_stays_in_the_inbox_for_as_long_as_a_reshape_can_be_given_up(autojump_clock):
-    box = await Box(count=12).create()
-    await box.send(to(b"sent"), *file())
-    scheme = schemes.create("compact", 12, 7)
-    async with box.open() as fs:
-        await fs.volume.maintenance.begin_layout(scheme, UserKeys(), range(12), [])
-        await intake.take_in(fs)
-        assert box.waiting()
-        await reshape.reshape(fs.volume, scheme, UserKeys())
-        assert await names(fs) == [b"sent"]
-    assert not box.waiting()
