@@ -269,6 +269,11 @@ async def _reshape(
             f"{config.public_key_file} no longer fits the volume, so machines that have only that "
             "can't put files. For a new one, reshape to `safe` with --option public_key_file=NEW."
         )
+    if not (requested or is_stated):
+        notes.append(
+            "the config stated another threshold or scheme, and now states the volume's. To "
+            "change the volume, give --threshold or --scheme."
+        )
     # Left in the config, it would let the next weak setting pass unasked.
     configs.update_volume(config.path, values | {"allow_weak": scheme.traits.weak or None})
     for location in removed:

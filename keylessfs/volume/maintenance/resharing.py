@@ -268,7 +268,7 @@ async def wipe(volume: State, conn: Connection) -> bool:
                 )
         except Missing:
             continue  # a folder that isn't there holds nothing
-    if conn.backend.keeps_reserve:
+    if conn.backend.keeps_reserve and not conn.foreign:
         await conn.call(conn.backend.drop_reserve)
     await _purge(volume, conn, FOLDERS)
     return True
