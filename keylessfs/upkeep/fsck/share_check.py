@@ -163,13 +163,8 @@ class ShareCheck:
         if len(volume.shape.codings) == 1 and mended.keys() >= volume.shape.places.keys():
             return
         for member, conn in mended.items():
-            try:
-                await volume.maintenance.supply_kept(member, conn)
-            except BackendError as error:
-                self.report.notes.append(
-                    f"{conn.name} may lack the older state that is kept for a backend that is "
-                    f"behind: {error}"
-                )
+            if warning := await volume.maintenance.supply_kept(member, conn):
+                self.report.notes.append(warning)
 
     def _sample(self, wanted: int, total: int) -> Iterator[bool]:
         """Whether to read each object in turn. Every set of `wanted` is equally likely."""

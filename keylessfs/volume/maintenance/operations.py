@@ -309,10 +309,10 @@ class Maintenance:
         """Must come before a refilled backend is given its anchor."""
         await copy_lease(self._state.store, conn, layout, self._state.chain[-1])
 
-    async def supply_kept(self, member: int, conn: Connection) -> None:
-        """Give a backend its shares of the older states that are kept for one that lags."""
+    async def supply_kept(self, member: int, conn: Connection) -> str | None:
+        """Give a backend its shares of what is kept for one that lags. May give a warning."""
         async with self.holding_objects():
-            await other_states.supply_kept(self._state, member, conn)
+            return await other_states.supply_kept(self._state, member, conn)
 
     async def nothing_is_owed(self) -> bool:
         """Whether every member has all that was stored, once the puts under way have ended."""

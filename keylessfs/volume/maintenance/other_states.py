@@ -7,6 +7,7 @@ have been whole on fewer backends than was thought.
 from collections.abc import AsyncIterator, Collection
 from contextlib import suppress
 
+from keylessfs.backends import BackendError
 from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.store.objects import Store
@@ -25,11 +26,33 @@ async def supply_forks(volume: State, member: int, conn: Connection) -> None:
         await _supply(fork.view, fork.history, member, conn, Census())
 
 
-async def supply_kept(volume: State, member: int, conn: Connection) -> None:
+async def supply_kept(volume: State, member: int, conn: Connection) -> str | None:
     """Of the last commits that all may hold whole. With one that lags, it can give no other.
 
-    Needs the upkeep lock. The head's objects are the caller's task.
+    Needs the upkeep lock. The head's objects are the caller's task. Gives a warning, if part may
+    have been left out only because another backend failed.
     """
+    sources = [x for x in volume.roster.conns if x.anchors and x is not conn]
+    for _ in range(2):
+        await volume.roster.ask([x for x in sources if x.fault], volume.roster.probe)
+        failures = {x: x.failures for x in sources if x.usable}
+        try:
+            await _supply_kept(volume, member, conn)
+        except BackendError as error:
+            return _may_lack(conn, str(error))
+        if not (failed := [x.name for x, before in failures.items() if x.failures != before]):
+            return None
+    return _may_lack(conn, f"{', '.join(failed)} failed meanwhile")
+
+
+def _may_lack(conn: Connection, why: str) -> str:
+    return (
+        f"{conn.name} may lack part of the older state that is kept for a backend that is behind: "
+        f"{why}. Run `keylessfs fsck --repair` once that is mended."
+    )
+
+
+async def _supply_kept(volume: State, member: int, conn: Connection) -> None:
     store, shape = volume.store, volume.shape
     listing = await list_folder(volume.roster, COMMITS, len(volume.roster.conns))
     done = Census()

@@ -155,7 +155,9 @@ async def replace(
         with suppress(*((Unreadable,) if lost else ())):  # the ancestry may be among them
             await other_states.supply_forks(volume, member, new)
         if _others_may_lag(volume, member):
-            await other_states.supply_kept(volume, member, new)
+            warning = await other_states.supply_kept(volume, member, new)
+            if warning:
+                log.warning("%s", warning)
         parcels: set[ObjectId] = set()
         await _supply_inbox(volume, member, old, new, parcels)
         async with AsyncExitStack() as still:

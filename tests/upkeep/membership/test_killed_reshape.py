@@ -14,7 +14,7 @@ from keylessfs.store.connection import Connection
 from keylessfs.upkeep.fsck.report import CLEAN
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.membership import replace, reshape
-from keylessfs.volume.maintenance import relayout
+from keylessfs.volume.maintenance import other_states, relayout
 from tests.damage import within
 from tests.memory import Rig, put
 from tests.upkeep.rigging import assert_holds, check, everything, fill, run_fsck
@@ -176,6 +176,32 @@ async def test_a_rebuilt_backend_gives_the_older_state_with_one_that_lags(
         lost = await replace_with(rig, lost, "successor")
     lagging.down = False
     await assert_holds(rig, files, [lagging, lost], notes=None)
+
+
+async def test_one_failed_request_costs_a_rebuilt_backend_none_of_the_older_state(
+    autojump_clock, monkeypatch, tmp_path
+):
+    rig = await known_volume(tmp_path, 4)
+    files, (lagging, lost, *sources) = await fill(rig), rig.backends
+    lagging.down = True
+    async with rig.open() as fs:
+        folder, _ = await fs.resolve(b"/folder0")
+        for name in range(12):
+            await fs.unlink(folder, b"%d" % name)
+        await gc.collect(fs)
+    lost.backend.objects.clear()
+    supply = other_states._supply_kept
+
+    async def with_a_source_down(*arguments):
+        monkeypatch.undo()
+        sources[0].down = True
+        await supply(*arguments)
+        sources[0].down = False
+
+    monkeypatch.setattr(other_states, "_supply_kept", with_a_source_down)
+    successor = await replace_with(rig, lost, "successor")
+    lagging.down = False
+    await assert_holds(rig, files, [lagging, successor], notes=None)
 
 
 async def test_a_backend_that_was_replaced_during_a_reshape_stays_out(autojump_clock, monkeypatch):
