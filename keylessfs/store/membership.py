@@ -25,7 +25,8 @@ COPY = "is a copy of"
 OUTDATED = "was replaced, or restored from before a refresh"
 DEPARTED = (
     "has been replaced, so this config is out of date. In its place, list the URL that "
-    "`keylessfs replace` was given, or run that command again if it was interrupted"
+    "`keylessfs replace` was given, or run that command again if it was interrupted. If the new "
+    "place was lost before that, replace this one with itself"
 )
 _MISPLACED = "lies at the place of another backend"
 
@@ -52,10 +53,8 @@ class Membership:
         """The backend to read each member's shares from. Only a usable one is proven."""
         self.places: Mapping[int, str] = {}
         """Where the volume has put each member."""
-        self.departed: Set[str] = frozenset()
-        """The places that a `replace` has left since the last sharing."""
-        self.leaving: Set[str] = frozenset()
-        """Those of them that no member has gone back to, so that a record of one is outdated."""
+        self.barred: Mapping[int, Set[str]] = {}
+        """By member, the places that no longer stand for it since a `replace`."""
         self._floors: Mapping[int, bytes] = {}
         self._layouts: Sequence[Layout] = ()
         self._sharings: dict[_Sharing, dict[int, Anchor]] = {}
@@ -110,11 +109,15 @@ class Membership:
         holder = self.holders.get(member)
         return holder is not None and holder is not conn and holder.doubt is None
 
+    def has_departed(self, conn: Connection) -> bool:
+        member = self.home(conn) if conn.member is None else conn.member
+        return member is not None and conn.url in self.barred.get(member, ())
+
     def may_refill(self, conn: Connection) -> bool:
         """Whether repair may give the link the shares of `link.member`."""
         if conn.doubt is None:
             return conn.member in self.places
-        if conn.url in self.departed:
+        if self.has_departed(conn):
             return False
         lacking = conn.doubt in (NO_ANCHOR, BAD_ANCHOR) or conn.doubt.startswith(OUTDATED)
         at_home = conn.member is not None and conn.member == self.home(conn)
@@ -175,19 +178,16 @@ class Membership:
         conn.witness = _witness(conn, floor if conn.proves(member, floor) else anchor.generation)
         if self.places and member not in self.places:
             conn.member, conn.doubt = self._admitted.get(conn, member), RETIRED
-        elif conn.url in self.leaving and conn.url in self.places.values():
+        elif self.has_departed(conn) and self.places[member] in self.barred[member]:
             conn.doubt = DEPARTED
         elif anchor.generation < floor and self.places[member] == conn.url:
             conn.doubt = f"{OUTDATED}: run `keylessfs fsck --repair`"
-        elif anchor.generation < floor or self._has_left(conn):
+        elif anchor.generation < floor or self.has_departed(conn):
             conn.doubt = f"{OUTDATED}: the volume now uses {self.places[member]}"
         elif not is_agreed(anchor) or self._contradicts_its_anchor(conn):
             conn.doubt = BAD_ANCHOR
         else:
             self._admitted.pop(conn, None)
-
-    def _has_left(self, conn: Connection) -> bool:
-        return conn.url in self.departed and conn.url not in self.places.values()
 
     def _contradicts_its_anchor(self, conn: Connection) -> bool:
         """Whether its shares and its place agree that it is another member."""

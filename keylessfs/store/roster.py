@@ -96,11 +96,10 @@ class Roster:
         self.membership.enrol(layouts, places, floors)
         self._wake_watches()
 
-    def leave_out(self, departed: Set[str], leaving: Set[str]) -> bool:
-        """As `Membership` has them. Gives whether that is news."""
-        known = self.membership
-        if news := (departed, leaving) != (known.departed, known.leaving):
-            known.departed, known.leaving = departed, leaving
+    def leave_out(self, barred: Mapping[int, Set[str]]) -> bool:
+        """As `Membership.barred`. Gives whether that is news."""
+        if news := barred != self.membership.barred:
+            self.membership.barred = barred
             self._assign()
         return news
 

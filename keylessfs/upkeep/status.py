@@ -103,6 +103,7 @@ async def _status(volume: Volume) -> Status:
     roster, shape, codec = volume.roster, volume.shape, volume.codec
     if not roster.patience.waiting:  # else they are being probed all the time
         await roster.ask(roster.conns, roster.probe)
+        await volume.maintenance.heed_departures()
     owed, upload = volume.owed, volume.upload
     rows = [_row(x, 0 if x.member is None else owed.get(x.member, 0)) for x in roster.conns]
     listed = {conn.url for conn in roster.conns}

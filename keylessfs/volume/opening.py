@@ -151,6 +151,16 @@ def vet_anchored_layout(store: Store, settings: Settings) -> None:
     note.use(layouts)
 
 
+async def require_present_places(store: Store) -> None:
+    """For one who reads no commit, and has stored something that `replace` may have missed."""
+    if left := await departures.elsewhere(store):
+        raise Error(
+            f"{left[0].name} has been replaced, so this put may never arrive. List the URL that "
+            "`keylessfs replace` was given, and run this again. If this machine knows that place "
+            "by another URL, first have `keylessfs refresh` run with the private key."
+        )
+
+
 async def anchored_room(store: Store) -> int:
     """How many more bytes the backends take, for one who reads no commit."""
     room = Capacity(store.roster)
@@ -425,7 +435,7 @@ def _explain(history: History, roster: Roster) -> str | None:
     doubt = history.doubts[0]
     if denials := describe_denials(roster.conns):
         fix = denials
-    elif left := [conn.name for conn in roster.conns if conn.url in roster.membership.departed]:
+    elif left := [conn.name for conn in roster.conns if roster.membership.has_departed(conn)]:
         fix = f"{left[0]} {DEPARTED}."
     elif all(each.hopeless for each in history.doubts):
         fix = "`keylessfs fsck --repair` gives it up and makes the volume writable."

@@ -355,8 +355,10 @@ async def test_the_manual_is_enough_to_read_a_departure(autojump_clock):
         await replace.replace(fs.volume, old, Connection(new), lambda: None)
     rig.disks[0] = new
     decoder, _, _ = await decoded_head(rig)
-    places = (derive("place", generation + url.encode()) for url in (old.url, new.location.url))
-    epoch, number = (int.from_bytes(digest[:7]) for digest in places)
+    places = (derive("place", url.encode()) for url in (old.url, new.location.url))
+    recorded, successor = (int.from_bytes(digest[:4]) >> 1 for digest in places)
+    epoch = int.from_bytes(derive("member", generation + bytes(4))[:4]) << 24
+    number = recorded << 31 | successor
     assert pack_id(4, epoch, number, b"") in marks_of(decoder, "departures")
 
 

@@ -24,7 +24,6 @@ from keylessfs.fs.records import ROOT, Caller
 from keylessfs.progress import silent
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
-from keylessfs.store.connection import Connection
 from keylessfs.store.errors import Unreadable
 from keylessfs.store.host import Host
 from keylessfs.store.records import SALT_SIZE
@@ -177,11 +176,13 @@ async def fill_after_a_salvage(fs, automatic):
 
 
 async def fill_and_mark(fs, automatic):
-    """A repair has marked the head, and a replace of the first backend awaits its commit."""
+    """A repair has marked the head, and a replace of the first backend was taken back."""
     await fill(fs, automatic)
     state = fs.volume._state
     await RepairMarks(state.store).post(state.chain[-1], state.codec.layout)
-    await departures.announce(state, 0, state.roster.holders[0], Connection(MemoryBackend("new")))
+    for places in state.shape.places | {0: MemoryBackend("new").location.url}, state.shape.places:
+        async with departures.announcing(state, state.roster.holders[0], places, 0):
+            pass
 
 
 async def freeze(name, archive, keys, forked=False, automatic=0, carrying=False, fill=fill):

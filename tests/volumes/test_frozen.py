@@ -14,6 +14,7 @@ from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.store.anchor import FORMAT
 from keylessfs.store.codec import UserKeys
+from keylessfs.store.connection import Connection
 from keylessfs.upkeep import snapshots
 from keylessfs.upkeep.fsck import check as fsck
 from keylessfs.upkeep.fsck import fork_rescue
@@ -148,5 +149,7 @@ async def test_the_marks_of_repair_and_replace_are_still_understood(folders):
         volume, head = fs.volume, fs.volume.chain[-1]
         marked = await RepairMarks(volume.store).look(head.epoch, volume.codec.layout)
         assert marked == {head.number}
-        assert await volume.maintenance.departed() == {volume.shape.places[0]}
-        assert not await volume.maintenance.departed(MemoryBackend("new").location.url)
+        assert await volume.maintenance.is_successor(0, volume.shape.places[0])
+        volume.roster.add(successor := Connection(MemoryBackend("new")))
+        await volume.maintenance.heed_departures()
+        assert volume.roster.membership.barred == {0: {successor.url}}

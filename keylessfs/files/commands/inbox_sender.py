@@ -23,7 +23,12 @@ from keylessfs.store.parcels import Listing, list_folder, put_parcel
 from keylessfs.store.records import INBOX, NONCE_SIZE, Kind, ObjectId, encode
 from keylessfs.upkeep.inbox import records as steps
 from keylessfs.volume import compression
-from keylessfs.volume.opening import anchored_layout, anchored_room, vet_anchored_layout
+from keylessfs.volume.opening import (
+    anchored_layout,
+    anchored_room,
+    require_present_places,
+    vet_anchored_layout,
+)
 from keylessfs.volume.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -156,6 +161,7 @@ class Parcels:
         if disowned or {_generation(answered), _generation(roster.conns)} != {self._generation}:
             raise Error("the volume's backends or keys changed during this put. Run it again.")
         _require_one_layout(self._store)
+        await require_present_places(self._store)
         if self._missed:
             log.warning(
                 "%s did not get all of this put, so it survives the loss of fewer backends%s\n"

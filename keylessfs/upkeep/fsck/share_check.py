@@ -116,6 +116,7 @@ class ShareCheck:
                         raise Unreadable(f"the newest commit can't be checked.\n{denials}")
                     if not volume.writable:
                         raise Unreadable("the volume's newest commits went during the check")
+                    await volume.maintenance.require_no_rival()
                     # The writer still has all that it said, and may need the anchors to store it.
                     self.has_lost_commits = True
                     continue
@@ -250,7 +251,7 @@ def _state(volume: Volume, conn: Connection) -> str:
         return f"{conn.doubt}. If that is a disk of its own, empty it and repair"
     if conn.fault or conn.doubt not in (NO_ANCHOR, BAD_ANCHOR) or membership.may_refill(conn):
         return conn.state
-    if conn.url in membership.departed:
+    if membership.has_departed(conn):
         return DEPARTED
     if other := membership.traded_with(conn):
         return f"may have traded places with {other.name}: put each disk back at its own place"

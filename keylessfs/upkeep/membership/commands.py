@@ -14,6 +14,7 @@ from keylessfs.progress import Progress
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
+from keylessfs.store.membership import DEPARTED
 from keylessfs.store.records import SALT_SIZE
 from keylessfs.store.secret import derive
 from keylessfs.upkeep.membership import initialization, preflight, replace, reshape, unproven
@@ -101,6 +102,7 @@ async def _replace(
     try:
         leaving = _listed(volume, old)
         member = await unproven.to_be_replaced(volume, leaving, conn)
+        had_departed = leaving.doubt == DEPARTED
         async with _vetted(volume, [conn], volume.codec.threshold, member) as notes:
             lost = await replace.replace(volume, leaving, conn, switch, progress)
     finally:
@@ -111,6 +113,8 @@ async def _replace(
             f"if {old.url} turns up again, erase it: a machine with the old config could take "
             "it for one of the volume's backends"
         )
+    if new == old and had_departed:
+        notes.append("if the place that was to succeed it turns up again, erase it")
     if lost:
         notes.append(f"{lost} objects were past repair. `keylessfs fsck` names the files.")
     return notes

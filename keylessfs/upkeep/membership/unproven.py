@@ -64,8 +64,7 @@ async def _holds_no_share(volume: Volume, conn: Connection) -> bool:
 async def inspect_unproven(volume: Volume) -> None:
     """See whose shares the backends without a true anchor hold, so that those can be read."""
     roster = volume.roster
-    if len(roster.usable()) < len(roster.conns):
-        await volume.maintenance.heed_departures()
+    await volume.maintenance.heed_departures()
     for conn in [x for x in roster.conns if x.doubt and not x.foreign and x.fault is None]:
         member = await _by_its_shares(volume, conn)
         if member is None and conn.anchors and await _holds_no_share(volume, conn):
@@ -86,8 +85,17 @@ async def to_be_replaced(volume: Volume, old: Connection, new: Connection) -> in
             f"{roster.unlisted(volume.codec.layout)}\nList the volume's present backends instead. "
             "If one of them has been moved there, `keylessfs refresh` records that."
         )
-    if old.url in await volume.maintenance.departed(new.url):
-        raise Error(f"{old.url} {DEPARTED}.")
+    member = _member_of(volume, old)
+    if old.url in membership.barred.get(member, ()):
+        # It still has its anchor, and no commit needs the other place, so the user may keep it.
+        is_kept = new.url == old.url and old.doubt == DEPARTED and not volume.doubts
+        if not (is_kept or await volume.maintenance.is_successor(member, new.url)):
+            raise Error(f"{old.url} {DEPARTED}.")
+    return member
+
+
+def _member_of(volume: Volume, old: Connection) -> int:
+    roster, membership = volume.roster, volume.roster.membership
     if old.doubt is None and old.member is not None:
         return old.member
     if other := membership.traded_with(old):

@@ -161,8 +161,8 @@ class CommitReader:
             return None
         bad = {x.member for x, verdict in verdicts.items() if verdict is Verdict.CORRUPT}
         # The successor of one that has left may hold what seems to be lost.
-        departed = self.store.roster.membership.departed
-        everyone = present <= {x.member for x in self.listing.answered if x.url not in departed}
+        departed = self.store.roster.membership.has_departed
+        everyone = present <= {x.member for x in self.listing.answered if not departed(x)}
         asked = everyone and all(verdicts.get(x, Verdict.AWAY) is not Verdict.AWAY for x in holders)
         return Doubt(commit_id, asked or len((lack | bad).intersection(layout.members)) > spare)
 

@@ -10,6 +10,7 @@ from keylessfs.backends import BackendError
 from keylessfs.errors import Error
 from keylessfs.progress import Progress, silent
 from keylessfs.store.connection import Connection
+from keylessfs.store.membership import DEPARTED
 from keylessfs.store.records import ANCHORS
 from keylessfs.store.roster import Roster
 from keylessfs.tasks import tasks
@@ -213,6 +214,8 @@ class _CatchUp:
         elif not conn.usable:
             cause = conn.state
             remedy = f"Reconnect it and run {_REPAIR}, or use `keylessfs replace`."
+            if cause == DEPARTED:
+                return f"backend {conn.name} is behind, since it {DEPARTED}."
         elif conn.full:
             cause, remedy = "it is full", f"Make room there, and run {_REPAIR}."
         elif conn in self._failures:

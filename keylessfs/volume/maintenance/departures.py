@@ -2,11 +2,14 @@
 
 That may be long in coming: the command can be killed, or a backend be away. Meanwhile a command
 from an old config would refill or use the old place, and two backends would be one member.
+
+A member's marks are counted, and its last one says where it belongs. So none has to be deleted in
+time, and one that a backend shows again does no harm.
 """
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
-from itertools import product
+from typing import NamedTuple
 
 from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
@@ -19,10 +22,42 @@ from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
 from keylessfs.volume.turns.notices import DEPARTURES, Names, Notices
 
+_COUNT_BITS, _PLACE_BITS = 24, 31
+_LAST_COUNT = (1 << _COUNT_BITS) - 1
 
-def _digest(shape: Shape, member: int, url: str) -> int:
+
+class _Move(NamedTuple):
+    ordinal: int
+    origin: int
+    successor: int
+
+
+def _place(url: str) -> int:
+    return int.from_bytes(derive("place", url.encode())[:4]) >> 1
+
+
+def _subject(generation: bytes, member: int) -> int:
     """A new sharing records every place anew, so no mark that stays behind outlasts it."""
-    return int.from_bytes(derive("place", shape.floors[member] + url.encode())[:7])
+    return int.from_bytes(derive("member", generation + member.to_bytes(4))[:4])
+
+
+def _moves(marks: Listing, generation: bytes, member: int) -> list[_Move]:
+    """In their order."""
+    subject = _subject(generation, member) if marks.objects else None
+    return sorted(
+        _Move(mark.epoch & _LAST_COUNT, *divmod(mark.number, 1 << _PLACE_BITS))
+        for mark in marks.objects
+        if mark.epoch >> _COUNT_BITS == subject
+    )
+
+
+def _barred(moves: list[_Move], recorded: str, urls: Iterable[str]) -> set[str]:
+    """Of these places, the ones that do not stand for the member."""
+    left = {place for move in moves for place in move[1:]} - {moves[-1].successor}
+    if _place(recorded) in left:
+        # No commit has the move yet, and another machine may know the old place by any name.
+        return {url for url in urls if _place(url) != moves[-1].successor}
+    return {url for url in urls if _place(url) in left}
 
 
 async def _listed(store: Store) -> Listing:
@@ -34,55 +69,40 @@ async def _listed(store: Store) -> Listing:
 
 @asynccontextmanager
 async def announcing(
-    volume: State, member: int, old: Connection, new: Connection
+    volume: State, old: Connection, places: Mapping[int, str], member: int
 ) -> AsyncIterator[None]:
-    """The member's new place is complete, and is about to take the old one's in the config.
+    """The members are about to be at these places, since that one's successor is complete.
 
     The marks are taken back if the block fails.
     """
-    staying = {new.url, *(conn.url for conn in volume.roster.conns if conn is not old)}
-    notices, marks, layout = Notices(volume.store, DEPARTURES), Listing(), volume.codec.layout
-    await volume.roster.ask([old], volume.roster.probe)  # its path may mean another disk by now
-    # If disks have traded places, the one that leaves is recorded for another member.
-    left = [(x, url) for x, url in volume.shape.places.items() if x == member or url == old.url]
-    if new.url in volume.roster.membership.leaving:
-        left.append((member, old.url))  # it goes back before any commit has recorded the move
+    store, roster, shape, layout = volume.store, volume.roster, volume.shape, volume.codec.layout
+    await roster.ask([old], roster.probe)  # its path may mean another disk by now
+    notices, earlier, marks = Notices(store, DEPARTURES), await _listed(store), Listing()
     try:
-        for each, url in [x for x in left if x[1] not in staying]:
-            digests = _digest(volume.shape, each, url), _digest(volume.shape, each, new.url)
-            sent = await notices.mark(volume.store.new_id(Kind.LEASE, *digests), layout)
+        for each, url in places.items():
+            moves, recorded = _moves(earlier, shape.floors[each], each), shape.places[each]
+            turns_back = each == member and moves and moves[-1].successor != _place(url)
+            if url == recorded and not turns_back:
+                continue
+            ordinal = min(moves[-1].ordinal + 1, _LAST_COUNT) if moves else 0
+            epoch = _subject(shape.floors[each], each) << _COUNT_BITS | ordinal
+            number = _place(recorded) << _PLACE_BITS | _place(url)
+            sent = await notices.mark(store.new_id(Kind.LEASE, epoch, number), layout)
             marks.objects |= sent.objects
             # If an earlier run has marked it, the old place answers and is no longer usable.
             if len(sent.answered) + (old.doubt == DEPARTED) < layout.threshold:
-                raise volume.roster.shortfall(layout, sent.answered, {})
+                raise roster.shortfall(layout, sent.answered, {})
         yield
     except Error:
         await notices.remove(marks)
         raise
-    known = volume.roster.membership
-    volume.roster.leave_out(known.departed, known.leaving - {new.url})
+    roster.leave_out({x: urls - {places[x]} for x, urls in roster.membership.barred.items()})
 
 
-async def departed(store: Store, shape: Shape, successor: str | None = None) -> set[str]:
-    """The recorded and the former places that have been left, other than for `successor`."""
-    return _departed(_moves(await _listed(store)), shape, successor)
-
-
-def _moves(marks: Listing) -> set[tuple[int, int]]:
-    return {(mark.epoch, mark.number) for mark in marks.objects}
-
-
-def _departed(moves: set[tuple[int, int]], shape: Shape, successor: str | None = None) -> set[str]:
-    recorded = {_digest(shape, member, url) for member, url in shape.places.items()}
-    returning, found = {new for old, new in moves if old in recorded} - recorded, set()
-    for member, url in (*shape.places.items(), *product(shape.places, shape.former)):
-        place = _digest(shape, member, url)
-        successors = {new for old, new in moves if old == place}
-        if successor is not None:
-            successors.discard(_digest(shape, member, successor))
-        if successors and place not in returning:
-            found.add(url)
-    return found
+async def is_successor(volume: State, member: int, url: str) -> bool:
+    """Whether the member's last mark names this place."""
+    moves = _moves(await _listed(volume.store), volume.shape.floors[member], member)
+    return bool(moves) and moves[-1].successor == _place(url)
 
 
 async def heed(store: Store, shape: Shape, listed: Names | None = None) -> bool:
@@ -92,19 +112,27 @@ async def heed(store: Store, shape: Shape, listed: Names | None = None) -> bool:
     `replace` that stores one sees its lease. Gives whether there was news.
     """
     marks = await _listed(store) if listed is None else Notices(store, DEPARTURES).among(listed)
-    if not (moves := _moves(marks)):
-        return store.roster.leave_out(set(), set())
-    # A member that has gone back to a place leaves marks both ways.
-    one_way = {(old, new) for old, new in moves if (new, old) not in moves}
-    return store.roster.leave_out(_departed(moves, shape), _departed(one_way, shape))
+    urls, barred = [conn.url for conn in store.roster.conns], {}
+    for member, generation in shape.floors.items():
+        if moves := _moves(marks, generation, member):
+            recorded = shape.places[member]
+            barred[member] = _barred(moves, recorded, [*urls, recorded])
+    return store.roster.leave_out(barred)
 
 
-async def remove(volume: State, filled: str | None = None) -> None:
-    """All marks, after a new sharing. Or those of one place, which is a member's again."""
-    listed, shape = await _listed(volume.store), volume.shape
-    void = {_digest(shape, member, url) for member, url in shape.places.items() if url == filled}
-    spent = {x: held for x, held in listed.objects.items() if filled is None or x.epoch in void}
-    await Notices(volume.store, DEPARTURES).remove(Listing(listed.answered, spent))
-    known = volume.roster.membership
-    back = {filled} if filled else known.departed
-    volume.roster.leave_out(known.departed - back, known.leaving - back)
+async def elsewhere(store: Store) -> list[Connection]:
+    """For one who reads no commit: the backends whose members a mark puts at another URL."""
+    marks = await _listed(store)
+    return [
+        conn
+        for conn in store.roster.usable()
+        for anchor in conn.anchors.values()
+        if (moves := _moves(marks, anchor.generation, anchor.member))
+        and moves[-1].successor != _place(conn.url)
+    ]
+
+
+async def remove(volume: State) -> None:
+    """After a new sharing."""
+    await Notices(volume.store, DEPARTURES).remove(await _listed(volume.store))
+    volume.roster.leave_out({})

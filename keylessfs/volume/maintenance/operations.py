@@ -8,7 +8,12 @@ There are three locks, always taken in this order, and none is visible outside t
 """
 
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, asynccontextmanager
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    asynccontextmanager,
+    suppress,
+)
 
 import trio
 
@@ -16,6 +21,7 @@ from keylessfs.progress import Progress
 from keylessfs.schemes.base import Scheme
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.connection import Connection
+from keylessfs.store.errors import Unavailable
 from keylessfs.store.records import Layout, encode
 from keylessfs.volume.history.forks import Fork
 from keylessfs.volume.lease import copy_lease
@@ -207,6 +213,12 @@ class Maintenance:
         await writer.sync()
         await writer.lease.check(writer.layouts)
 
+    async def require_no_rival(self) -> None:
+        """Raises `Fenced` if the backends that answer show that another writer has taken over."""
+        writer = self._state.writing()
+        with suppress(Unavailable):
+            await writer.lease.check(writer.layouts)
+
     async def revoke_abandoned_claims(self) -> None:
         """Those of a mount that has died would keep its deleted files for ever."""
         state, verdicts = self._state, dict[int, bool]()
@@ -288,9 +300,9 @@ class Maintenance:
         """
         return await replacement.replace(self._state, member, old, new, switch, progress)
 
-    async def departed(self, successor: str | None = None) -> set[str]:
-        """The places that `replace` has left since the last sharing, other than for this one."""
-        return await departures.departed(self._state.store, self._state.shape, successor)
+    async def is_successor(self, member: int, url: str) -> bool:
+        """Whether the last `replace` of this member, since the last sharing, was given that URL."""
+        return await departures.is_successor(self._state, member, url)
 
     async def heed_departures(self) -> None:
         await departures.heed(self._state.store, self._state.shape)

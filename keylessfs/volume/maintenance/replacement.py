@@ -172,15 +172,17 @@ async def replace(
                 await _require_no_rival(volume)
                 await copy_lease(volume.store, new, volume.codec.layout, volume.chain[-1])
                 await _anchor(volume, member, new)
-                # A later writer sees the marks, and no longer counts on the old place.
-                async with departures.announcing(volume, member, old, new):
+                await roster.admit(new, member, volume.shape.floors[member])  # by that anchor now
+                places = _places_without(volume, old.url) | {member: new.url}
+                # Later writers and senders see the marks, and no longer count on the old place.
+                async with departures.announcing(volume, old, places, member):
                     await _require_no_rival(volume)
-                switch()
+                    await _supply_inbox(volume, member, old, new, parcels)
+                    switch()
                 roster.release(old)
                 still.callback(old.backend.close)
                 roster.add(new)
             if writer:
-                places = _places_without(volume, old.url) | {member: new.url}
                 writer.reshape(Shape(writer.shape.codings, places))
             if distinct:
                 await _disown(volume, member, old)
@@ -293,5 +295,3 @@ async def record_place(volume: State, url: str) -> None:
             writer.reshape(Shape(writer.shape.codings, places))
         if writer.last.shape.places != places:
             await writer.commit()
-        if moved:
-            await departures.remove(volume, url)

@@ -62,6 +62,8 @@ class ParallelUpload:
         self._packer.use(codec)
         self._stored: dict[int, int] = dict.fromkeys(codec.layout.members, 0)
         """How many of the packs each member has."""
+        self._places: set[tuple[int, str]] = set()
+        """Where each member's shares went."""
         self._under_way: dict[trio.Event, None] = {}
         self._allowance = 0
         self.append = self._packer.append
@@ -103,6 +105,7 @@ class ParallelUpload:
             self._under_way[ended := trio.Event()] = None
             try:
                 await put(conn, member, name, share)
+                self._places.add((member, conn.url))
                 self._stored[member] += done and member not in landed
                 landed.add(member)
             finally:
@@ -164,7 +167,7 @@ class ParallelUpload:
     def _discount_departed(self, state: State) -> None:
         """What went to a place that `replace` has left meanwhile is not on its successor."""
         roster = self._store.roster
-        gone = [x for x, url in state.shape.places.items() if url in roster.membership.leaving]
+        gone = [x for x, url in self._places if url in roster.membership.barred.get(x, ())]
         self._stored.update(dict.fromkeys(self._stored.keys() & gone, 0))
         holders = {x for x, stored in self._stored.items() if stored >= self._packer.number}
         if gone and not roster.is_quorum([state.codec.layout], holders):

@@ -12,17 +12,18 @@ from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.membership import replace, reshape
 from keylessfs.volume.errors import Revoked
+from tests.files.commands.test_inbox import Box, file, to
 from tests.files.parallel.puts import opened, sending
 from tests.memory import Rig, put
 from tests.turns.machines import Machine
-from tests.upkeep.rigging import assert_holds, fill
+from tests.upkeep.rigging import assert_holds, fill, run_fsck
 
 DATA = random.Random(0).randbytes(300_000)
 
 
-async def killed_replace(rig):
-    """Gives the backends of the new config."""
-    new = Faulty(MemoryBackend("new"))
+async def killed_replace(rig, new=None):
+    """Of the first backend. Gives the backends of the new config."""
+    new = new or Faulty(MemoryBackend("new"))
 
     def die():
         raise KeyboardInterrupt
@@ -31,6 +32,68 @@ async def killed_replace(rig):
         with suppress(KeyboardInterrupt):
             await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), die)
     return [new, *rig.backends[1:]]
+
+
+async def replace_with_no_refresh(rig, index, new):
+    """The last backend is away meanwhile, and is then repaired."""
+    rig.backends[-1].down = True
+    async with rig.open() as fs:
+        old = fs.volume.roster.conns[index]
+        await replace.replace(fs.volume, old, Connection(new), lambda: None)
+    rig.backends[index] = new
+    async with rig.open() as fs:
+        assert await replace.retire(fs.volume, new.location.url)
+    rig.backends[-1].down = False
+    await run_fsck(rig)
+
+
+def by_another_name(backend):
+    other = MemoryBackend(f"{backend.location.name} from afar")
+    other.objects, other.folders = backend.backend.objects, backend.backend.folders
+    return other
+
+
+@pytest.mark.parametrize("story", ["another URL", "there and back", "there, back and there"])
+async def test_no_write_counts_on_the_old_place(autojump_clock, story):
+    rig = await Rig(3).create(threshold=2)
+    first, second = rig.backends[0], Faulty(MemoryBackend("second"))
+    for place in {"there and back": [second], "there, back and there": [second, first]}.get(
+        story, ()
+    ):
+        await replace_with_no_refresh(rig, 0, place)
+    await killed_replace(rig, first if rig.backends[0] is second else second)
+    old = by_another_name(first) if story == "another URL" else rig.backends[0]
+    async with rig.open([old, rig.backends[1]]) as fs:
+        assert "has been replaced" in fs.volume.why_read_only
+
+
+async def test_a_place_that_one_member_has_left_can_serve_another(autojump_clock):
+    rig = await Rig().create()
+    files, place = await fill(rig), rig.backends[0]
+    await replace_with_no_refresh(rig, 0, Faulty(MemoryBackend("new")))
+    place.backend.objects.clear()
+    await replace_with_no_refresh(rig, 1, place)
+    async with rig.open() as fs:
+        await reshape.refresh(fs.volume)
+    await assert_holds(rig, files, rig.backends[:3])
+
+
+async def test_a_sender_with_the_old_config_is_told_that_its_put_failed(autojump_clock):
+    box = await Box(count=12).create()
+    present = await killed_replace(box)
+    with pytest.raises(Error, match="has been replaced"):
+        await box.send(to(b"sent"), *file())
+    box.backends = present
+    await box.send(to(b"sent"), *file())
+
+
+async def test_an_upload_from_the_new_config_is_entered(autojump_clock):
+    rig = await Rig(2).create(threshold=2)
+    sender = Machine(rig, "sender")
+    sender.backends = await killed_replace(rig)
+    async with opened(sender) as writable, sending(writable.root, b"file", len(DATA)) as draft:
+        await draft.write(0, DATA)
+    await assert_holds(rig, {"/file": DATA}, sender.backends)
 
 
 async def test_the_old_place_does_not_testify_that_a_commit_is_absent(autojump_clock):
@@ -70,7 +133,7 @@ async def test_an_upload_that_needs_the_old_place_is_refused(autojump_clock):
 
 
 @pytest.mark.parametrize("threshold", [2, 3])
-@pytest.mark.parametrize("way_on", ["run again", "go back"])
+@pytest.mark.parametrize("way_on", ["run again", "go back", "take back"])
 async def test_the_old_config_undoes_nothing_and_has_a_way_on(autojump_clock, threshold, way_on):
     rig = await Rig(3).create(threshold=threshold)
     files = await fill(rig)
@@ -78,7 +141,8 @@ async def test_the_old_config_undoes_nothing_and_has_a_way_on(autojump_clock, th
     with pytest.raises(Error, match="has been replaced"):
         async with rig.open() as fs:
             await reshape.refresh(fs.volume)
-    before, after = (rig.backends, present) if way_on == "run again" else (present, rig.backends)
+    before = present if way_on == "go back" else rig.backends
+    after = present if way_on == "run again" else rig.backends
     async with rig.open(before) as fs:
         await replace.replace(
             fs.volume, fs.volume.roster.conns[0], Connection(after[0]), lambda: None
