@@ -32,6 +32,8 @@ class Doubt:
     id: ObjectId
     hopeless: bool
     """Whether it would stay unreadable even with every absent backend back."""
+    last_hopes: frozenset[int] = frozenset()
+    """The members of which one more, seen to lack it, would make it pass for unfinished."""
 
 
 @dataclass(repr=False)
@@ -164,7 +166,9 @@ class CommitReader:
         departed = self.store.roster.membership.has_departed
         everyone = present <= {x.member for x in self.listing.answered if not departed(x)}
         asked = everyone and all(verdicts.get(x, Verdict.AWAY) is not Verdict.AWAY for x in holders)
-        return Doubt(commit_id, asked or len((lack | bad).intersection(layout.members)) > spare)
+        hopeless = asked or len((lack | bad).intersection(layout.members)) > spare
+        hopes = frozenset(layout.members) - lack
+        return Doubt(commit_id, hopeless, hopes if len(hopes) == layout.threshold else frozenset())
 
 
 def _votes(store: Store, listing: Listing) -> list[set[Layout]]:

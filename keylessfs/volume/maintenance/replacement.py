@@ -37,15 +37,26 @@ def _require_staying(volume: State, old: Connection, member: int) -> None:
         )
 
 
-def _require_no_doubt(volume: State, old: Connection) -> None:
+def _require_no_doubt(volume: State, old: Connection, member: int) -> None:
     """Such a commit's objects can't be found and rebuilt, so their shares would be left behind."""
-    history = volume.history
-    for doubt in () if volume.writer else history.doubts:
-        if not doubt.hopeless and old in history.listing.objects[doubt.id]:
+    history, roster = volume.history, volume.roster
+    for doubt in [] if volume.writer else [x for x in history.doubts if not x.hopeless]:
+        number = doubt.id.number
+        if old in history.listing.objects[doubt.id]:
             raise Error(
-                f"{old.name} holds part of commit {doubt.id.number}, which can't be read while "
+                f"{old.name} holds part of commit {number}, which can't be read while "
                 "other backends are away. Reconnect those, or replace them first if they are lost."
             )
+        if member not in doubt.last_hopes:
+            continue
+        # Its successor would testify that the commit was never acknowledged.
+        if roster.quorate(history.layouts, roster.usable()):
+            raise Error(
+                f"commit {number} can't be read without {old.name}, so replacing that would give "
+                "it up. Reconnect it. Only if it is lost for good, mount with --accept-rollback, "
+                "and run this again."
+            )
+        log.warning("commit %d can't be read without %s, and is given up with it", number, old.name)
 
 
 async def _supply(
@@ -127,7 +138,7 @@ async def replace(
     async with volume.upkeep:
         volume.require_no_downgrade()
         _require_staying(volume, old, member)
-        _require_no_doubt(volume, old)
+        _require_no_doubt(volume, old, member)
         await roster.prepare(new)
         await roster.admit(new, member, volume.shape.floors[member])
         distinct = await _tell_apart(volume, old, new)
