@@ -353,11 +353,12 @@ async def test_the_manual_is_enough_to_read_a_departure(autojump_clock):
     async with rig.open(write=False) as fs:
         old, generation = fs.volume.roster.conns[0], fs.volume.shape.codings[0].generation
         await replace.replace(fs.volume, old, Connection(new), lambda: None)
+        head = fs.volume.chain[-1]
     rig.disks[0] = new
     decoder, _, _ = await decoded_head(rig)
     places = (derive("place", url.encode()) for url in (old.url, new.location.url))
     recorded, successor = (int.from_bytes(digest[:4]) >> 1 for digest in places)
-    epoch = int.from_bytes(derive("member", generation + bytes(4))[:4]) << 24
+    epoch = int.from_bytes(derive("members", generation)[:3]) % 2**23 << 40 | head.number
     number = recorded << 31 | successor
     assert pack_id(4, epoch, number, b"") in marks_of(decoder, "departures")
 

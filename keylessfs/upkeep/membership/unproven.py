@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from keylessfs.backends import BackendError, Missing, is_mount_point
 from keylessfs.errors import Error
+from keylessfs.schemes.quorum import least_quorum
 from keylessfs.store.connection import Connection
 from keylessfs.store.discovery import find_anchors
 from keylessfs.store.errors import Damaged, Unreadable
@@ -87,11 +88,29 @@ async def to_be_replaced(volume: Volume, old: Connection, new: Connection) -> in
         )
     member = _member_of(volume, old)
     if old.url in membership.barred.get(member, ()):
-        # It still has its anchor, and no commit needs the other place, so the user may keep it.
-        is_kept = new.url == old.url and old.doubt == DEPARTED and not volume.doubts
-        if not (is_kept or await volume.maintenance.is_successor(member, new.url)):
+        if new.url == old.url and old.doubt == DEPARTED:
+            _require_unneeded_successor(volume, old)
+        elif not await volume.maintenance.is_successor(member, new.url):
             raise Error(f"{old.url} {DEPARTED}.")
     return member
+
+
+def _require_unneeded_successor(volume: Volume, old: Connection) -> None:
+    """Before the user keeps a place that has left, and still has its anchor."""
+    if volume.doubts:
+        raise Error(
+            f"commit {volume.doubts[0].id.number} can't be read, and may need the place that has "
+            f"succeeded {old.name}. List that place instead. Only if it is lost for good, mount "
+            "with --accept-rollback, and run this again."
+        )
+    for layout in volume.shape.layouts:
+        unheard = [x for x in layout.members if not volume.roster.usable([x])]
+        if len(unheard) >= least_quorum(len(layout.members), layout.threshold):
+            names = ", ".join(volume.roster.label(x) for x in unheard if x != old.member)
+            raise Error(
+                f"{names} may hold commits together with the place that has succeeded {old.name}. "
+                "Reconnect or replace that first."
+            )
 
 
 def _member_of(volume: Volume, old: Connection) -> int:

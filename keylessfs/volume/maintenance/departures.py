@@ -22,7 +22,7 @@ from keylessfs.volume.records import Shape
 from keylessfs.volume.state import State
 from keylessfs.volume.turns.notices import DEPARTURES, Names, Notices
 
-_COUNT_BITS, _PLACE_BITS = 24, 31
+_SUBJECT_BITS, _COUNT_BITS, _PLACE_BITS = 23, 40, 31
 _LAST_COUNT = (1 << _COUNT_BITS) - 1
 
 
@@ -38,7 +38,7 @@ def _place(url: str) -> int:
 
 def _subject(generation: bytes, member: int) -> int:
     """A new sharing records every place anew, so no mark that stays behind outlasts it."""
-    return int.from_bytes(derive("member", generation + member.to_bytes(4))[:4])
+    return (int.from_bytes(derive("members", generation)[:3]) + member) % (1 << _SUBJECT_BITS)
 
 
 def _moves(marks: Listing, generation: bytes, member: int) -> list[_Move]:
@@ -84,13 +84,16 @@ async def announcing(
             turns_back = each == member and moves and moves[-1].successor != _place(url)
             if url == recorded and not turns_back:
                 continue
-            ordinal = min(moves[-1].ordinal + 1, _LAST_COUNT) if moves else 0
+            # The backends with the last mark may be away, but a commit has followed that.
+            ordinal = max([volume.chain[-1].number, *(move.ordinal + 1 for move in moves)])
+            ordinal = min(ordinal, _LAST_COUNT)
             epoch = _subject(shape.floors[each], each) << _COUNT_BITS | ordinal
             number = _place(recorded) << _PLACE_BITS | _place(url)
             sent = await notices.mark(store.new_id(Kind.LEASE, epoch, number), layout)
             marks.objects |= sent.objects
-            # If an earlier run has marked it, the old place answers and is no longer usable.
-            if len(sent.answered) + (old.doubt == DEPARTED) < layout.threshold:
+            # A place that an earlier run has marked answers, though it is no longer usable.
+            marked = [x for x in roster.conns if x.doubt == DEPARTED and not x.fault]
+            if len(sent.answered) + len(marked) < layout.threshold:
                 raise roster.shortfall(layout, sent.answered, {})
         yield
     except Error:
@@ -134,5 +137,8 @@ async def elsewhere(store: Store) -> list[Connection]:
 
 async def remove(volume: State) -> None:
     """After a new sharing."""
-    await Notices(volume.store, DEPARTURES).remove(await _listed(volume.store))
+    marks, writer = await _listed(volume.store), volume.writing()
+    if marks.objects:
+        await writer.lease.check(writer.layouts)  # or else some may be a later writer's
+        await Notices(volume.store, DEPARTURES).remove(marks)
     volume.roster.leave_out({})

@@ -114,6 +114,10 @@ async def renew(volume: State) -> None:
     await deal(volume, coding, conns)
     async with writer.lock:
         places = {member: conn.url for member, conn in conns.items()}
+        # The marks are about to go, so a place that a killed replace has left must be on record.
+        barred, before = volume.roster.membership.barred, writer.shape
+        if moved := {x: url for x, url in places.items() if before.places[x] in barred.get(x, ())}:
+            writer.reshape(Shape(before.codings, before.places | moved))
         writer.reshape(Shape((coding,), places), renamed=True)
         await writer.commit()
         first = writer.chain[0]

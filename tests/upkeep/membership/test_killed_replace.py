@@ -1,5 +1,6 @@
 """A replace is killed as it switches the config, and machines go on with either config."""
 
+import dataclasses
 import random
 from contextlib import suppress
 
@@ -11,7 +12,8 @@ from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.errors import Error
 from keylessfs.store.connection import Connection
 from keylessfs.upkeep.membership import replace, reshape
-from keylessfs.volume.errors import Revoked
+from keylessfs.volume.errors import Fenced, Revoked
+from keylessfs.volume.maintenance import departures
 from tests.files.commands.test_inbox import Box, file, to
 from tests.files.parallel.puts import opened, sending
 from tests.memory import Rig, put
@@ -34,16 +36,16 @@ async def killed_replace(rig, new=None):
     return [new, *rig.backends[1:]]
 
 
-async def replace_with_no_refresh(rig, index, new):
-    """The last backend is away meanwhile, and is then repaired."""
-    rig.backends[-1].down = True
+async def replace_with_no_refresh(rig, index, new, away=-1):
+    """One backend is away meanwhile, and is then repaired."""
+    rig.backends[away].down = True
     async with rig.open() as fs:
         old = fs.volume.roster.conns[index]
         await replace.replace(fs.volume, old, Connection(new), lambda: None)
     rig.backends[index] = new
     async with rig.open() as fs:
         assert await replace.retire(fs.volume, new.location.url)
-    rig.backends[-1].down = False
+    rig.backends[away].down = False
     await run_fsck(rig)
 
 
@@ -150,3 +152,73 @@ async def test_the_old_config_undoes_nothing_and_has_a_way_on(autojump_clock, th
     async with rig.open(after) as fs:
         assert await replace.retire(fs.volume, after[0].location.url) == []
     await assert_holds(rig, files, after[:threshold])
+
+
+async def replace_first(rig, new, **how):
+    async with rig.open(**how) as fs:
+        await replace.replace(fs.volume, fs.volume.roster.conns[0], Connection(new), lambda: None)
+
+
+async def put_without(rig, away, backends=None):
+    away.down = True
+    async with rig.open(backends) as fs:
+        await put(fs, b"precious", DATA)
+    away.down = False
+
+
+async def test_replace_gives_up_no_commit_that_needs_the_old_backend(autojump_clock):
+    rig, new = await Rig(3).create(threshold=2), MemoryBackend("new")
+    await put_without(rig, rig.backends[2])
+    rig.backends[0].down = True
+    with pytest.raises(Error, match="would give it up"):
+        await replace_first(rig, new)
+    rig.backends[0].down = False
+    await assert_holds(rig, {"/precious": DATA})
+    rig.backends[0].down = True
+    await replace_first(rig, new, accept_rollback=True)
+
+
+async def test_a_refresh_that_was_taken_over_leaves_a_later_replace_its_marks(
+    autojump_clock, monkeypatch
+):
+    rig, remove = await Rig(3).create(threshold=2), departures.remove
+
+    async def after_a_sleep(volume):
+        rig.settings = dataclasses.replace(rig.settings, steal=True)
+        await killed_replace(rig)
+        await remove(volume)
+
+    monkeypatch.setattr(departures, "remove", after_a_sleep)
+    with suppress(Fenced):
+        async with rig.open() as fs:
+            await reshape.refresh(fs.volume)
+    async with rig.open(rig.backends[:2]) as fs:
+        assert "has been replaced" in fs.volume.why_read_only
+
+
+async def test_the_old_config_stays_outdated_after_a_refresh(autojump_clock):
+    rig = await Rig(3).create(threshold=2)
+    async with rig.open(await killed_replace(rig)) as fs:
+        await reshape.refresh(fs.volume)
+    with pytest.raises(Error, match="has left the volume already"):
+        await replace_first(rig, MemoryBackend("another"))
+
+
+@pytest.mark.parametrize("all_answer", [False, True])
+async def test_no_move_is_taken_back_whose_new_place_may_hold_a_commit(autojump_clock, all_answer):
+    rig = await Rig(3).create(threshold=2)
+    present = await killed_replace(rig)
+    await put_without(rig, rig.backends[2], present)
+    rig.backends[1].down = not all_answer
+    with pytest.raises(Error, match="the place that has succeeded"):
+        await replace_first(rig, rig.backends[0])
+
+
+@pytest.mark.parametrize("name", ["u", "v", "w", "x"])
+async def test_a_move_counts_as_later_than_one_whose_marks_were_away(autojump_clock, name):
+    rig = await Rig(3).create(threshold=2)
+    await replace_with_no_refresh(rig, 0, Faulty(MemoryBackend(name)), away=1)
+    await replace_with_no_refresh(rig, 0, Faulty(MemoryBackend("last")), away=2)
+    async with rig.open() as fs:
+        await reshape.refresh(fs.volume)
+        assert len(fs.volume.roster.usable()) == 3
