@@ -5,12 +5,14 @@ anything. By then they may hold the commits of another machine.
 """
 
 import errno
+import re
 
 from keylessfs.fs.filesystem import Filesystem
 from keylessfs.fs.records import refusal
 from keylessfs.turns.open_files import OpenFiles
 
 _SUFFIXES = b"wal", b"shm", b"journal"
+_SUPER_JOURNAL = re.compile(rb"mj[0-9A-F]{9}")
 
 
 async def guard_name(files: OpenFiles, filesystem: Filesystem, parent: int, name: bytes) -> None:
@@ -19,6 +21,12 @@ async def guard_name(files: OpenFiles, filesystem: Filesystem, parent: int, name
     if database and suffix in _SUFFIXES:
         number = await filesystem.run(filesystem.directories.named, parent, database)
         if number is not None and await files.has_lapsed_handle(filesystem, number):
+            raise refusal(errno.EIO)
+    elif database and _SUPER_JOURNAL.fullmatch(suffix):
+        # Its deletion commits a transaction over several databases, of which it names only one.
+        for claimed in list(files.claimed.values()):
+            await files.stands(filesystem, claimed)
+        if files.lapsed:
             raise refusal(errno.EIO)
 
 
