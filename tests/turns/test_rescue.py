@@ -12,13 +12,16 @@ from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.records import COMMITS
+from keylessfs.turns import companions
 from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.gc import collection as gc
+from keylessfs.upkeep.inbox.unpacking import remove_tree
 from keylessfs.upkeep.membership import reshape
 from tests import memory
 from tests.memory import Rig
 from tests.simulation.ledger import files_in
 from tests.turns.machines import claim, get, put, write
+from tests.upkeep.rigging import fill
 
 
 async def rescued(rig):
@@ -228,3 +231,42 @@ async def test_a_second_rescue_leaves_a_copy_that_another_machine_has_open(
             await write(other, claimed, b"mended by hand")
             await other.fsync(other.losses)
             assert (await get(other, path)).startswith(b"mended by hand")
+
+
+async def test_what_a_lost_turn_had_moved_outlasts_the_deletion_of_its_old_place(
+    autojump_clock, rig, laptop, desktop
+):
+    files = await fill(rig, count=3) | await fill(rig, 1, count=3)
+    async with laptop.mounted() as one:
+        with await one.changing() as fs:
+            folder, _ = await fs.resolve(b"/folder0")
+            await fs.rename(folder, b"1", ROOT, b"moved")
+            await fs.link((await fs.resolve(b"/folder0/2"))[0], ROOT, b"linked")
+            await fs.rename(ROOT, b"folder1", ROOT, b"elsewhere")
+            laptop.cut_off()
+        async with Rig.open(desktop, turns=True) as theirs:
+            await memory.put(theirs, b"theirs", b"meanwhile")
+        await wake_without_the_first(laptop, one)
+        with await one.changing() as fs:
+            for name in b"folder0", b"folder1":
+                await remove_tree(fs, ROOT, name)
+    moved = {b"moved": files["/folder0/1"], b"linked": files["/folder0/2"]}
+    assert await rescued(rig) == moved | {b"%d" % x: files[f"/folder1/{x}"] for x in range(3)}
+
+
+async def test_no_super_journal_is_deleted_once_a_database_has_been_taken_over(
+    autojump_clock, laptop, desktop
+):
+    async with laptop.mounted() as one, desktop.mounted() as other:
+        number = await put(one, b"attached", b"data")
+        await claim(one, number)
+        await trio.sleep(10)
+        with await one.changing() as fs:
+            await companions.guard_name(one.files, fs, ROOT, b"main-mj0A1B2C9FF")
+        await trio.sleep(10)
+        laptop.cut_off()
+        await claim(other, number)
+        laptop.reconnect()
+        await trio.sleep(20)
+        with await one.changing() as fs, pytest.raises(OSError, match="Input/output"):
+            await companions.guard_name(one.files, fs, ROOT, b"main-mj0A1B2C9FF")

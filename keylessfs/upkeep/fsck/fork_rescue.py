@@ -165,7 +165,11 @@ class Copies:
                 else:
                     copy = await self._file(remains, number, inode, folder, way[-1][1], copy)
         await self._top_attributes(source, top, others)
+        await self._keep_moved(source, top, changes)
         return changes.unchanged
+
+    async def _keep_moved(self, source: Filesystem, top: list[bytes], changes: Changes) -> None:
+        """What the volume has under another name needs no copy, unless a subclass says so."""
 
     async def _top_attributes(
         self, source: Filesystem, top: list[bytes], others: list[Filesystem]
