@@ -221,6 +221,7 @@ class _Opening:
                 return await self.volume(tries - 1)
             why = "backends answer too slowly to tell which commit is the newest. Mount again."
         await self._check(volume, cannot_write=self.settings.write)
+        volume.lease_refused = why is not None
         volume.why_read_only = _explain(history, self.roster) or why
         if self.settings.snapshot is not None:
             await volume.enter_snapshot(self.settings.snapshot)

@@ -73,6 +73,8 @@ class State:
         self.backpressure: Backpressure | None = None
         self.turn: Turn | None = None
         self.why_read_only: str | None = None
+        self.lease_refused = False
+        """Whether it is a reader because no writer could start, whatever the newest commit."""
         self.downgrade: Downgrade | None = None
         """Set if the backends have shown a commit that fewer of them than is safe could forge."""
         self.upkeep = trio.Lock()

@@ -32,8 +32,8 @@ class Doubt:
     id: ObjectId
     hopeless: bool
     """Whether it would stay unreadable even with every absent backend back."""
-    last_hopes: frozenset[int] = frozenset()
-    """The members of which one more, seen to lack it, would make it pass for unfinished."""
+    may_hold: frozenset[int] = frozenset()
+    """The members not seen to lack it. Under a threshold of them, it passes for unfinished."""
 
 
 @dataclass(repr=False)
@@ -167,8 +167,7 @@ class CommitReader:
         everyone = present <= {x.member for x in self.listing.answered if not departed(x)}
         asked = everyone and all(verdicts.get(x, Verdict.AWAY) is not Verdict.AWAY for x in holders)
         hopeless = asked or len((lack | bad).intersection(layout.members)) > spare
-        hopes = frozenset(layout.members) - lack
-        return Doubt(commit_id, hopeless, hopes if len(hopes) == layout.threshold else frozenset())
+        return Doubt(commit_id, hopeless, frozenset(layout.members) - lack)
 
 
 def _votes(store: Store, listing: Listing) -> list[set[Layout]]:

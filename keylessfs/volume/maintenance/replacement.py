@@ -40,23 +40,28 @@ def _require_staying(volume: State, old: Connection, member: int) -> None:
 def _require_no_doubt(volume: State, old: Connection, member: int) -> None:
     """Such a commit's objects can't be found and rebuilt, so their shares would be left behind."""
     history, roster = volume.history, volume.roster
-    for doubt in [] if volume.writer else [x for x in history.doubts if not x.hopeless]:
+    can_write = roster.quorate(history.layouts, roster.usable()) and not volume.lease_refused
+    for doubt in () if volume.writer else history.doubts:
         number = doubt.id.number
-        if old in history.listing.objects[doubt.id]:
+        if not doubt.hopeless and old in history.listing.objects[doubt.id]:
             raise Error(
                 f"{old.name} holds part of commit {number}, which can't be read while "
                 "other backends are away. Reconnect those, or replace them first if they are lost."
             )
-        if member not in doubt.last_hopes:
+        # The successor would testify that the commit was never acknowledged.
+        if member not in doubt.may_hold:
             continue
-        # Its successor would testify that the commit was never acknowledged.
-        if roster.quorate(history.layouts, roster.usable()):
+        if can_write and not doubt.hopeless:
             raise Error(
                 f"commit {number} can't be read without {old.name}, so replacing that would give "
-                "it up. Reconnect it. Only if it is lost for good, mount with --accept-rollback, "
-                "and run this again."
+                "it up. Reconnect the missing backends. Only if they are lost for good, mount with "
+                "--accept-rollback, and run this again."
             )
-        log.warning("commit %d can't be read without %s, and is given up with it", number, old.name)
+        log.warning(
+            "commit %d can't be read, and may be given up with %s. The volume would then lack "
+            "its latest changes.",
+            *(number, old.name),
+        )
 
 
 async def _supply(

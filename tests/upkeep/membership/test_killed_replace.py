@@ -222,3 +222,25 @@ async def test_a_move_counts_as_later_than_one_whose_marks_were_away(autojump_cl
     async with rig.open() as fs:
         await reshape.refresh(fs.volume)
         assert len(fs.volume.roster.usable()) == 3
+
+
+async def test_nor_if_a_backend_that_never_had_the_commit_is_away_too(autojump_clock):
+    rig = await Rig().create()
+    rig.settings = dataclasses.replace(rig.settings, write_quorum=3)
+    rig.backends[3].down = True
+    await put_without(rig, rig.backends[4])
+    rig.backends[3].down, rig.backends[4].down, rig.backends[0].down = False, True, True
+    with pytest.raises(Error, match="would give it up"):
+        await replace_first(rig, MemoryBackend("new"))
+
+
+@pytest.mark.parametrize("why", ["no write quorum", "past hope"])
+async def test_where_replace_must_go_on_it_names_the_commit(autojump_clock, caplog, why):
+    rig = await Rig(3).create(threshold=2)
+    await put_without(rig, rig.backends[2])
+    if why == "past hope":
+        rig.disks[0].objects.clear()
+    else:
+        rig.backends[0].down = rig.backends[1].full = True
+    await replace_first(rig, MemoryBackend("new"))
+    assert "may be given up with b0" in caplog.text
