@@ -237,7 +237,8 @@ async def test_replace_hands_on_no_parcel_of_another_member(box, monkeypatch, au
     new = MemoryBackend("new")
 
     async def show_a_neighbours_share():
-        await send(box)
+        with pytest.raises(Error, match="has been replaced"):  # but its parcels are there
+            await send(box)
         theirs = {x: data for x, data in box.disks[1].objects.items() if x.startswith(INBOX)}
         box.disks[0].objects |= theirs
         shown.update(theirs)
