@@ -70,6 +70,14 @@ async def _entries(folder: Folder) -> dict[bytes, Entry]:
     return {name: entry for name, entry in entries.items() if entry}
 
 
+async def _real(root: Folder, path: str) -> str:
+    try:
+        names, _ = await paths.resolve(root, os.fsencode(path), follow=False)
+    except OSError:
+        return path  # an earlier move may clear the way, and otherwise its own move fails
+    return os.fsdecode(b"/" + b"/".join(names))
+
+
 def _require_no_collision(moves: list[tuple[str, str]]) -> None:
     """No move may land on a file that another has brought there, or has yet to take away."""
     taken = {source for source, _ in moves}
@@ -349,7 +357,12 @@ class KeylessFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self._change(source, rename)
 
     def _rename_all(self, moves: list[tuple[str, str]]) -> None:
-        _require_no_collision(moves)
+        async def resolved(root: Folder) -> list[tuple[str, str]]:
+            return [(await _real(root, old), await _real(root, new)) for old, new in moves]
+
+        if len(moves) > 1:
+            self._see_all(moves[0][0])
+            _require_no_collision(self._read(moves[0][0], resolved))
         for source, target in moves:
             self._rename(source, target, into=None)
 

@@ -382,3 +382,11 @@ def test_an_unreachable_volume_does_not_pass_for_an_empty_one(volume, fs):
     for question in (fs.exists, fs.isdir, fs.isfile, fs.find):
         with pytest.raises(keylessfs.Error):
             question("x")
+
+
+def test_moves_that_collide_under_other_names_are_refused(fs):
+    files = {"/a": b"a", "/d/c": b"c", "/e/f": b"f"}
+    fs.pipe(files)
+    with pytest.raises(FileExistsError):
+        fs.mv(["/a", "/d/c"], ["/e/../d/c", "/old"])
+    assert fs.cat(fs.find("/")) == files
