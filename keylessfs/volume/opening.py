@@ -220,6 +220,10 @@ class _Opening:
             if tries > 1:
                 return await self.volume(tries - 1)
             why = "backends answer too slowly to tell which commit is the newest. Mount again."
+        enough_answer = self.roster.quorate(history.layouts, self.roster.usable())
+        if why and history.doubts and enough_answer and tries > 1:
+            # After a passing fault, `replace` must not take it that no writer can start.
+            return await self.volume(tries - 1)
         await self._check(volume, cannot_write=self.settings.write)
         volume.lease_refused = why is not None
         volume.why_read_only = _explain(history, self.roster) or why

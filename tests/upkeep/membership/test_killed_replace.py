@@ -7,6 +7,7 @@ from contextlib import suppress
 import pytest
 import trio
 
+from keylessfs.backends import BackendError
 from keylessfs.backends.memory import MemoryBackend
 from keylessfs.backends.wrappers.faults import Faulty
 from keylessfs.errors import Error
@@ -244,3 +245,17 @@ async def test_where_replace_must_go_on_it_names_the_commit(autojump_clock, capl
         rig.backends[0].down = rig.backends[1].full = True
     await replace_first(rig, MemoryBackend("new"))
     assert "may be given up with b0" in caplog.text
+
+
+async def test_nor_because_one_put_of_the_lease_has_failed(autojump_clock):
+    rig = await Rig(3).create(threshold=2)
+    await put_without(rig, rig.backends[2])
+    rig.backends[0].down, flaky = True, rig.backends[1]
+
+    async def fail_once(*_):
+        del flaky.put
+        raise BackendError("try again")
+
+    flaky.put = fail_once
+    with pytest.raises(Error, match="would give it up"):
+        await replace_first(rig, MemoryBackend("new"))
