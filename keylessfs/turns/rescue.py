@@ -3,6 +3,7 @@
 import logging
 import os
 import stat
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -13,58 +14,77 @@ from keylessfs.store.errors import Damaged, Unreadable
 from keylessfs.upkeep.fsck import lost_found
 from keylessfs.upkeep.fsck.fork_changes import Changes
 from keylessfs.upkeep.fsck.fork_rescue import Copies
+from keylessfs.volume.records import Epoch
 
 log = logging.getLogger(__name__)
 
+_MOST_MOVED = 256 << 20
+"""Bytes of files that were only moved. The rest get hard links, since others wait for the turn."""
+_Step = tuple[int, int, bytes]
+"""An inode of the lost turn, and the directory and name that it is to get."""
+
 
 class _TurnCopies(Copies):
-    """A program that has moved or linked a file may now wake, and delete the old name."""
+    """A program that has moved or linked a file may now wake, and destroy it under its old name."""
 
-    linked = 0
+    def __init__(self, head: Filesystem, name: bytes, since: Epoch) -> None:
+        super().__init__(head, name, since, silent)
+        self._allowance = _MOST_MOVED
 
-    async def _keep_moved(self, source: Filesystem, top: list[bytes], changes: Changes) -> None:
+    async def _keep_moved(
+        self, source: Filesystem, top: list[bytes], changes: Changes, copied: set[int]
+    ) -> None:
+        remains = Filesystem(source.volume.bridged())
         for number, inode in changes.inodes.items():
             for way in changes.paths(number):
-                try:
-                    if await self._has_moved(number, inode, way):
-                        folder = await self._folder(source, top, way[:-1], changes.folders)
-                        await self._link_tree(number, folder, way[-1][1])
-                except (Unreadable, Damaged) as error:
-                    log.warning("a file that the lost turn moved can't be read: %s", error)
+                if number in copied or not await self._has_moved(number, inode, way):
+                    continue
+                folder = await self._folder(source, top, way[:-1], changes.folders)
+                levels = [_just((number, folder, way[-1][1]))]
+                while levels:
+                    try:
+                        if (step := await anext(levels[-1], None)) is None:
+                            levels.pop()
+                        elif step[0] not in copied and (inner := await self._keep(remains, *step)):
+                            levels.append(self._contents(remains, step[0], inner))
+                    except (Unreadable, Damaged, FileNotFoundError) as error:
+                        log.warning("something that the lost turn moved can't be read: %s", error)
+                        self._missed(new=False)
+
+    async def _twin(self, number: int, inode: Inode) -> bool:
+        """Whether the volume has this very file."""
+        with suppress(OSError, Unreadable, Damaged):  # then it is copied
+            there = await self._head.stat(number)
+            return there.generation == inode.generation and there.links > 0
+        return False
 
     async def _has_moved(self, number: int, inode: Inode, way: list[tuple[int, bytes]]) -> bool:
-        """Whether the volume has this very file, and not under that name."""
         head, parent = self._head, way[-2][0] if len(way) > 1 else ROOT
-        try:
-            there = await head.stat(number)
-        except OSError:
-            return False
-        if there.generation != inode.generation or not there.links:
-            return False
-        with suppress(OSError):  # it has no such directory
+        if not await self._twin(number, inode):
+            return stat.S_ISDIR(inode.mode)  # older files may lie in it
+        with suppress(OSError, Unreadable, Damaged):  # it has no such directory
             return await head.run(head.directories.named, parent, way[-1][1]) != number
         return True
 
-    async def _link_tree(self, number: int, folder: int, name: bytes) -> None:
-        """A name that is taken has a copy, or an earlier run's link."""
-        head, (rescued, _) = self._head, await lost_found.open_folder(self._head)
-        folders: list[tuple[int, int]] = []
+    async def _contents(self, source: Filesystem, number: int, folder: int) -> AsyncIterator[_Step]:
+        async for name, child in source.entries(number):
+            yield child, folder, name
 
-        async def keep(number: int, folder: int, name: bytes) -> None:
-            if stat.S_ISDIR((inode := await head.stat(number)).mode):
-                if number != rescued:
-                    inner, _ = await lost_found.folder_in(head, folder, name, inode)
-                    folders.append((number, inner))
-            elif await head.lookup(folder, name) is None:
-                await head.link(number, folder, name)
-                head.volume.settings.observer.new_name(folder, name)
-                self.linked += 1
+    async def _keep(self, source: Filesystem, number: int, folder: int, name: bytes) -> int | None:
+        """For a directory, gives the one that is to have its contents."""
+        head, inode = self._head, await source.stat(number)
+        if stat.S_ISDIR(inode.mode):
+            return (await lost_found.folder_in(head, folder, name, inode))[0]
+        if inode.size <= self._allowance or not await self._twin(number, inode):
+            self._allowance = max(0, self._allowance - inode.size)
+            await self._file(source, number, inode, folder, name, None)
+        elif await head.run(head.directories.named, folder, name) != number:
+            await self._file(head, number, inode, folder, name, number)
+        return None
 
-        await keep(number, folder, name)
-        while folders:
-            directory, inner = folders.pop()
-            async for each, child in head.entries(directory):
-                await keep(child, inner, each)
+
+async def _just(step: _Step) -> AsyncIterator[_Step]:
+    yield step
 
 
 async def rescue(lost: Filesystem, head: Filesystem) -> bool:
@@ -79,7 +99,7 @@ async def rescue(lost: Filesystem, head: Filesystem) -> bool:
             when = datetime.fromtimestamp(unsaved // 10**9, UTC)
             name = f"turn-{when:%Y-%m-%dT%H%M%SZ}-{epoch & 0xFFFFFF:06x}".encode()
             since = await lost.volume.open_for_rescue(head.volume)
-            copies = _TurnCopies(head, name, since, silent)
+            copies = _TurnCopies(head, name, since)
             await copies.tree(lost, [name], [head])
         await head.sync()
         if copies and copies.waiting and not heard_all():
@@ -95,10 +115,10 @@ async def rescue(lost: Filesystem, head: Filesystem) -> bool:
                     "the next writer did not see what this machine had stored, so that is kept as "
                     "a fork. Run `keylessfs fsck --repair` to copy it to /lost+found."
                 )
-    if copies and (copies.copied or copies.linked):
+    if copies and copies.copied:
         log.warning(
             "the files that were changed in the lost turn are in %s: %d, of which %d incomplete",
-            *(os.fsdecode(copies.place), copies.copied + copies.linked, copies.incomplete),
+            *(os.fsdecode(copies.place), copies.copied, copies.incomplete),
         )
     elif copies:
         log.warning(

@@ -12,7 +12,7 @@ from keylessfs.fs.records import ROOT
 from keylessfs.progress import silent
 from keylessfs.store.codec import UserKeys
 from keylessfs.store.records import COMMITS
-from keylessfs.turns import companions
+from keylessfs.turns import companions, rescue
 from keylessfs.upkeep.fsck import fork_rescue
 from keylessfs.upkeep.gc import collection as gc
 from keylessfs.upkeep.inbox.unpacking import remove_tree
@@ -233,25 +233,40 @@ async def test_a_second_rescue_leaves_a_copy_that_another_machine_has_open(
             assert (await get(other, path)).startswith(b"mended by hand")
 
 
-async def test_what_a_lost_turn_had_moved_outlasts_the_deletion_of_its_old_place(
-    autojump_clock, rig, laptop, desktop
+@pytest.mark.parametrize(
+    "fate", ["deleted", "overwritten", "deleted elsewhere", "deleted, and large"]
+)
+async def test_what_a_lost_turn_had_moved_outlasts_what_becomes_of_its_old_place(
+    autojump_clock, monkeypatch, rig, laptop, desktop, fate
 ):
+    async def destroy(fs):
+        for path in files if fate == "overwritten" else ():
+            await fs.write((await fs.resolve(path.encode()))[0], 0, b"other")
+        for name in b"folder0", b"folder1":
+            await remove_tree(fs, ROOT, name)
+
+    if fate == "deleted, and large":
+        monkeypatch.setattr(rescue, "_MOST_MOVED", 0)
     files = await fill(rig, count=3) | await fill(rig, 1, count=3)
     async with laptop.mounted() as one:
         with await one.changing() as fs:
-            folder, _ = await fs.resolve(b"/folder0")
-            await fs.rename(folder, b"1", ROOT, b"moved")
+            (first, _), (second, _) = await fs.resolve(b"/folder0"), await fs.resolve(b"/folder1")
+            await fs.rename(first, b"1", second, b"1")
             await fs.link((await fs.resolve(b"/folder0/2"))[0], ROOT, b"linked")
             await fs.rename(ROOT, b"folder1", ROOT, b"elsewhere")
             laptop.cut_off()
         async with Rig.open(desktop, turns=True) as theirs:
             await memory.put(theirs, b"theirs", b"meanwhile")
+            if fate == "deleted elsewhere":
+                await destroy(theirs)
         await wake_without_the_first(laptop, one)
-        with await one.changing() as fs:
-            for name in b"folder0", b"folder1":
-                await remove_tree(fs, ROOT, name)
-    moved = {b"moved": files["/folder0/1"], b"linked": files["/folder0/2"]}
-    assert await rescued(rig) == moved | {b"%d" % x: files[f"/folder1/{x}"] for x in range(3)}
+        if fate != "deleted elsewhere":
+            with await one.changing() as fs:
+                await destroy(fs)
+    async with rig.open(write=False) as fs:
+        found = {path.split(b"/", 2)[-1]: data for path, data in (await files_in(fs)).items()}
+    assert found[b"linked"] == files["/folder0/2"] and found[b"elsewhere/1"] == files["/folder0/1"]
+    assert [found[b"elsewhere/%d" % x] for x in (0, 2)] == [files[f"/folder1/{x}"] for x in (0, 2)]
 
 
 async def test_no_super_journal_is_deleted_once_a_database_has_been_taken_over(

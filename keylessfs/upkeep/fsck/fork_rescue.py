@@ -148,7 +148,7 @@ class Copies:
             self._missed(new=True)
         elif changes.has_gaps:
             self._missed(new=False)
-        remains = Filesystem(source.volume.bridged())
+        remains, copied = Filesystem(source.volume.bridged()), set()
         for done, (number, inode) in enumerate(changes.inodes.items()):
             self._progress("copying from the fork", done, len(changes.inodes))
             ways = changes.paths(number)
@@ -164,11 +164,14 @@ class Copies:
                     await self._folder(source, top, way, changes.folders | {number: inode})
                 else:
                     copy = await self._file(remains, number, inode, folder, way[-1][1], copy)
+                    copied.add(number)
         await self._top_attributes(source, top, others)
-        await self._keep_moved(source, top, changes)
+        await self._keep_moved(source, top, changes, copied)
         return changes.unchanged
 
-    async def _keep_moved(self, source: Filesystem, top: list[bytes], changes: Changes) -> None:
+    async def _keep_moved(
+        self, source: Filesystem, top: list[bytes], changes: Changes, copied: set[int]
+    ) -> None:
         """What the volume has under another name needs no copy, unless a subclass says so."""
 
     async def _top_attributes(
