@@ -12,7 +12,7 @@ from keylessfs.store.records import DATA
 from keylessfs.upkeep import requests
 from keylessfs.upkeep.background import open_tended
 from keylessfs.upkeep.fsck.report import CLEAN, DAMAGED
-from keylessfs.upkeep.fsck.share_check import NO_MEMBER, SUPERSEDED
+from keylessfs.upkeep.fsck.share_check import NO_MEMBER, OLD_LAYOUT_LOST, SUPERSEDED
 from keylessfs.volume.errors import RolledBack
 from tests.salvaging import files_of, under_their_own_names
 from tests.simulation import commands
@@ -96,7 +96,8 @@ async def _salvage(world, machine, only_data_lost):
         except Unavailable as error:  # only the anchor of the one that has left had opened it
             _require_no_commit_left(world, error, only_data_lost)
             return
-    if SUPERSEDED in report.problems and not warnings:  # the commits of a refresh are lost
+    # The commits of a refresh are lost, or the old anchors of a reshape, which a refresh ends too.
+    if {SUPERSEDED, OLD_LAYOUT_LOST}.intersection(report.problems) and not warnings:
         await commands.write(machine, requests.Refresh())
         report, warnings = await commands.run_fsck(machine, salvage=True)
     world.record("salvage:", report, warnings)

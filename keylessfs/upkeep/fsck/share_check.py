@@ -31,6 +31,10 @@ SUPERSEDED = (
     "syncing, repair, and then run `keylessfs refresh`. If a backend is lost, run "
     "`keylessfs reshape` with --remove and --add instead"
 )
+OLD_LAYOUT_LOST = (
+    "a reshape is unfinished, and too few anchors of its old setting are left to rebuild them. "
+    "Run `keylessfs reshape` to finish it"
+)
 
 
 class Depth(NamedTuple):
@@ -201,12 +205,17 @@ class ShareCheck:
 
     async def anchors(self) -> None:
         """Last, since a backend with an anchor is believed when it lacks a commit."""
-        for coding in self._volume.shape.codings:
+        codings, sharing = self._volume.shape.codings, self._roster.membership.sharing
+        for coding in codings:
             good = [await self._anchor(coding, member) for member in coding.layout.members]
             self.report.margin = min(self.report.margin, sum(good) - coding.layout.threshold)
             self.report.objects += 1
             if self._is_superseded(coding):
                 self.report.problems.append(SUPERSEDED)
+            elif (
+                coding != codings[-1] and len(sharing(coding.generation)) < coding.layout.threshold
+            ):
+                self.report.problems.append(OLD_LAYOUT_LOST)
 
     def _is_superseded(self, coding: Coding) -> bool:
         """Whether a later sharing opens the volume, and too little is left to rebuild this one."""

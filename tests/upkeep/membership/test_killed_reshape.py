@@ -146,6 +146,7 @@ async def test_a_reshape_can_end_though_the_old_layout_has_lost_its_threshold(
         await replace_with(rig, dead, f"for {dead.location.name}")
     report, warnings = await run_fsck(rig, salvage=True)
     assert report.given_up and not warnings
+    assert any("reshape` to finish it" in problem for problem in report.problems)
     async with rig.open() as fs:
         await reshape_to(fs.volume, [], [], 3)
     assert (await check(rig)).outcome == CLEAN
