@@ -1,6 +1,7 @@
 """Once the faults are over, the volume must become whole, small, and readable from any m."""
 
 from contextlib import AsyncExitStack
+from types import SimpleNamespace
 
 import trio
 
@@ -43,6 +44,16 @@ async def _repair(world):
     return [x.disk for x in world.config if x.name in refused and x.disk.has_posed]
 
 
+async def _replace_again(world, plan):
+    """A volume that needs the old place for its quorum is read-only until then."""
+    machine = Machine(world, "replace")
+    settings = machine.settings(write=True, steal=True)
+    async with open_tended(machine.ports(), settings) as fs:
+        if not fs.volume.writable:
+            await plan.run(SimpleNamespace(world=world, machine=machine, fs=fs))
+    machine.dead = True
+
+
 async def conclude(world):
     await calm(world)
     if world.budget.exceeded:
@@ -50,6 +61,8 @@ async def conclude(world):
         await readers.follow(world)
         await salvage.salvage(world)
         return
+    if isinstance(plan := world.unfinished, chores.Replace) and plan.has_unseated(world):
+        await _replace_again(world, plan)
     machine = Machine(world, "last")
     async with AsyncExitStack() as stack:
         work = await writers.mount(machine, stack)
