@@ -205,24 +205,25 @@ class ShareCheck:
 
     async def anchors(self) -> None:
         """Last, since a backend with an anchor is believed when it lacks a commit."""
-        codings, sharing = self._volume.shape.codings, self._roster.membership.sharing
+        codings = self._volume.shape.codings
         for coding in codings:
             good = [await self._anchor(coding, member) for member in coding.layout.members]
             self.report.margin = min(self.report.margin, sum(good) - coding.layout.threshold)
             self.report.objects += 1
             if self._is_superseded(coding):
                 self.report.problems.append(SUPERSEDED)
-            elif (
-                coding != codings[-1] and len(sharing(coding.generation)) < coding.layout.threshold
-            ):
+            elif coding != codings[-1] and self._is_past_rebuilding(coding):
                 self.report.problems.append(OLD_LAYOUT_LOST)
+
+    def _is_past_rebuilding(self, coding: Coding) -> bool:
+        return len(self._roster.membership.sharing(coding.generation)) < coding.layout.threshold
 
     def _is_superseded(self, coding: Coding) -> bool:
         """Whether a later sharing opens the volume, and too little is left to rebuild this one."""
         sharing, needed = self._roster.membership.sharing, coding.layout.threshold
         newest = self._volume.shape.codings[-1].generation
         later = {x for conn in self._roster.conns for x in conn.anchors if x > newest}
-        gone = len(sharing(coding.generation)) < needed
+        gone = self._is_past_rebuilding(coding)
         return gone and any(len(sharing(generation)) >= needed for generation in later)
 
     async def _anchor(self, coding: Coding, member: int) -> bool:

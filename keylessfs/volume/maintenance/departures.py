@@ -60,9 +60,14 @@ def _barred(moves: list[_Move], recorded: str, urls: Iterable[str]) -> set[str]:
     return {url for url in urls if _place(url) in left}
 
 
+def _still_answers(conn: Connection) -> bool:
+    """A place that a mark has made unusable can be asked all the same."""
+    return conn.doubt == DEPARTED and not conn.fault
+
+
 async def _listed(store: Store) -> Listing:
     roster = store.roster
-    conns = [x for x in roster.conns if x.usable or (x.doubt == DEPARTED and not x.fault)]
+    conns = [x for x in roster.conns if x.usable or _still_answers(x)]
     calls = await roster.ask(conns, lambda conn: conn.list(LEASES, bool))
     return Notices(store, DEPARTURES).among(calls.answers)
 
@@ -91,9 +96,7 @@ async def announcing(
             number = _place(recorded) << _PLACE_BITS | _place(url)
             sent = await notices.mark(store.new_id(Kind.LEASE, epoch, number), layout)
             marks.objects |= sent.objects
-            # A place that an earlier run has marked answers, though it is no longer usable.
-            marked = [x for x in roster.conns if x.doubt == DEPARTED and not x.fault]
-            if len(sent.answered) + len(marked) < layout.threshold:
+            if len(sent.answered) + sum(map(_still_answers, roster.conns)) < layout.threshold:
                 raise roster.shortfall(layout, sent.answered, {})
         yield
     except Error:
