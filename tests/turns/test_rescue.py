@@ -122,6 +122,12 @@ def refusing_commits(put):
     return refuse
 
 
+async def write_and_fall_silent(laptop, mount, number):
+    with await mount.changing() as fs:
+        await fs.write(number, 0, b"accepted")
+        laptop.cut_off()
+
+
 async def wake_without_the_first(laptop, mount):
     """Reconnect all backends but the first, and wait for the rescue of the lost turn."""
     for backend in laptop.backends[1:]:
@@ -142,9 +148,7 @@ async def test_a_mount_carries_on_though_the_top_directory_of_its_lost_turn_has_
             number = await memory.put(fs, b"%d" % name, b"")
     laptop.settings = dataclasses.replace(laptop.settings, cache_size=0)
     async with laptop.mounted() as one:
-        with await one.changing() as fs:
-            await fs.write(number, 0, b"accepted")
-            laptop.cut_off()
+        await write_and_fall_silent(laptop, one, number)
         async with Rig.open(desktop, turns=True) as theirs:
             for name in range(199):
                 await theirs.unlink(ROOT, b"%d" % name)
@@ -212,9 +216,7 @@ async def test_a_second_rescue_leaves_a_copy_that_another_machine_has_open(
         number = await memory.put(fs, b"file", random.Random(1).randbytes(300_000))
     laptop.settings = dataclasses.replace(laptop.settings, cache_size=0)
     async with laptop.mounted() as one:
-        with await one.changing() as fs:
-            await fs.write(number, 0, b"accepted")
-            laptop.cut_off()
+        await write_and_fall_silent(laptop, one, number)
         async with Rig.open(desktop, turns=True) as theirs:
             await theirs.unlink(ROOT, b"file")
             await gc.collect(theirs, purge=True)
